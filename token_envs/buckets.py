@@ -1,0 +1,71 @@
+"""Token buckets.
+
+Both refills follow one rule. An update spends `unit`; then, with probability `chance`, the
+bucket gains `gain`, up to its capacity. What arrives in a slot cannot be spent in that slot.
+
+- Random refill at rate α has unit = gain = 1 and chance = α. It keeps the rate on average.
+- Steady refill at rate m/n has unit = n, gain = m and chance = 1. No window of T slots then
+  holds more than b_max + αT updates.
+"""
+
+import itertools
+import math
+from dataclasses import dataclass
+from fractions import Fraction
+from typing import Any
+
+REFILLS = ("random", "steady")
+MAX_SIZE = 10**9
+# A steady bucket has n levels per token, so n has to stay small.
+EXACT_DENOMINATOR = 200
+RATE_TOLERANCE = 0.01
+MIN_STEADY_RATE = 1e-7
+
+
+def next_level(level: Any, spent: Any, gained: Any, capacity: Any) -> Any:
+    """The bucket rule. It uses no `min`, so that it serves integers, arrays and kernels alike."""
+    level = level - spent + gained
+    return level - (level > capacity) * (level - capacity)
+
+
+@dataclass(frozen=True)
+class Bucket:
+    """The bucket of the system's budget number `budget`. It holds `size` tokens."""
+
+    budget: int
+    size: int
+    unit: int
+    gain: int
+    chance: float
+
+    @classmethod
+    def of(cls, budget: int, size: int, rate: float, refill: str) -> "Bucket":
+        if refill == "random":
+            return cls(budget, size, unit=1, gain=1, chance=float(rate))
+        fraction = steady_rate(rate)
+        return cls(budget, size, unit=fraction.denominator, gain=fraction.numerator, chance=1.0)
+
+    @property
+    def capacity(self) -> int:
+        return self.size * self.unit
+
+    @property
+    def rate(self) -> float:
+        """Tokens gained per slot in which the budget applies."""
+        return self.chance * self.gain / self.unit
+
+
+def steady_rate(rate: float) -> Fraction:
+    """The fraction that steady refill uses for `rate`.
+
+    A fraction with a denominator of up to 200 is kept. Any other rate is rounded down to the
+    simplest fraction that loses at most 1% of it.
+    """
+    if rate < MIN_STEADY_RATE:
+        raise ValueError(f"steady refill needs a rate of at least {MIN_STEADY_RATE}, got {rate}")
+    rounding = 1e-12
+    nearest = Fraction(rate).limit_denominator(EXACT_DENOMINATOR)
+    if math.isclose(nearest, rate, rel_tol=rounding):
+        return nearest
+    below = (Fraction(m, math.ceil(m / rate * (1 - rounding))) for m in itertools.count(1))
+    return next(fraction for fraction in below if fraction >= rate * (1 - RATE_TOLERANCE))

@@ -1,0 +1,125 @@
+"""The Gymnasium environment of any system."""
+
+from typing import Any
+
+import gymnasium as gym
+import numpy as np
+
+from .actions import MASKS, check_strict, masked_error, read_action
+from .arrays import Bools, Floats, Ints
+from .buckets import next_level
+from .model import Description, Model, build
+from .rendering import METADATA, Frame, Viewer
+
+
+class TokenEnv(gym.Env[Ints, Any]):
+    """A sender that chooses when to update, under token buckets.
+
+    ## Action space
+    `Discrete(2)`: 0 idles, 1 sends an update. An update is masked unless every bucket that
+    applies holds a token. A masked update counts as idling.
+
+    ## Observation space
+    `MultiDiscrete`: each bucket's level, then the system's fields, at their true values.
+    Under steady refill at rate m/n a level counts credits, n to a token. `layout` names them.
+
+    ## Start, reward and end
+    An episode starts with empty buckets in the system's start state. The reward is minus the
+    slot's cost. Episodes never terminate; `gym.make` truncates them at 1,000 steps.
+
+    ## Info, on reset and on step
+    - `action_mask`: int8, shape (2,), for the observation just returned.
+    - `cost`: for each budget, 1.0 if this step's update was charged to it.
+    - `invalid_action`: whether this step's action was masked.
+
+    ## Arguments
+    - `b_max`: tokens that a bucket holds, one number or one per budget. `None` removes the
+      buckets and leaves the budgets to the policy: the constrained problem.
+    - `refill`: "random" or "steady".
+    - `strict`: raise on a masked action.
+    - `render_mode`: "ansi" or "rgb_array".
+    - The parameters of the system's own function.
+    """
+
+    metadata = METADATA
+
+    def __init__(
+        self,
+        system: Description | Model,
+        *,
+        strict: bool = False,
+        render_mode: str | None = None,
+        **parameters: Any,
+    ) -> None:
+        self.model = system if isinstance(system, Model) else build(system, **parameters)
+        self.layout = self.model.layout
+        self.strict = check_strict(strict)
+        self.render_mode = render_mode
+        self.observation_space = self.layout.space()
+        self.action_space = gym.spaces.Discrete(2)
+        self._viewer = None if render_mode is None else Viewer(self.layout, render_mode)
+        self._allowed = False
+
+        # Indexing a list is several times faster than indexing an array.
+        tables, buckets = self.model.system, self.model.buckets
+        self._bounds, self._successors, self._probabilities = (a.tolist() for a in tables.rows)
+        self._values = tables.states.tolist()
+        self._rewards = (0.0 - tables.cost).ravel().tolist()
+        self._can_update = tables.can_update.tolist()
+        self._charges = tables.applies.T.astype(np.float64)
+        rules = [(k, b.unit, b.gain, b.chance, b.capacity) for k, b in enumerate(buckets)]
+        self._rules = [
+            [rule for rule, applies in zip(rules, column, strict=True) if applies]
+            for column in self.layout.applies.T.tolist()
+        ]
+
+    def reset(
+        self, *, seed: int | None = None, options: dict[str, Any] | None = None
+    ) -> tuple[Ints, dict[str, Any]]:
+        super().reset(seed=seed)
+        system = self.model.system
+        self._state = int(self.np_random.choice(system.size, p=system.start))
+        self._levels = [0] * len(self.model.buckets)
+        observation, info = self._observe(np.zeros(len(system.budgets)), invalid=False)
+        if self._viewer:
+            self._viewer.begin(observation)
+        return observation, info
+
+    def step(self, action: Any) -> tuple[Ints, float, bool, bool, dict[str, Any]]:
+        wanted = read_action(action)
+        update = wanted and self._allowed
+        if self.strict and wanted and not update:
+            raise masked_error(self._levels + self._values[self._state], self.layout)
+
+        state, levels, random = self._state, self._levels, self.np_random.random
+        for k, unit, gain, chance, capacity in self._rules[state]:
+            levels[k] = next_level(levels[k], unit * update, gain * (random() < chance), capacity)
+        row = 2 * state + update
+        entry, last = self._bounds[row], self._bounds[row + 1] - 1
+        draw = random() - self._probabilities[entry]
+        while entry < last and draw >= 0:
+            entry += 1
+            draw -= self._probabilities[entry]
+        self._state = self._successors[entry]
+
+        charges = self._charges[state].copy() if update else np.zeros(self._charges.shape[1])
+        observation, info = self._observe(charges, invalid=wanted and not update)
+        if self._viewer:
+            self._viewer.record(update, observation)
+        return observation, self._rewards[row], False, False, info
+
+    def action_masks(self) -> Bools:
+        """Which actions are allowed now, in the form that MaskablePPO asks for."""
+        return np.array([True, self._allowed])
+
+    def render(self) -> Frame | None:  # type: ignore[override]
+        return self._viewer.draw() if self._viewer else None
+
+    def _observe(self, charges: Floats, invalid: bool) -> tuple[Ints, dict[str, Any]]:
+        state, levels = self._state, self._levels
+        allowed = self._can_update[state]
+        for rule in self._rules[state]:
+            allowed = allowed and levels[rule[0]] >= rule[1]
+        self._allowed = allowed
+        info = {"action_mask": MASKS[allowed].copy(), "cost": charges, "invalid_action": invalid}
+        return np.array(levels + self._values[state], np.int64), info

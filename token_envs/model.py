@@ -1,0 +1,101 @@
+"""The token transform: a system, plus one bucket for each of its budgets."""
+
+import inspect
+import pkgutil
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from . import checks
+from .buckets import MAX_SIZE, REFILLS, Bucket
+from .layout import Layout
+from .system import System
+
+Description = System | Callable[..., System] | str
+Sizes = int | Sequence[int] | None
+OPTIONS = ("b_max", "refill", "strict", "render_mode")
+
+
+@dataclass(frozen=True, eq=False)
+class Model:
+    """A system and its buckets, kept apart: their product is never built here.
+
+    An update needs a token in every bucket that applies, and spends one from each. A bucket
+    that does not apply is left alone. With no buckets this is the constrained problem itself.
+    """
+
+    system: System
+    buckets: tuple[Bucket, ...] = ()
+    env_id: str | None = None
+    parameters: dict[str, Any] = field(default_factory=dict)
+
+    @property
+    def constrained(self) -> bool:
+        """Whether the budgets are left to the policy, with no bucket to enforce them."""
+        return bool(self.system.budgets) and not self.buckets
+
+    @cached_property
+    def layout(self) -> Layout:
+        system, fields = self.system, {}
+        for bucket in self.buckets:
+            name = "tokens" if bucket.unit == 1 else "credits"
+            if len(system.budgets) > 1:
+                name += f"_{system.budgets[bucket.budget]}"
+            while name in fields or name in system.fields:
+                name += "_"
+            fields[name] = range(bucket.capacity + 1)
+        return Layout(
+            fields=fields | system.fields,
+            units=tuple(bucket.unit for bucket in self.buckets),
+            applies=system.applies[[bucket.budget for bucket in self.buckets]],
+            can_update=system.can_update,
+            age=system.age,
+        )
+
+    def resized(self, b_max: Sizes) -> "Model":
+        """The same system with buckets of another size, or with none."""
+        refill = self.parameters.get("refill", "random")
+        sizes = _sizes(b_max, len(self.system.budgets))
+        buckets = tuple(
+            Bucket.of(k, size, self.system.rates[k], refill) for k, size in enumerate(sizes)
+        )
+        return replace(self, buckets=buckets, parameters=self.parameters | {"b_max": b_max})
+
+
+def build(
+    system: Description,
+    env_id: str | None = None,
+    b_max: Sizes = 5,
+    refill: str = "random",
+    **parameters: Any,
+) -> Model:
+    """Apply the token transform to a system, or to what a function of `parameters` returns."""
+    checks.choice("refill", refill, REFILLS)
+    describe = pkgutil.resolve_name(system) if isinstance(system, str) else system
+    accepted = inspect.signature(describe).parameters if callable(describe) else {}
+    if not any(p.kind is p.VAR_KEYWORD for p in accepted.values()):
+        for name in parameters:
+            checks.choice("parameter", name, [*accepted, *OPTIONS])
+    defaults = {name: p.default for name, p in accepted.items() if p.default is not p.empty}
+    for name, p in accepted.items():
+        if name not in defaults | parameters and p.kind not in (p.VAR_KEYWORD, p.VAR_POSITIONAL):
+            raise ValueError(f"parameter {name!r} has no default, so it must be given")
+    described = describe(**parameters) if callable(describe) else describe
+    if not isinstance(described, System):
+        raise ValueError(f"a description must be a System or return one, got {described!r}")
+    return Model(described, (), env_id, defaults | parameters | {"refill": refill}).resized(b_max)
+
+
+def _sizes(b_max: Sizes, budgets: int) -> list[int]:
+    if b_max is None:
+        return []
+    sizes = list(np.array(b_max, object).flat) if np.iterable(b_max) else [b_max] * budgets
+    if len(sizes) != budgets:
+        raise ValueError(
+            f"b_max must be None, one integer, or one for each of the {budgets} budgets, "
+            f"got {b_max!r}"
+        )
+    return [checks.integer("b_max", size, 1, MAX_SIZE) for size in sizes]

@@ -1,0 +1,38 @@
+"""Give a system a Gymnasium id."""
+
+import sys
+from collections.abc import Callable
+from typing import Any
+
+import gymnasium as gym
+
+from .system import System
+
+EPISODE_STEPS = 1000
+
+
+def register(env_id: str, system: System | Callable[..., System], **defaults: Any) -> None:
+    """Make a system available to `gym.make`, `gym.make_vec` and everything built on them.
+
+    Args:
+        env_id: The Gymnasium id, such as "Bursty-v0".
+        system: A `System`, or a function that returns one. The function's keyword arguments
+            become the environment's.
+        defaults: Other defaults for this id, such as `b_max=10`.
+    """
+    if not isinstance(system, System) and not callable(system):
+        raise ValueError(f"system must be a System or a function that returns one, got {system!r}")
+    gym.register(
+        env_id,
+        entry_point="token_envs.env:TokenEnv",
+        vector_entry_point="token_envs.vector:TokenVectorEnv",
+        max_episode_steps=EPISODE_STEPS,
+        kwargs={"system": _by_name(system), "env_id": env_id, **defaults},
+    )
+
+
+def _by_name(system: Any) -> Any:
+    """Refer to an importable function by name, which keeps the spec valid JSON for Minari."""
+    module, name = getattr(system, "__module__", ""), getattr(system, "__name__", "")
+    importable = module != "__main__" and getattr(sys.modules.get(module), name, None) is system
+    return f"{module}:{name}" if importable else system

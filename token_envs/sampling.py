@@ -1,0 +1,114 @@
+"""Compiled steps for many copies of a model at once.
+
+Each copy has its own SplitMix64 stream (Steele, Lea and Flood, 2014), so its trajectory depends
+on its seed alone, not on the size of the batch or on the thread that runs it.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from . import buckets
+from .arrays import Bools, Floats, Ints
+from .compiled import kernel
+from .model import Model
+
+Streams = NDArray[np.uint64]
+_next_level = kernel(buckets.next_level)
+
+
+class Tables(NamedTuple):
+    """A model as plain arrays. The row after the last state's is the start distribution."""
+
+    bounds: Ints
+    successors: Ints
+    probabilities: Floats
+    can_update: Bools
+    applies: Bools
+    rules: Ints  # unit, gain and capacity of each bucket
+    chances: Floats
+
+    @classmethod
+    def of(cls, model: Model) -> "Tables":
+        system, rows = model.system, model.system.rows
+        starts = np.flatnonzero(system.start)
+        rules = [(bucket.unit, bucket.gain, bucket.capacity) for bucket in model.buckets]
+        return cls(
+            np.append(rows.bounds, rows.bounds[-1] + starts.size),
+            np.append(rows.successors, starts),
+            np.append(rows.probabilities, system.start[starts]),
+            system.can_update,
+            model.layout.applies,
+            np.array(rules, np.int64).reshape(-1, 3),
+            np.array([bucket.chance for bucket in model.buckets]),
+        )
+
+
+class Batch(NamedTuple):
+    """The state of every copy. `levels` has one row per bucket."""
+
+    states: Ints
+    levels: Ints
+    allowed: Bools
+    streams: Streams
+
+    @classmethod
+    def of(cls, model: Model, streams: Streams) -> "Batch":
+        size = streams.size
+        levels = np.zeros((len(model.buckets), size), np.int64)
+        return cls(np.zeros(size, np.int64), levels, np.zeros(size, np.bool_), streams)
+
+
+@kernel
+def scramble(bits: np.uint64) -> np.uint64:
+    bits = (bits ^ (bits >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
+    bits = (bits ^ (bits >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
+    return bits ^ (bits >> np.uint64(31))
+
+
+@kernel
+def streams_from(seeds: Streams) -> Streams:
+    return np.array([scramble(seed) for seed in seeds])
+
+
+@kernel
+def uniforms(streams: Streams) -> Floats:
+    """Draw one number in [0, 1) from each stream."""
+    draws = np.empty(streams.size)
+    for i in range(streams.size):
+        streams[i] += np.uint64(0x9E3779B97F4A7C15)
+        draws[i] = np.int64(scramble(streams[i]) >> np.uint64(11)) * 2.0**-53
+    return draws
+
+
+@kernel
+def advance(tables: Tables, batch: Batch, updates: Bools, restart: Bools) -> None:
+    """Move each copy on one slot, or back to the start. `updates` must respect the masks.
+
+    The loops avoid branches on random values, which the processor cannot predict.
+    """
+    bounds, successors, probabilities, can_update, applies, rules, chances = tables
+    states, levels, allowed, streams = batch
+    for k in range(chances.size):
+        unit, gain, capacity, chance = rules[k, 0], rules[k, 1], rules[k, 2], chances[k]
+        draws, level, where = uniforms(streams), levels[k], applies[k]
+        for i in range(states.size):
+            active = where[np.uint64(states[i])]
+            spent, gained = unit * (active & updates[i]), gain * (active & (draws[i] < chance))
+            level[i] = _next_level(level[i], spent, gained, capacity) * (not restart[i])
+
+    draws, one = uniforms(streams), np.uint64(1)  # unsigned indices skip the wrap-around test
+    for i in range(states.size):
+        row = np.uint64(bounds.size - 2 if restart[i] else 2 * states[i] + updates[i])
+        entry, draw = bounds[row], draws[i]
+        for passed in range(bounds[row], bounds[row + one] - 1):
+            draw -= probabilities[np.uint64(passed)]
+            entry += draw >= 0
+        states[i] = successors[np.uint64(entry)]
+        allowed[i] = can_update[np.uint64(states[i])]
+
+    for k in range(chances.size):
+        unit, level, where = rules[k, 0], levels[k], applies[k]
+        for i in range(states.size):
+            allowed[i] &= (level[i] >= unit) | (not where[np.uint64(states[i])])

@@ -1,0 +1,90 @@
+"""A system: a finite decision process with two actions, and the budgets on its updates."""
+
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from . import checks, tables
+from .states import States, grid
+
+Outcomes = Mapping[Any, float] | Iterable[tuple[Any, float]]
+Predicate = Callable[[Any], bool] | ArrayLike
+
+
+@dataclass(frozen=True)
+class Budget:
+    """A limit on how often to update.
+
+    Args:
+        rate: Updates per slot in the long run, among the slots where the budget applies.
+        applies: The states where it applies, as a function of the state or one boolean per
+            state. By default, all of them. Budgets may overlap.
+        name: Labels the budget's rate and its bucket. By default, its position.
+    """
+
+    rate: float
+    applies: Predicate | None = None
+    name: str | None = None
+
+
+class System:
+    """A rate-limited system, checked and held as small tables.
+
+    Each slot the sender idles (action 0) or updates (action 1). Functions receive the state
+    as a named tuple. Arrays list the states in the order of `itertools.product` over the fields.
+
+    Args:
+        fields: Each state field's name and range, such as `{"age": range(1, 21)}`.
+        transition: A function `(state, action)` that returns or yields `(successor,
+            probability)` pairs, or two matrices (idle, update), dense or sparse. Repeated
+            successors are summed, and a row may miss 1 by 1e-6.
+        cost: A function `(state, action)`, or an array per state or per state and action.
+        start: A state, or a mapping from states to probabilities.
+        budgets: Any number of `Budget`s.
+        can_update: The states where an update is possible at all. By default, all of them.
+        age: The field that mostly grows or resets. Thresholds are shown along it, and the
+            fast planner sweeps it. By default, the field called "age" if there is one.
+    """
+
+    def __init__(
+        self,
+        *,
+        fields: Mapping[str, range],
+        transition: Callable[[Any, int], Outcomes] | Sequence[Any] | ArrayLike,
+        cost: Callable[[Any, int], float] | ArrayLike,
+        start: Any,
+        budgets: Sequence[Budget],
+        can_update: Predicate | None = None,
+        age: str | None = None,
+    ) -> None:
+        states = States(fields)
+        self.fields = states.fields
+        self.size = len(states.all)
+        self.states = grid(fields)
+        self.age = "age" if age is None and "age" in fields else age
+        if self.age is not None:
+            checks.choice("age field", self.age, self.fields)
+
+        self.can_update = tables.state_mask(states, "can_update", can_update)
+        self.rows = tables.transition_rows(states, transition, self.can_update)
+        self.cost = tables.cost_table(states, cost, self.can_update)
+        self.start = tables.start_distribution(states, start)
+
+        self.budgets = _budget_names(budgets)
+        self.rates = np.zeros(len(budgets))
+        self.applies = np.zeros((len(budgets), self.size), np.bool_)
+        for k, (name, budget) in enumerate(zip(self.budgets, budgets, strict=True)):
+            self.rates[k] = checks.probability(f"rate of budget {name}", budget.rate, zero=False)
+            self.applies[k] = tables.state_mask(states, f"applies of budget {name}", budget.applies)
+
+
+def _budget_names(budgets: Sequence[Budget]) -> tuple[str, ...]:
+    if not isinstance(budgets, Sequence) or not all(isinstance(b, Budget) for b in budgets):
+        raise ValueError(f"budgets must be a list of Budget, got {budgets!r}")
+    names = tuple(str(k if b.name is None else b.name) for k, b in enumerate(budgets))
+    if len(set(names)) < len(names):
+        raise ValueError(f"budget names must differ, got {names}")
+    return names
