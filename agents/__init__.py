@@ -1,0 +1,47 @@
+"""Oracles, baselines and learners for the environments of `token_envs`."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from .baselines import baseline
+    from .evaluation import evaluate
+    from .experiments.comparison import compare
+    from .learning import train
+    from .limits import SolverError
+    from .planning.solver import solve
+    from .policy import Policy
+    from .simulation import simulate
+
+__all__ = [
+    "Policy",
+    "SolverError",
+    "baseline",
+    "compare",
+    "evaluate",
+    "simulate",
+    "solve",
+    "train",
+]
+
+# Each name loads on first use, so that nobody waits for a library that they do not need.
+_HOMES = {
+    "Policy": "policy",
+    "SolverError": "limits",
+    "baseline": "baselines",
+    "compare": "experiments.comparison",
+    "evaluate": "evaluation",
+    "simulate": "simulation",
+    "solve": "planning.solver",
+    "train": "learning",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(import_module(f".{_HOMES[name]}", __name__), name)
+
+
+def __dir__() -> list[str]:
+    return __all__

@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from . import checks, tables
+from .arrays import Floats
 from .states import States, grid
 
 Outcomes = Mapping[Any, float] | Iterable[tuple[Any, float]]
@@ -79,6 +80,11 @@ class System:
         for k, (name, budget) in enumerate(zip(self.budgets, budgets, strict=True)):
             self.rates[k] = checks.probability(f"rate of budget {name}", budget.rate, zero=False)
             self.applies[k] = tables.state_mask(states, f"applies of budget {name}", budget.applies)
+
+    @property
+    def excess(self) -> Floats:
+        """By budget, state and action: a budget holds if the long-run mean of this is at most 0."""
+        return self.applies[:, :, None] * (np.arange(2) - self.rates[:, None, None])
 
 
 def _budget_names(budgets: Sequence[Budget]) -> tuple[str, ...]:

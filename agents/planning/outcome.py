@@ -1,0 +1,45 @@
+"""What a policy achieves in the long run."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from token_envs.arrays import Floats
+from token_envs.system import System
+
+from .direct import Direct
+
+
+@dataclass(frozen=True, eq=False)
+class Outcome:
+    """Long-run averages.
+
+    Attributes:
+        cost: The average cost per slot.
+        rates: For each budget, updates per slot among the slots where it applies; 0 if it never
+            does.
+        at_cap: The share of time spent at the greatest age. If this is not small, the cap is
+            holding the cost down.
+    """
+
+    cost: float
+    rates: tuple[float, ...]
+    at_cap: float
+
+
+def occupation(algebra: Direct, policy: Floats) -> Floats:
+    """The share of time spent in each system state taking each action: shape (states, 2)."""
+    chances = np.ascontiguousarray(policy, np.float64)
+    shares = algebra.long_run(chances)
+    return np.column_stack([np.einsum("sl,sl->s", shares, p) for p in (1 - chances, chances)])
+
+
+def summarise(system: System, shares: Floats) -> Outcome:
+    """Turn an occupation measure into averages."""
+    time, at_cap = shares.sum(axis=1), 0.0
+    slots, updates = system.applies @ time, system.applies @ shares[:, 1]
+    rates = np.divide(updates, slots, out=np.zeros_like(slots), where=slots > 0)
+    if system.age is not None:
+        ages = system.states[:, list(system.fields).index(system.age)]
+        at_cap = float(time[ages == ages.max()].sum())
+    return Outcome(float((shares * system.cost).sum()), tuple(rates.tolist()), at_cap)
