@@ -1,0 +1,43 @@
+"""The `token-envs` command: argument parsing and printing only.
+
+Each subcommand imports what it needs when it runs, so that none pays for the others.
+"""
+
+import sys
+from collections.abc import Sequence
+
+import typer
+
+from ..limits import SolverError
+from . import experiments, planning
+
+app = typer.Typer(
+    help="Exact optima for rate-limited status updates, and learners scored against them.",
+    add_completion=False,
+    rich_markup_mode=None,
+)
+for command in (planning.solve, experiments.compare):
+    app.command()(command)
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    """Run the command. A user's mistake gives one line on standard error and exit code 2."""
+    arguments = sys.argv[1:] if arguments is None else arguments
+    try:
+        return int(app(arguments or ["--help"], "token-envs", standalone_mode=False) or 0)
+    except (KeyboardInterrupt, typer.Abort):
+        return 130
+    except SolverError as error:
+        return _fail(str(error), 1)
+    except (ValueError, OSError, ModuleNotFoundError) as error:
+        return _fail(str(error), 2)
+    except Exception as error:
+        # Typer's usage errors have no public base class.
+        if not hasattr(error, "format_message"):
+            raise
+        return _fail(error.format_message(), 2)
+
+
+def _fail(message: str, code: int) -> int:
+    print("token-envs: error:", *message.split(), file=sys.stderr)
+    return code

@@ -1,0 +1,1 @@
+"""Experiments built on the oracles: comparisons, the benchmark and the paper's figures."""

@@ -1,0 +1,85 @@
+"""Learners. Each module has a `Settings` dataclass and a `learn` generator."""
+
+import dataclasses
+from collections.abc import Iterator, Sequence
+from importlib import import_module
+from typing import Any
+
+import numpy as np
+
+from token_envs import checks
+
+from .. import extras
+from ..limits import check_size
+from ..policy import Policy, origin_of
+from ..progress import progress_bar
+from .batching import layout_of
+
+# Each learner's default number of steps.
+LEARNERS = {"q_learning": 1_000_000, "ppo": 1_000_000}
+PROGRESS_MARKS = 20
+
+
+def train(
+    name: str,
+    env: Any,
+    steps: int | None = None,
+    seed: int = 0,
+    *,
+    progress: bool | None = None,
+    **settings: Any,
+) -> Policy:
+    """Train a learner, and return its last policy.
+
+    Args:
+        name: "q_learning" or "ppo".
+        env: An environment with buckets.
+        steps: The most environment steps to take.
+        seed: The same seed gives the same policy.
+        progress: Show a progress bar. By default, only in a terminal.
+        settings: Fields of the learner's `Settings`.
+    """
+    checks.choice("learner", name, LEARNERS)
+    steps = LEARNERS[name] if steps is None else step_count(steps)
+    marks = sorted({-(-steps * k // PROGRESS_MARKS) for k in range(1, PROGRESS_MARKS + 1)})
+    policies = training(name, env, marks, seed, **settings)
+    with progress_bar(f"training {name}", steps, progress) as report:
+        for mark in marks:
+            policy = next(policies)
+            report(mark)
+    return policy
+
+
+def training(
+    name: str, env: Any, checkpoints: Sequence[int], seed: int, **settings: Any
+) -> Iterator[Policy]:
+    """One policy for each checkpoint, trained on at most that many steps."""
+    checks.choice("learner", name, LEARNERS)
+    check_size(layout_of(env).size)
+    model = getattr(env.unwrapped, "model", None)
+    if model is not None and model.constrained:
+        raise ValueError(
+            f"{name} needs buckets to keep it within the budgets, so b_max must be at least 1, "
+            "got None"
+        )
+    if name in extras.MODULES:
+        extras.require(name)
+    learner = import_module(f".{name}", __name__)
+    for setting in settings:
+        known = [field.name for field in dataclasses.fields(learner.Settings)]
+        checks.choice(f"{name} setting", setting, known)
+    seed = checks.integer("seed", seed, 0)
+    policies = learner.learn(env, checkpoints, seed, learner.Settings(**settings))
+    origin = {} if model is None else origin_of(model)
+    return (dataclasses.replace(policy, origin=origin) for policy in policies)
+
+
+def step_count(steps: object) -> int:
+    """Accept 1e6 as well as 1_000_000."""
+    whole = isinstance(steps, float) and steps.is_integer()
+    return checks.integer("steps", int(steps) if whole else steps, 1, 10**12)  # type: ignore[call-overload]
+
+
+def checkpoints_up_to(steps: int, count: int) -> list[int]:
+    """Up to `count` checkpoints, evenly spaced in the logarithm over the last three decades."""
+    return sorted({max(1, round(mark)) for mark in np.geomspace(steps, steps / 1000, count)})

@@ -1,0 +1,81 @@
+"""The arguments that subcommands share."""
+
+import json
+import sys
+from collections.abc import Sequence
+from fractions import Fraction
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from ..files import check_target, plain
+
+Id = Annotated[str, typer.Argument(metavar="ID", help="An environment id, or module:Id for your own.")]
+Settings = Annotated[
+    list[str] | None,
+    typer.Option("--set", metavar="NAME=VALUE", help="Set a parameter, such as b_max=10. Repeatable."),
+]
+Json = Annotated[bool, typer.Option("--json", help="Print only JSON on standard output.")]
+Seed = Annotated[int, typer.Option(help="The same seed gives the same result.")]
+Save = Annotated[Path | None, typer.Option(metavar="FILE", help="Keep the policy as JSON.")]
+Plot = Annotated[Path | None, typer.Option(metavar="FILE", help="Draw to a PNG, PDF or SVG file.")]
+
+WORDS = {"none": None, "null": None, "true": True, "false": False}
+
+
+def environment(env_id: str, settings: Sequence[str] | None) -> Any:
+    from ..loading import make
+
+    reach_working_directory()
+    return make(env_id, parameters(settings))
+
+
+def reach_working_directory() -> None:
+    """Let module:Name find a file in the current folder, without hiding an installed package."""
+    if str(Path.cwd()) not in sys.path:
+        sys.path.append(str(Path.cwd()))
+
+
+def parameters(settings: Sequence[str] | None) -> dict[str, Any]:
+    parsed = {}
+    for setting in settings or ():
+        name, equals, text = setting.partition("=")
+        if not equals or not name.strip():
+            raise ValueError(f"--set takes NAME=VALUE, such as b_max=10, got {setting!r}")
+        parsed[name.strip()] = value_of(text)
+    return parsed
+
+
+def value_of(text: str) -> Any:
+    """Read none, true, false, a number, a fraction, a list with commas, or else plain text."""
+    text = text.strip()
+    if "," in text:
+        return tuple(value_of(part) for part in text.strip("()[]").split(",") if part.strip())
+    for read in (int, float, lambda fraction: float(Fraction(fraction))):
+        try:
+            return read(text)
+        except (ValueError, ArithmeticError):
+            continue
+    return WORDS.get(text.lower(), text)
+
+
+def names(values: Sequence[str] | None) -> list[str] | None:
+    """Values of a repeatable option, which may also be joined by commas."""
+    return [part.strip() for value in values for part in value.split(",")] if values else None
+
+
+def check_outputs(save: Path | None = None, plot: Path | None = None) -> None:
+    if save is not None:
+        check_target(save)
+    if plot is not None:
+        from ..plots import style
+
+        style.check_path(plot)
+
+
+def show(as_json: bool, data: Any, text: object) -> None:
+    """Print the result. A character that the terminal cannot show does not lose it."""
+    output = json.dumps(plain(data), allow_nan=False) if as_json else str(text)
+    encoding = sys.stdout.encoding or "utf-8"
+    print(output.encode(encoding, "backslashreplace").decode(encoding))

@@ -1,0 +1,79 @@
+"""Subcommands that ask an oracle."""
+
+from typing import Annotated, Any
+
+import typer
+
+from ..progress import working
+from . import options
+
+
+def solve(
+    env_id: options.Id,
+    settings: options.Settings = None,
+    method: Annotated[str, typer.Option(help="auto, policy_iteration, rvia or lp.")] = "auto",
+    save: options.Save = None,
+    plot: options.Plot = None,
+    as_json: options.Json = False,
+) -> None:
+    """Print the optimal cost, the update rates and the thresholds."""
+    from ..planning import solver
+    from ..text import heading
+
+    options.check_outputs(save, plot)
+    model = options.environment(env_id, settings).unwrapped.model
+    with working(f"solving {model.layout.size:,} states"):
+        best = solver.solve(model, method)
+    if save:
+        best.policy.save(save)
+    if plot:
+        from ..plots import policies, style
+
+        style.save(policies.policy_figure(best.policy, heading(model)), plot)
+    options.show(as_json, as_json and _solution_data(model, best), _solution_text(model, best))
+
+
+def _limits(model: Any) -> list[float]:
+    return [bucket.rate for bucket in model.buckets] or model.system.rates.tolist()
+
+
+def _solution_data(model: Any, best: Any) -> dict[str, Any]:
+    shown = ("cost", "lower_bound", "rates", "at_cap", "method", "multipliers")
+    data = {"env_id": model.env_id, "parameters": model.parameters, "states": model.layout.size}
+    data |= {name: getattr(best, name) for name in shown if hasattr(best, name)}
+    data |= {"budgets": model.system.budgets, "rate_limits": _limits(model)}
+    if model.layout.age is not None:
+        table = best.policy.thresholds
+        data["thresholds"] = {
+            "fields": list(table.fields),
+            "ages": table.ages,
+            "chances": table.chances,
+            "exact": bool(table.exact.all()),
+        }
+    return data
+
+
+def _solution_text(model: Any, best: Any) -> str:
+    from ..text import heading
+
+    system = model.system
+    rows = [
+        ("states", f"{model.layout.size:,}, solved by {best.method}"),
+        ("optimal cost", f"{best.cost:.6f}"),
+        ("lower bound", f"{best.lower_bound:.6f}"),
+    ]
+    for k, (name, limit) in enumerate(zip(system.budgets, _limits(model), strict=True)):
+        text = f"{best.rates[k]:.6f} of {limit:.6g}"
+        if model.buckets and (bucket := model.buckets[k]).unit > 1:
+            text += f" (steady refill at {bucket.gain}/{bucket.unit}"
+            rounded = limit < system.rates[k] * (1 - 1e-9)
+            text += f", rounded down from {system.rates[k]:g})" if rounded else ")"
+        if hasattr(best, "multipliers"):
+            text += f", multiplier {best.multipliers[k]:.6g}"
+        rows.append((f"rate {name}", text))
+    table = []
+    if system.age is not None:
+        rows.append((f"time at {system.age} cap", f"{best.at_cap:.2%}"))
+        table = ["", str(best.policy.thresholds)]
+    width = max(len(name) for name, _ in rows)
+    return "\n".join([heading(model), *(f"{name:<{width}}  {text}" for name, text in rows), *table])

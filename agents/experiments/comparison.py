@@ -1,0 +1,117 @@
+"""Score the baselines and the learners of one environment against its optimum."""
+
+import time
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+from token_envs import checks
+
+from .. import extras
+from ..baselines import baseline
+from ..evaluation import measure, relative_gap
+from ..learning import LEARNERS, checkpoints_up_to, step_count, training
+from ..planning.outcome import Outcome
+from ..planning.solver import solve
+from ..policy import Policy, model_of
+from ..progress import progress_bar
+from ..text import aligned, heading
+
+CHECKPOINTS = 25
+
+
+@dataclass(frozen=True, eq=False)
+class Row:
+    """One policy's exact results. `gap` is to the optimum of the environment as it was given."""
+
+    name: str
+    cost: float
+    gap: float
+    rates: tuple[float, ...]
+    steps: int | None = None
+    seconds: float | None = None
+    curve: tuple[tuple[int, float], ...] = ()
+    policy: Policy | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class Comparison:
+    """The rows of a comparison, the optimum first. Printing it gives a table."""
+
+    title: str
+    rows: tuple[Row, ...]
+    notes: tuple[str, ...]
+
+    def __str__(self) -> str:
+        table = [["policy", "cost", "gap", "update rates", "steps", "seconds"]] + [
+            [
+                row.name,
+                f"{row.cost:.6f}",
+                f"{row.gap:z.2%}",
+                " ".join(f"{rate:.4f}" for rate in row.rates),
+                "" if row.steps is None else f"{row.steps:,}",
+                "" if row.seconds is None else f"{row.seconds:.2f}",
+            ]
+            for row in self.rows
+        ]
+        return "\n".join([self.title, *aligned(table), *self.notes])
+
+
+def compare(
+    env: Any,
+    learners: Sequence[str] | None = None,
+    steps: int | None = None,
+    seed: int = 0,
+    *,
+    progress: bool | None = None,
+) -> Comparison:
+    """Train the learners, and score them and the baselines exactly.
+
+    Args:
+        env: The environment.
+        learners: By default, all that are installed.
+        steps: Training steps for every learner. By default, each has its own.
+        seed: The learners' seed.
+        progress: Show progress bars. By default, only in a terminal.
+    """
+    model, notes = model_of(env), list[str]()
+    steps = None if steps is None else step_count(steps)
+    checks.integer("seed", seed, 0)
+    names = [checks.choice("learner", name, LEARNERS) for name in learners or ()]
+    if learners is None and model.constrained:
+        notes.append("The learners and greedy need buckets; give b_max a size to include them.")
+    elif learners is None:
+        missing = extras.advice("ppo")
+        names = [name for name in LEARNERS if name != "ppo" or not missing]
+        notes += [f"PPO was skipped: {missing}"] if missing else []
+    budgets = {name: checkpoints_up_to(steps or LEARNERS[name], CHECKPOINTS) for name in names}
+    runs = {name: training(name, env, budgets[name], seed) for name in names}
+
+    began = time.perf_counter()
+    best = solve(env)
+
+    def row(name: str, outcome: Outcome, **more: Any) -> Row:
+        return Row(name, outcome.cost, relative_gap(outcome.cost, best.cost), outcome.rates, **more)
+
+    rows = [row("optimal", best, seconds=time.perf_counter() - began, policy=best.policy)]
+    for name, marks in budgets.items():
+        curve, seconds = [], 0.0
+        with progress_bar(f"{model.env_id}: training {name}", marks[-1], progress) as report:
+            for mark in marks:
+                began = time.perf_counter()
+                policy = next(runs[name])
+                seconds += time.perf_counter() - began
+                outcome = measure(env, policy)
+                curve.append((mark, relative_gap(outcome.cost, best.cost)))
+                report(mark)
+        rows.append(row(name, outcome, steps=mark, seconds=seconds, curve=tuple(curve), policy=policy))
+
+    free = model.resized(None)
+    for name in ("never",) if model.constrained else ("greedy", "never"):
+        rows.append(row(name, measure(env, baseline(name, env))))
+    for name in ("uniform", "random"):
+        try:
+            rows.append(row(f"{name} (no buckets)", measure(free, baseline(name, free))))
+        except ValueError as error:  # the counters of uniform can pass the state limit
+            notes.append(f"{name} was skipped: {error}")
+    return Comparison(heading(model), tuple(rows), tuple(notes))

@@ -1,0 +1,44 @@
+"""Run many copies of the environment that a learner was given."""
+
+import copy
+from typing import Any
+
+import gymnasium as gym
+import numpy as np
+from gymnasium.vector import SyncVectorEnv, VectorEnv
+from gymnasium.wrappers import OrderEnforcing, PassiveEnvChecker, TimeLimit
+
+from token_envs.env import TokenEnv
+from token_envs.layout import Layout
+from token_envs.vector import TokenVectorEnv
+
+
+def batched(env: gym.Env[Any, Any], copies: int) -> VectorEnv[Any, Any, Any]:
+    """The native batch, unless `env` has wrappers or a class that it would leave out.
+
+    The native batch has no time limit. The objective is a long-run average, and a large bucket
+    takes more than one episode to fill.
+    """
+    inner = env
+    while isinstance(inner, OrderEnforcing | PassiveEnvChecker | TimeLimit):
+        inner = inner.env
+    if type(inner) is TokenEnv:
+        return TokenVectorEnv(inner.model, num_envs=copies)
+    return SyncVectorEnv([lambda: copy.deepcopy(env)] * copies)
+
+
+def layout_of(env: Any) -> Layout:
+    """The layout of an environment that a learner can use."""
+    layout = getattr(getattr(env, "unwrapped", None), "layout", None)
+    if not isinstance(env, gym.Env) or not isinstance(layout, Layout):
+        raise ValueError(f"expected an environment such as gym.make('TokenAoII-v0'), got {env!r}")
+    if env.observation_space != layout.space():
+        raise ValueError(
+            f"a learner needs the plain observations ({layout}), got {env.observation_space}"
+        )
+    return layout
+
+
+def spread_seed(seed: int) -> int:
+    """Copies are seeded with seed, seed + 1, and so on, so nearby seeds must be moved apart."""
+    return int(np.random.SeedSequence(seed).generate_state(1)[0])

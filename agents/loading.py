@@ -1,0 +1,44 @@
+"""Find environments and functions that a user names in text."""
+
+import sys
+import traceback
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager, redirect_stdout
+from importlib import import_module
+from typing import Any
+
+import gymnasium as gym
+
+import token_envs  # noqa: F401  (registers the ids)
+from token_envs import checks
+
+
+def make(env_id: str, parameters: Mapping[str, Any]) -> gym.Env[Any, Any]:
+    """`gym.make` for an id or module:Id, with errors that fit on one line."""
+    module, _, name = env_id.rpartition(":")
+    with explained(f"cannot load {env_id}"):
+        if module:
+            import_module(module.removesuffix(".py"))
+        ours = [key for key, spec in gym.registry.items() if "token_envs" in str(spec.entry_point)]
+        return gym.make(checks.choice("environment", name, ours), **parameters)
+
+
+@contextmanager
+def explained(context: str) -> Iterator[None]:
+    """Run a user's code: its prints go to standard error, and its bugs say where they are."""
+    try:
+        with redirect_stdout(sys.stderr):
+            yield
+    except ValueError:
+        raise
+    except Exception as error:
+        raise ValueError(f"{context}: {summary(error)}") from error
+
+
+def summary(error: BaseException) -> str:
+    """An exception on one line, with the place where it was first raised."""
+    first = error if error.__context__ is None or error.__suppress_context__ else error.__context__
+    frames = traceback.extract_tb(first.__traceback__)
+    known = frames and not frames[-1].filename.startswith("<")
+    place = f" ({frames[-1].filename}, line {frames[-1].lineno})" if known else ""
+    return " ".join(f"{type(first).__name__}: {first}{place}".split())
