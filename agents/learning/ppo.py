@@ -11,87 +11,128 @@ import gymnasium as gym
 import numpy as np
 import torch
 from sb3_contrib import MaskablePPO
-from stable_baselines3.common.torch_layers import BaseFeaturesExtractor
 from stable_baselines3.common.vec_env import VecEnv, VecEnvWrapper
+
+from token_envs import checks
+from token_envs.layout import Layout
 
 from ..policy import Policy
 from ..sb3 import VecEnvAdapter
 from ..tabulation import model_table
 from .batching import batched, layout_of, spread_seed
 
+MIN_UPDATES = 50
+REWARD_MEMORY = 500  # batched steps
+
 
 @dataclass(frozen=True)
 class Settings:
-    copies: int = 512
-    rollout: int = 16
+    """PPO's settings.
+
+    Attributes:
+        copies: Environments run side by side. Short runs use fewer, so as to update often enough.
+        rollout: Steps of each copy between updates.
+        learning_rate: It falls linearly to zero over the run.
+        discount: Close to 1, because the objective is an average. Centred rewards keep the
+            values small all the same.
+        width: Units in each of the two hidden layers.
+        reward_scale: The standard deviation given to the rewards.
+    """
+
+    copies: int = 256
+    rollout: int = 32
     batch_size: int = 2048
     epochs: int = 2
-    learning_rate: float = 5e-3
-    discount: float = 0.995
-    gae_lambda: float = 0.7
-    entropy: float = 0.0
+    learning_rate: float = 0.01
+    discount: float = 0.999
+    gae_lambda: float = 0.8
+    entropy: float = 0.02
     width: int = 32
-    reward_scale: float = 0.1
-    depth: int = 2
-    log: float = 1.0
+    reward_scale: float = 0.03
+
+    def __post_init__(self) -> None:
+        for name in ("copies", "rollout", "batch_size", "epochs", "width"):
+            checks.integer(name, getattr(self, name), 4 if name in ("rollout", "batch_size") else 1)
+        for name in ("learning_rate", "reward_scale"):
+            checks.positive(name, getattr(self, name))
+        for name in ("discount", "gae_lambda", "entropy"):
+            checks.probability(name, getattr(self, name))
 
 
 def learn(
     env: gym.Env[Any, Any], checkpoints: Sequence[int], seed: int, settings: Settings
 ) -> Iterator[Policy]:
     layout, total = layout_of(env), checkpoints[-1]
-    copies = int(np.clip(total // (30 * settings.rollout), 1, settings.copies))
+    copies = int(np.clip(total // (MIN_UPDATES * settings.rollout), 1, settings.copies))
     per_update = copies * settings.rollout
-    torch.set_num_threads(1)
-    torch.distributions.Distribution.set_default_validate_args(False)
-    envs = Scaled(VecEnvAdapter(batched(env, copies)), settings.reward_scale, settings.log)
+    batches = max(2, round(per_update / settings.batch_size))
+    envs = Scaled(VecEnvAdapter(batched(env, copies)), layout, settings.reward_scale)
+    rate = settings.learning_rate
     agent = MaskablePPO(
         "MlpPolicy",
         envs,
         n_steps=settings.rollout,
-        batch_size=min(settings.batch_size, per_update // 2),
+        batch_size=-(-per_update // batches),
         n_epochs=settings.epochs,
-        learning_rate=lambda _: settings.learning_rate * (1 - (agent.num_timesteps - per_update) / total) if ready else 0,
+        learning_rate=lambda _: rate,
         gamma=settings.discount,
         gae_lambda=settings.gae_lambda,
         ent_coef=settings.entropy,
-        policy_kwargs={"net_arch": [settings.width] * settings.depth, "activation_fn": torch.nn.ReLU, "optimizer_kwargs": {"fused": True, "eps": 1e-5}},
+        policy_kwargs={
+            "net_arch": [settings.width] * 2,
+            "activation_fn": torch.nn.ReLU,
+            "optimizer_kwargs": {"fused": True, "eps": 1e-5},
+        },
         seed=spread_seed(seed),
         device="cpu",
-    ) if not (ready := False) else None
-    ready = True
+    )
     for checkpoint in checkpoints:
-        while agent.num_timesteps + per_update <= checkpoint:
-            agent.learn(per_update, reset_num_timesteps=False)
-        yield Policy(layout, model_table(agent, layout, envs.scale, deterministic=True))
+        # One thread is fastest for so small a network, and gives the same sums everywhere.
+        threads = torch.get_num_threads()
+        torch.set_num_threads(1)
+        try:
+            while agent.num_timesteps + per_update <= checkpoint:
+                rate = settings.learning_rate * (1 - agent.num_timesteps / total)
+                agent.learn(per_update, reset_num_timesteps=False)
+            table = model_table(_Scaling(agent, envs), layout, None, deterministic=True)
+        finally:
+            torch.set_num_threads(threads)
+        yield Policy(layout, table)
 
 
 class Scaled(VecEnvWrapper):
-    """Observations scaled to [-1, 1], and rewards centred and scaled by running estimates."""
+    """Each field on a linear and a logarithmic scale, and rewards centred and scaled."""
 
-    def __init__(self, envs: VecEnv, reward_scale, log) -> None:
-        self.highs = np.maximum(envs.observation_space.nvec - 1, 1)
-        self.log = log
-        size = len(self.highs) * (2 if log else 1)
-        super().__init__(envs, gym.spaces.Box(-2, 2, (size,), np.float32))
-        self.mean, self.square, self.count, self.reward_scale = 0.0, 0.0, 0, reward_scale
+    def __init__(self, envs: VecEnv, layout: Layout, reward_scale: float) -> None:
+        self.highs = np.maximum(layout.space().nvec - 1, 1)
+        super().__init__(envs, gym.spaces.Box(-2, 2, (2 * self.highs.size,), np.float32))
+        self.reward_scale, self.mean, self.variance, self.count = reward_scale, 0.0, 0.0, 0
 
-    def scale(self, observations):
-        parts = [observations / self.highs]
-        if self.log:
-            parts.append(np.log1p(observations) / np.log1p(self.highs))
+    def scale(self, observations: Any) -> Any:
+        parts = observations / self.highs, np.log1p(observations) / np.log1p(self.highs)
         return (4 * np.concatenate(parts, axis=-1) - 2).astype(np.float32)
 
-    def reset(self):
+    def reset(self) -> Any:
         return self.scale(self.venv.reset())
 
-    def step_wait(self):
+    def step_wait(self) -> Any:
         observations, rewards, done, infos = self.venv.step_wait()
         for i in np.flatnonzero(done):
             infos[i]["terminal_observation"] = self.scale(infos[i]["terminal_observation"])
-        self.count += 1
-        weight = max(1 / self.count, 0.002)
-        self.mean += weight * (rewards.mean() - self.mean)
-        self.square += weight * (((rewards - self.mean) ** 2).mean() - self.square)
-        rewards = self.reward_scale * (rewards - self.mean) / np.sqrt(self.square + 1e-8)
+        self.count = min(self.count + 1, REWARD_MEMORY)
+        self.mean += (rewards.mean() - self.mean) / self.count
+        self.variance += (((rewards - self.mean) ** 2).mean() - self.variance) / self.count
+        rewards = self.reward_scale * (rewards - self.mean) / np.sqrt(self.variance + 1e-8)
         return self.scale(observations), rewards, done, infos
+
+
+@dataclass(frozen=True)
+class _Scaling:
+    """The agent, taking raw observations."""
+
+    agent: MaskablePPO
+    envs: Scaled
+
+    def predict(self, observations: Any, deterministic: bool, action_masks: Any) -> Any:
+        scaled = self.envs.scale(observations)
+        return self.agent.predict(scaled, deterministic=deterministic, action_masks=action_masks)

@@ -1,0 +1,74 @@
+import warnings
+
+import gymnasium as gym
+import numpy as np
+import pytest
+from references import AOII, TWO_RATE
+from sb3_contrib import MaskablePPO
+from sb3_contrib.common.maskable.evaluation import evaluate_policy
+from stable_baselines3 import DQN, PPO
+from stable_baselines3.common.env_checker import check_env
+from stable_baselines3.common.env_util import make_vec_env
+from stable_baselines3.common.vec_env import SubprocVecEnv, VecMonitor
+
+from token_agents import evaluate, solve
+from token_agents.sb3 import VecEnvAdapter
+
+SMALL = {"n_steps": 32, "batch_size": 32, "n_epochs": 1, "seed": 0}
+
+
+@pytest.mark.parametrize("env_id", [name for name in gym.registry if name.startswith("Token")])
+def test_checker_has_no_complaint(env_id):
+    with warnings.catch_warnings(action="error"):
+        check_env(gym.make(env_id, render_mode="rgb_array"), skip_render_check=False)
+
+
+def test_masks_reach_spawned_workers():
+    envs = make_vec_env(
+        f"token_envs:{AOII}",
+        n_envs=2,
+        env_kwargs={"strict": True},
+        vec_env_cls=SubprocVecEnv,
+        vec_env_kwargs={"start_method": "spawn"},
+    )
+    try:
+        assert MaskablePPO("MlpPolicy", envs, **SMALL).learn(256).num_timesteps == 256
+    finally:
+        envs.close()
+
+
+def test_adapter_resets_in_the_same_step():
+    envs = VecEnvAdapter(gym.make_vec(TWO_RATE, 3, max_episode_steps=4))
+    envs.seed(0)
+    envs.reset()
+    for step in range(1, 13):
+        observations, rewards, done, infos = envs.step(np.zeros(3, int))
+        assert rewards.tolist() == [-((step - 1) % 4 + 1)] * 3
+        assert done.tolist() == [step % 4 == 0] * 3
+        if done[0]:
+            assert (observations[0, 2], infos[0]["terminal_observation"][2]) == (1, 5)
+            assert infos[0]["TimeLimit.truncated"] is True
+            assert not envs.action_masks()[:, 1].any()
+    with pytest.raises(AttributeError):
+        envs.get_attr("nothing")
+
+
+def test_adapter_keeps_masks_in_training_and_in_evaluation():
+    envs = VecMonitor(VecEnvAdapter(gym.make_vec(AOII, 8, strict=True, max_episode_steps=20)))
+    model = MaskablePPO("MlpPolicy", envs, **SMALL).learn(512)
+    for actor in (model, solve(gym.make(AOII)).policy):
+        _, lengths = evaluate_policy(actor, envs, 8, return_episode_rewards=True)
+        assert lengths == [20] * 8
+
+
+@pytest.mark.parametrize("kind", [PPO, MaskablePPO, DQN])
+def test_models_are_scored_as_they_act(kind):
+    env = gym.make(AOII, delta_max=8)
+    model = kind("MlpPolicy", env, seed=1)
+    by_hand = evaluate(env, lambda observation: model.predict(observation, deterministic=True)[0])
+    assert evaluate(env, model).cost == pytest.approx(by_hand.cost)
+    with pytest.raises(ValueError, match="was trained on"):
+        evaluate(gym.make(AOII), model)
+    if kind is not DQN:  # an untrained actor tosses a nearly fair coin
+        coin = evaluate(env, lambda _: 0.5).cost
+        assert evaluate(env, model, deterministic=False).cost == pytest.approx(coin, rel=1e-3)

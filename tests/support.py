@@ -1,0 +1,85 @@
+"""Strategies, and a second, naive implementation to test against."""
+
+import itertools
+import subprocess
+import sys
+from collections import defaultdict
+
+import gymnasium as gym
+import numpy as np
+from hypothesis import strategies as st
+from references import AOII, TWO_RATE
+
+rates = st.floats(0.03, 1) | st.sampled_from([0.1, 0.25, 0.5, 1.0])
+aoii_settings = st.fixed_dictionaries(
+    {
+        "alpha": rates,
+        "p_r": st.floats(0.3, 0.97),
+        "n_states": st.integers(4, 10),
+        "p_s": st.floats(0.2, 1),
+        "delta_max": st.integers(2, 25),
+    }
+)
+two_rate_settings = st.fixed_dictionaries(
+    {
+        "q": st.floats(0.02, 0.98) | st.sampled_from([0.0, 1.0]),
+        "alpha_min": rates,
+        "alpha_max": rates,
+        "delta_max": st.integers(2, 12),
+    }
+)
+paper_systems = st.tuples(st.just(AOII), aoii_settings) | st.tuples(
+    st.just(TWO_RATE), two_rate_settings
+)
+
+
+def make(system, **more):
+    env_id, parameters = system
+    return gym.make(env_id, **parameters, **more)
+
+
+def python(code, **options):
+    """Run code in a fresh interpreter, and return what it prints."""
+    done = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, **options)
+    assert done.returncode == 0, done.stderr
+    return done.stdout
+
+
+def successors(model, observation, action):
+    """The next observation's distribution, worked out one state at a time."""
+    system, count = model.system, len(model.buckets)
+    levels = list(observation[:count])
+    state = system.states.tolist().index(list(observation[count:]))
+    active = [system.applies[bucket.budget, state] for bucket in model.buckets]
+    enough = [not on or c >= b.unit for on, c, b in zip(active, levels, model.buckets, strict=True)]
+    action = int(bool(action and all(enough) and system.can_update[state]))
+    options = []
+    for on, level, bucket in zip(active, levels, model.buckets, strict=True):
+        left = level - bucket.unit * action
+        filled = min(left + bucket.gain, bucket.size * bucket.unit)
+        options.append([(filled, bucket.chance), (left, 1 - bucket.chance)] if on else [(level, 1)])
+    row = slice(*system.rows.bounds[2 * state + action :][:2])
+    result = defaultdict(float)
+    for to, chance in zip(system.rows.successors[row], system.rows.probabilities[row], strict=True):
+        for refills in itertools.product(*options):
+            key = (*(level for level, _ in refills), *system.states[to].tolist())
+            result[key] += chance * np.prod([p for _, p in refills])
+    return {key: chance for key, chance in result.items() if chance > 0}, system.cost[state, action]
+
+
+def naive_cost(model, table):
+    """A policy's cost from a high power of its dense, lazy transition matrix."""
+    observations = [tuple(o) for o in model.layout.observations().tolist()]
+    index = {observation: i for i, observation in enumerate(observations)}
+    chain, costs = np.zeros((len(index), len(index))), np.zeros(len(index))
+    for i, chance in enumerate(np.ravel(table)):
+        for action, weight in enumerate((1 - chance, chance)):
+            outcomes, cost = successors(model, observations[i], action)
+            costs[i] += weight * cost
+            for observation, probability in outcomes.items():
+                chain[i, index[observation]] += weight * probability
+    chain = (chain + np.eye(len(index))) / 2
+    for _ in range(60):
+        chain = chain @ chain
+        chain /= chain.sum(axis=1, keepdims=True)
+    return model.system.start @ chain[: model.system.size] @ costs
