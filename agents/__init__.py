@@ -9,6 +9,8 @@ if TYPE_CHECKING:
     from .experiments.comparison import compare
     from .learning import train
     from .limits import SolverError
+    from .planning.constrained import solve_constrained
+    from .planning.sizing import smallest_bucket
     from .planning.solver import solve
     from .policy import Policy
     from .simulation import simulate
@@ -20,7 +22,9 @@ __all__ = [
     "compare",
     "evaluate",
     "simulate",
+    "smallest_bucket",
     "solve",
+    "solve_constrained",
     "train",
 ]
 
@@ -32,7 +36,9 @@ _HOMES = {
     "compare": "experiments.comparison",
     "evaluate": "evaluation",
     "simulate": "simulation",
+    "smallest_bucket": "planning.sizing",
     "solve": "planning.solver",
+    "solve_constrained": "planning.constrained",
     "train": "learning",
 }
 

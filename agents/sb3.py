@@ -74,7 +74,9 @@ class VecEnvAdapter(VecEnv):
             raise ValueError(f"the batch shares {attr_name!r}; indices must be None, got {indices}")
         setattr(self._base, attr_name, value)
 
-    def env_is_wrapped(self, wrapper_class: type[gym.Wrapper[Any, Any, Any, Any]], indices: Any = None) -> list[bool]:
+    def env_is_wrapped(
+        self, wrapper_class: type[gym.Wrapper[Any, Any, Any, Any]], indices: Any = None
+    ) -> list[bool]:
         return [False] * len(list(self._get_indices(indices)))
 
     def get_images(self) -> Any:

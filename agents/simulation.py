@@ -56,12 +56,14 @@ def simulate(
     slots, runs = checks.integer("slots", slots, 1), checks.integer("runs", runs, 2, MAX_RUNS)
     warmup = slots // 10 if warmup is None else checks.integer("warmup", warmup, 0)
     checks.probability("confidence", confidence, zero=False)
-    streams = np.random.SeedSequence(checks.integer("seed", seed, 0)).generate_state(runs, np.uint64)
+    streams = np.random.SeedSequence(checks.integer("seed", seed, 0)).generate_state(
+        runs, np.uint64
+    )
     model, table = tabulate(env, policy, deterministic)
     system, tables, chances = model.system, Tables.of(model), table.ravel()
 
     def run(first: int) -> tuple[Floats, Ints]:
-        batch = Batch.of(model, streams[first : first + BLOCK])
+        batch = Batch.of(model, streams[first : first + BLOCK].astype(np.uint64))
         everyone = np.ones(batch.states.size, np.bool_)
         advance(tables, batch, ~everyone, everyone)
         for length in (warmup, slots):

@@ -68,7 +68,9 @@ class Thresholds(Mapping[tuple[int, ...], int | None]):
 
     def _grid(self, block: tuple[int, ...]) -> list[str]:
         names, ranges = list(self.fields)[:2], list(self.fields.values())[:2]
-        shown = [np.unique(np.linspace(0, len(r) - 1, MAX_SHOWN).round().astype(int)) for r in ranges]
+        shown = [
+            np.unique(np.linspace(0, len(r) - 1, MAX_SHOWN).round().astype(int)) for r in ranges
+        ]
         if not names:
             return [self._cell(())]
         rows = [[" \\ ".join(names), *(str(ranges[-1][j]) for j in shown[-1])]]

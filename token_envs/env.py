@@ -9,7 +9,7 @@ from .actions import MASKS, check_strict, masked_error, read_action
 from .arrays import Bools, Floats, Ints
 from .buckets import next_level
 from .model import Description, Model, build
-from .rendering import METADATA, Frame, Viewer
+from .rendering import METADATA, Viewer
 
 
 class TokenEnv(gym.Env[Ints, Any]):
@@ -112,7 +112,7 @@ class TokenEnv(gym.Env[Ints, Any]):
         """Which actions are allowed now, in the form that MaskablePPO asks for."""
         return np.array([True, self._allowed])
 
-    def render(self) -> Frame | None:  # type: ignore[override]
+    def render(self) -> Any:
         return self._viewer.draw() if self._viewer else None
 
     def _observe(self, charges: Floats, invalid: bool) -> tuple[Ints, dict[str, Any]]:

@@ -39,7 +39,9 @@ class States:
     def index(self, state: object) -> int:
         """The index of a state given as a sequence, a mapping by name, or a lone field's value."""
         values: Any = state
-        if not isinstance(state, tuple):
+        if isinstance(state, int):
+            values = (state,)
+        elif not isinstance(state, tuple):
             if isinstance(state, Mapping) and state.keys() == self.fields.keys():
                 values = [state[name] for name in self.fields]
             values = tuple(np.ravel(values).tolist())

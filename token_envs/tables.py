@@ -85,7 +85,9 @@ def state_mask(states: States, name: str, where: Any) -> Bools:
         return np.ones(size, np.bool_)
     mask = np.array([bool(where(state)) for state in states.all] if callable(where) else where)
     if mask.shape != (size,) or not np.isin(mask, (0, 1)).all():
-        raise ValueError(f"{name} must be a function of the state or {size} booleans, got {where!r}")
+        raise ValueError(
+            f"{name} must be a function of the state or {size} booleans, got {where!r}"
+        )
     return mask.astype(np.bool_)
 
 

@@ -53,7 +53,9 @@ class TokenVectorEnv(VectorEnv[Ints, Any, Any]):
         if max_episode_steps not in (None, -1):
             self._limit = checks.integer("max_episode_steps", max_episode_steps, 1)
         self._tables = Tables.of(self.model)
-        self._batch = Batch.of(self.model, self.np_random.integers(2**64, size=num_envs, dtype="u8"))
+        self._batch = Batch.of(
+            self.model, self.np_random.integers(2**64, size=num_envs, dtype="u8")
+        )
         self._elapsed = np.zeros(num_envs, np.int64)
         self._everyone = np.ones(num_envs, np.bool_)
         self._started = False
@@ -127,7 +129,7 @@ class TokenVectorEnv(VectorEnv[Ints, Any, Any]):
 
     def _seeded(self, seed: Any) -> Any:
         streams = self._batch.streams.copy()
-        if np.iterable(seed):
+        if isinstance(seed, Sequence | np.ndarray):
             if len(seed) != self.num_envs:
                 raise ValueError(f"seed must hold {self.num_envs} seeds, got {len(seed)}")
             given = [i for i, one in enumerate(seed) if one is not None]

@@ -16,7 +16,7 @@ app = typer.Typer(
     add_completion=False,
     rich_markup_mode=None,
 )
-for command in (planning.solve, experiments.compare):
+for command in (planning.solve, planning.size, experiments.compare, experiments.reproduce):
     app.command()(command)
 
 

@@ -41,7 +41,12 @@ def compare(
         rows = [{k: v for k, v in vars(row).items() if k != "policy"} for row in result.rows]
         results.append(result)
         data.append(
-            {"env_id": model.env_id, "parameters": model.parameters, "rows": rows, "notes": result.notes}
+            {
+                "env_id": model.env_id,
+                "parameters": model.parameters,
+                "rows": rows,
+                "notes": result.notes,
+            }
         )
     if as_json:
         options.show(True, {"comparisons": data}, None)
@@ -49,3 +54,17 @@ def compare(
         from ..plots import policies, style
 
         style.save(policies.comparison_figure(results), plot)
+
+
+def reproduce(
+    out: options.Out,
+    slots: Annotated[int, typer.Option(help="Slots in each simulated run.")] = 20_000,
+    runs: Annotated[int, typer.Option(help="Runs behind each marker.")] = 400,
+    seed: options.Seed = 0,
+    as_json: options.Json = False,
+) -> None:
+    """Write the paper's five figures as PNG and PDF, and their numbers as CSV."""
+    from ..experiments import reproduction
+
+    files = reproduction.reproduce(out, slots=slots, runs=runs, seed=seed, progress=True)
+    options.show(as_json, {"files": files}, "\n".join(map(str, files)))

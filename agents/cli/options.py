@@ -11,15 +11,21 @@ import typer
 
 from ..files import check_target, plain
 
-Id = Annotated[str, typer.Argument(metavar="ID", help="An environment id, or module:Id for your own.")]
+Id = Annotated[
+    str, typer.Argument(metavar="ID", help="An environment id, or module:Id for your own.")
+]
 Settings = Annotated[
     list[str] | None,
-    typer.Option("--set", metavar="NAME=VALUE", help="Set a parameter, such as b_max=10. Repeatable."),
+    typer.Option(
+        "--set", metavar="NAME=VALUE", help="Set a parameter, such as b_max=10. Repeatable."
+    ),
 ]
 Json = Annotated[bool, typer.Option("--json", help="Print only JSON on standard output.")]
 Seed = Annotated[int, typer.Option(help="The same seed gives the same result.")]
 Save = Annotated[Path | None, typer.Option(metavar="FILE", help="Keep the policy as JSON.")]
 Plot = Annotated[Path | None, typer.Option(metavar="FILE", help="Draw to a PNG, PDF or SVG file.")]
+
+Out = Annotated[Path, typer.Option(metavar="DIR", help="The folder to write to.")]
 
 WORDS = {"none": None, "null": None, "true": True, "false": False}
 

@@ -1,5 +1,6 @@
 """Subcommands that ask an oracle."""
 
+import math
 from typing import Annotated, Any
 
 import typer
@@ -11,7 +12,13 @@ from . import options
 def solve(
     env_id: options.Id,
     settings: options.Settings = None,
-    method: Annotated[str, typer.Option(help="auto, policy_iteration, rvia or lp.")] = "auto",
+    method: Annotated[
+        str,
+        typer.Option(
+            help="auto, policy_iteration, rvia or lp; with b_max=none, also threshold or "
+            "triangle_bisection."
+        ),
+    ] = "auto",
     save: options.Save = None,
     plot: options.Plot = None,
     as_json: options.Json = False,
@@ -31,6 +38,33 @@ def solve(
 
         style.save(policies.policy_figure(best.policy, heading(model)), plot)
     options.show(as_json, as_json and _solution_data(model, best), _solution_text(model, best))
+
+
+def size(
+    env_id: options.Id,
+    within: Annotated[
+        str, typer.Option(metavar="P%", help="How close to the constrained optimum: 1% or 0.01.")
+    ] = "1%",
+    settings: options.Settings = None,
+    as_json: options.Json = False,
+) -> None:
+    """Find the smallest b_max that comes close enough to the constrained optimum."""
+    from ..planning.sizing import smallest_bucket
+
+    number, percent = options.value_of(within.removesuffix("%")), within.endswith("%")
+    if not isinstance(number, int | float) or not 0 < number < (math.inf if percent else 1):
+        raise ValueError(
+            f"--within must be a percentage above 0, such as 1%, or a fraction below 1, "
+            f"such as 0.01, got {within!r}"
+        )
+    env = options.environment(env_id, settings)
+    with working("searching bucket sizes"):
+        found = smallest_bucket(env, number / 100 if percent else number)
+    text = (
+        f"b_max = {found.b_max} is the smallest within {within}: its optimum {found.cost:.6f} is "
+        f"{100 * found.gap:z.3g}% above the constrained optimum {found.bound:.6f}"
+    )
+    options.show(as_json, vars(found), text)
 
 
 def _limits(model: Any) -> list[float]:

@@ -11,6 +11,7 @@ from .. import extras
 from ..baselines import baseline
 from ..evaluation import measure, relative_gap
 from ..learning import LEARNERS, checkpoints_up_to, step_count, training
+from ..limits import SolverError
 from ..planning.outcome import Outcome
 from ..planning.solver import solve
 from ..policy import Policy, model_of
@@ -104,11 +105,21 @@ def compare(
                 outcome = measure(env, policy)
                 curve.append((mark, relative_gap(outcome.cost, best.cost)))
                 report(mark)
-        rows.append(row(name, outcome, steps=mark, seconds=seconds, curve=tuple(curve), policy=policy))
+        rows.append(
+            row(name, outcome, steps=mark, seconds=seconds, curve=tuple(curve), policy=policy)
+        )
 
     free = model.resized(None)
     for name in ("never",) if model.constrained else ("greedy", "never"):
         rows.append(row(name, measure(env, baseline(name, env))))
+    if model.buckets:
+        try:
+            rows.append(row("constrained bound", solve(free)))
+        except SolverError as error:
+            notes.append(f"The constrained bound was skipped: {error}")
+        else:
+            price = relative_gap(best.cost, rows[-1].cost)
+            notes.insert(0, f"The buckets cost {price:z.2%} over the bound. Gaps are to 'optimal'.")
     for name in ("uniform", "random"):
         try:
             rows.append(row(f"{name} (no buckets)", measure(free, baseline(name, free))))

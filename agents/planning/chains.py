@@ -31,7 +31,7 @@ def long_run(chain: Any, start: Floats) -> Floats:
     """The share of time that a chain spends in each state, from the distribution `start`."""
     labels, recurrent, transient = classes(chain, start > 0)
     _, first, member_of = np.unique(labels[recurrent], return_index=True, return_inverse=True)
-    weights = np.ones(1)
+    weights: Any = np.ones(1)
     if first.size > 1:
         weights = np.bincount(member_of, _absorbed(chain, start, transient)[recurrent])
         if abs(weights.sum() - 1) > 1e-6:
@@ -48,7 +48,7 @@ def long_run(chain: Any, start: Floats) -> Floats:
     right[first] = weights / weights.sum()
     shares = np.zeros(start.size)
     shares[recurrent] = splu(balance.tocsc()).solve(right, trans="T").clip(0)
-    return shares / shares.sum()
+    return np.asarray(shares / shares.sum())
 
 
 def _absorbed(chain: Any, start: Floats, transient: Bools) -> Floats:

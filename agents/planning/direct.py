@@ -20,10 +20,14 @@ class Direct:
         """The expected next value after each action: shape (2, *mdp.shape)."""
         return np.reshape(self.mdp.matrix @ values.ravel(), (2, *self.mdp.shape))
 
-    def correction(self, policy: Bools, residual: Floats, leak: float, accuracy: float) -> Floats:
-        """Solve (I − (1 − leak) P) x + g = residual for x, up to a constant."""
+    def correction(
+        self, policy: Bools, residual: Floats, leak: float, accuracy: float
+    ) -> Floats | None:
+        """Solve (I − (1 − leak) P) x + g = residual for x, up to a constant. None is a failure."""
         size = self.mdp.size
-        gain = sparse.csc_array((np.ones(size), (np.arange(size), np.zeros(size, int))), (size, size))
+        gain = sparse.csc_array(
+            (np.ones(size), (np.arange(size), np.zeros(size, int))), (size, size)
+        )
         matrix = sparse.eye_array(size) - (1 - leak) * self.mdp.chain(policy) + gain
         return np.reshape(splu(matrix.tocsc()).solve(residual.ravel()), self.mdp.shape)
 

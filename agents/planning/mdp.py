@@ -47,7 +47,8 @@ class Mdp:
         self.transitions = sparse.csr_array(
             (rows.probabilities, rows.successors, rows.bounds), shape=(2 * system.size, system.size)
         )
-        either = self.transitions[::2] + self.transitions[1::2]
+        both_actions = rows.probabilities, rows.successors, rows.bounds[::2].copy()
+        either = sparse.csr_array(both_actions, shape=(system.size, system.size))
         self.reachable = reachable(either, system.start > 0) | whole
         if not self.reachable.all():
             kept = np.repeat(self.reachable, 2).astype(np.float64)
@@ -140,7 +141,9 @@ class Mdp:
                 self.chances[pattern, outcome] = math.prod(chance for _, chance in refills)
                 for action in (0, 1):
                     moved = np.zeros(1, np.int64)
-                    for b, on, (arrival, _) in zip(buckets, applies[:, state], refills, strict=True):
+                    for b, on, (arrival, _) in zip(
+                        buckets, applies[:, state], refills, strict=True
+                    ):
                         before, spent = np.arange(b.capacity + 1), b.unit * (action and on)
                         after = next_level(before, spent, b.gain * arrival, b.capacity)
                         # A level too low to spend from is masked, so any valid index will do.

@@ -8,11 +8,11 @@ from token_envs.arrays import Bools
 
 from .direct import Direct
 from .mdp import Mdp
-from .policy_iteration import policy_iteration
+from .policy_iteration import bold
 
 # Below this, LU is done before Numba has loaded.
 SMALL = 3000
-SHRINK = 2
+WORTH_A_WARM_START = 10_000
 
 
 def algebra_for(mdp: Mdp) -> Direct:
@@ -25,16 +25,20 @@ def algebra_for(mdp: Mdp) -> Direct:
 
 
 def warm_start(algebra: Direct) -> Bools | None:
-    """A rough policy for smaller buckets, stretched over the levels of the real ones."""
+    """A rough policy for buckets half the size, stretched over the levels of the real ones."""
     mdp, buckets = algebra.mdp, algebra.mdp.model.buckets
-    if mdp.size < SMALL or all(bucket.size <= 2 * SHRINK for bucket in buckets):
+    if mdp.size < WORTH_A_WARM_START or all(bucket.size < 4 for bucket in buckets):
         return None
-    smaller = tuple(replace(b, size=max(min(b.size, 2), b.size // SHRINK)) for b in buckets)
+    smaller = tuple(replace(b, size=b.size if b.size < 4 else b.size // 2) for b in buckets)
     coarse = type(algebra)(Mdp(replace(mdp.model, buckets=smaller)))
-    policy = policy_iteration(coarse, warm_start(coarse), rough=True).policy
-    policy = policy.reshape(-1, *(bucket.capacity + 1 for bucket in smaller))
+    plan = bold(coarse, warm_start(coarse), mdp.cost, rough=True)
+    if plan is None:
+        return None
+    policy = plan.policy.reshape(-1, *(bucket.capacity + 1 for bucket in smaller))
     for axis, (small, large) in enumerate(zip(smaller, buckets, strict=True), start=1):
-        marks = [0, large.unit, large.capacity], [0, small.unit, small.capacity]
-        levels = np.interp(np.arange(large.capacity + 1), *marks)
+        # Thresholds move fast near an empty or a full bucket, so only the middle is stretched.
+        edge = max(small.unit, small.capacity / 5)
+        real, rough = ([0, edge, max(c - edge, edge), c] for c in (large.capacity, small.capacity))
+        levels = np.interp(np.arange(large.capacity + 1), real, rough)
         policy = policy.take(np.rint(levels).astype(np.int64), axis=axis)
     return policy.reshape(mdp.shape)

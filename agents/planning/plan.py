@@ -14,6 +14,8 @@ from token_envs.arrays import Bools, Floats
 from ..limits import SolverError
 
 TOLERANCE = 1e-9
+# Past this size, the last digits cost many steps, in states that are almost never visited.
+LARGE, LARGE_TOLERANCE = 100_000, 1e-7
 
 
 @dataclass(frozen=True)
@@ -33,8 +35,9 @@ class Plan:
 def tolerance_for(cost: Floats, values: Floats) -> float:
     """The bracket to aim for: narrower for tiny costs, wider where rounding forbids it."""
     scale = float(np.abs(cost).max()) or 1.0
-    rounding = 16 * np.finfo(float).eps * (max(values.max(), -values.min()) + scale)
-    return float(np.clip(rounding, TOLERANCE * min(scale, 1), 1e-8 * max(scale, 10)))
+    rounding = 32 * np.finfo(float).eps * (max(values.max(), -values.min()) + scale)
+    aim = TOLERANCE if values.size < LARGE else LARGE_TOLERANCE
+    return float(np.clip(rounding, aim * min(scale, 1), 1e-8 * max(scale, 10)))
 
 
 def not_converged(method: str, steps: int, low: float, high: float) -> SolverError:

@@ -49,16 +49,18 @@ def solve(env: Any, method: str = "auto", *, max_iterations: int | None = None) 
         # The program leaves the action open in states that it hardly visits, and its bound is
         # only as good as its tolerances. Policy improvement settles both.
         objective, chances, _ = linear_program(mdp)
-        plan = policy_iteration(algebra, ~(chances < 0.5), None, False, **cap)
+        plan = policy_iteration(algebra, ~(chances < 0.5), None, **cap)
     else:
-        plan = policy_iteration(algebra, warm_start(algebra), None, False, **cap)
+        plan = policy_iteration(algebra, warm_start(algebra), None, **cap)
 
     chances = plan.policy.astype(float)
     outcome = summarise(model.system, occupation(algebra, chances))
     if objective is not None:
         certify(outcome.cost, objective, method)
     bound = certify(outcome.cost, plan.lower_bound, method)
-    return Solution(**vars(outcome), policy=as_policy(mdp, chances), lower_bound=bound, method=method)
+    return Solution(
+        **vars(outcome), policy=as_policy(mdp, chances), lower_bound=bound, method=method
+    )
 
 
 def optimum(model: Model) -> float:

@@ -6,9 +6,7 @@ can be entered without the age growing, which are the reset age and the cap. The
 matrix M of the chain watched at its anchors, and BiCGSTAB solves I − M on those alone. Any
 order gives right answers; a good one gives few anchors.
 
-What makes I − M hard is the slow random walk of the buckets. The preconditioner lumps the
-system's states together, which leaves a small chain on the levels, and solves that by LU. The
-number of sweeps then hardly grows with the buckets.
+With `Lumped` as the preconditioner, the number of sweeps hardly grows with the buckets.
 """
 
 from collections.abc import Callable
@@ -16,63 +14,70 @@ from typing import Any
 
 import numpy as np
 from scipy import sparse
-from scipy.sparse.linalg import LinearOperator, bicgstab, splu
+from scipy.sparse.linalg import LinearOperator, bicgstab
 
 from token_envs.arrays import Bools, Floats
 
 from . import sweep_kernels as kernels
 from .chains import classes
 from .direct import Direct
+from .lumping import Lumped
 from .mdp import Mdp
 
-MAX_KRYLOV_STEPS = 300
-MAX_LUMPED_WORK = 3e8  # levels times the levels across the grid, a proxy for the size of the LU
+MAX_KRYLOV_STEPS = 80
+RESTARTS = 6
+MAX_SETTLING = 60
+REFRESH = 0.02  # actions per level that may change before the preconditioner is rebuilt
+PATIENCE = 3  # failures before LU takes over
+MAX_LU_STATES = 500_000
 
 
 class Sweeps(Direct):
-    """The operations of `Direct`, which takes over whenever BiCGSTAB fails."""
+    """The operations of `Direct`, which takes over if BiCGSTAB keeps failing."""
 
     def __init__(self, mdp: Mdp) -> None:
         super().__init__(mdp)
         rows, (states, levels) = mdp.transitions, mdp.shape
-        ages, back = mdp.ages, mdp.back_edges
-        self.order = np.argsort(-ages, kind="stable")
-        self.anchors, slots = np.unique(rows.indices[back], return_inverse=True)
-        self.explicit = kernels.Factors(
-            rows.indptr.astype(np.int64),
-            rows.indices.astype(np.int64),
-            rows.data,
-            mdp.patterns,
-            mdp.moves,
-            mdp.chances,
-        )
+        self.order = np.argsort(-mdp.ages, kind="stable")
+        self.anchors, slots = np.unique(rows.indices[mdp.back_edges], return_inverse=True)
+        factors = kernels.Factors.of(mdp)
         # The anchors' old values live in extra rows below those that a sweep writes.
-        sources = self.explicit.sources.copy()
-        sources[back] = states + slots
-        self.factors = self.explicit._replace(sources=sources)
+        sources = factors.sources.copy()
+        sources[mdp.back_edges] = states + slots
+        # Plain tuples reach a kernel faster than named ones.
+        self.explicit, self.factors = tuple(factors), tuple(factors._replace(sources=sources))
         self.work = np.zeros((states + self.anchors.size, levels))
-        self.nothing = np.zeros((1, levels))
+        self._lumped: tuple[Bools, Lumped] | None = None
+        self._failures = 0
 
     def expectations(self, values: Floats) -> Floats:
         return kernels.expectations(self.explicit, values)
 
-    def correction(self, policy: Bools, residual: Floats, leak: float, accuracy: float) -> Floats:
-        def sweep(old: Any, stage: Floats) -> Floats:
-            self.work[len(policy) :] = np.reshape(old, (-1, policy.shape[1]))
+    def correction(
+        self, policy: Bools, residual: Floats, leak: float, accuracy: float
+    ) -> Floats | None:
+        if self._failures >= PATIENCE and policy.size <= MAX_LU_STATES:
+            return super().correction(policy, residual, leak, accuracy)
+        states, levels = policy.shape
+
+        def sweep(old: Floats, stage: Floats) -> Floats:
+            self.work[states:] = old.reshape(-1, levels)
             kernels.backward(self.factors, self.order, policy, 1 - leak, stage, self.work)
-            return self.work[self.anchors].ravel()
+            return np.ravel(self.work[self.anchors])
 
         # The gain rides along as the mean of x, which is otherwise free.
         def apply(x: Floats) -> Floats:
-            return x - sweep(x, self.nothing - x.mean())
+            return x - sweep(x, np.full((1, levels), -x.sum() / x.size))
 
-        everywhere = np.ones((self.anchors.size, policy.shape[1]))
-        lumped = self._lump(policy.astype(np.float64), everywhere, leak)
-        x = _krylov(apply, lumped.values, sweep(0 * everywhere, residual), accuracy)
+        everywhere = np.ones((self.anchors.size, levels))
+        if not self._lumped or np.count_nonzero(self._lumped[0] != policy) > REFRESH * levels:
+            self._lumped = policy, self._lump(policy.astype(np.float64), everywhere, leak)
+        x = _krylov(apply, self._lumped[1].values, sweep(0 * everywhere, residual), accuracy)
         if x is None:
-            return super().correction(policy, residual, leak, accuracy)
+            self._lumped, self._failures = None, self._failures + 1
+            return None
         sweep(x, residual - x.mean())
-        return self.work[: len(policy)]
+        return self.work[:states]
 
     def long_run(self, policy: Floats) -> Floats:
         starts, targets = kernels.edges(self.explicit, policy)
@@ -102,55 +107,17 @@ class Sweeps(Direct):
         kernels.forward(self.factors, self.order, policy, self.work)
         return self.work[: len(policy)], self.work[len(policy) :]
 
-    def _lump(self, policy: Floats, inside: Floats, leak: float) -> "Lumped":
+    def _lump(self, policy: Floats, inside: Floats, leak: float) -> Lumped:
         # The lumped drift is a small difference of flows, so it needs the anchors' true weights.
         mass = inside * (self.mdp.model.system.start[self.anchors, None] + 1e-6)
-        for _ in range(1):
-            mass = self._carry(policy, mass)[1] + 1e-6 * inside
-        visits = self._carry(policy, mass)[0]
+        for step in range(MAX_SETTLING):
+            visits, landed = self._carry(policy, mass)
+            if np.abs(landed.sum(axis=1) - mass.sum(axis=1)).sum() < 0.003 * mass.sum():
+                break
+            if step + 1 < MAX_SETTLING:  # damped, in case the chain is periodic
+                mass = 0.8 * landed + 0.2 * mass
         return Lumped(self.mdp, policy, visits, mass, inside, leak)
 
-
-class Lumped:
-    """The chain on the levels alone, with the system's states weighted by their visits."""
-
-    def __init__(
-        self, mdp: Mdp, policy: Floats, visits: Floats, mass: Floats, inside: Floats, leak: float
-    ) -> None:
-        self.mass, self.even = mass, inside / inside.sum()
-        levels, here = mdp.shape[1], np.arange(mdp.shape[1])
-        flows = np.zeros((len(mdp.chances), 2, levels))
-        for pattern in range(len(flows)):
-            members = (mdp.patterns == pattern).astype(np.float64)
-            updates = np.einsum("s,sl,sl->l", members, visits, policy)
-            flows[pattern] = np.einsum("s,sl->l", members, visits) - updates, updates
-        time = flows.sum(axis=(0, 1))
-        self.pivot = int(time.argmax())
-        moving = flows[:, :, None] * mdp.chances[:, None, :, None] * (mdp.moves != here)
-        kept = moving > 0
-        diagonal = moving.sum(axis=(0, 1, 2)) + max(leak, 1e-13) * time + (time == 0)
-        data = np.concatenate([-moving[kept], diagonal, time])
-        rows = np.concatenate([np.broadcast_to(here, kept.shape)[kept], here, here])
-        columns = np.concatenate([mdp.moves[kept], here, np.full(levels, self.pivot)])
-        matrix = sparse.csc_array((data, (rows, columns)), (levels, levels))
-        self.factor = splu(matrix, **LU)
-
-    def values(self, residual: Floats) -> Floats:
-        fine = residual.reshape(self.mass.shape)
-        coarse = self.factor.solve((self.mass * fine).sum(axis=0))
-        guess = (fine + coarse).ravel()
-        return np.asarray(guess + (coarse[self.pivot] - guess.mean()))
-
-    def masses(self, residual: Floats) -> Floats:
-        """The transpose of `values`."""
-        total = residual.sum()
-        fine = residual.reshape(self.mass.shape) - total * self.even
-        right = fine.sum(axis=0)
-        right[self.pivot] += total
-        return np.ravel(fine + self.mass * self.factor.solve(right, trans="T"))
-
-LU = {}
-STATS = []
 
 def _krylov(
     apply: Callable[[Floats], Floats],
@@ -159,18 +126,22 @@ def _krylov(
     accuracy: float,
 ) -> Floats | None:
     """Solve apply(x) = right, or return None."""
-    scale, shape = float(np.linalg.norm(right)) or 1.0, (right.size, right.size)
-    n=[0]
+    shape, goal = (right.size, right.size), accuracy * np.linalg.norm(right)
+    matrix, inverse = (LinearOperator(shape, f, dtype=np.float64) for f in (apply, precondition))
+    x, residual = np.zeros(right.size), right
     with np.errstate(all="ignore"):
-        x, _ = bicgstab(
-            LinearOperator(shape, apply, dtype=np.float64),
-            right / scale,  # SciPy's tests for a breakdown are absolute
-            M=LinearOperator(shape, precondition, dtype=np.float64),
-            rtol=accuracy,
-            maxiter=MAX_KRYLOV_STEPS,
-            callback=lambda _: n.__setitem__(0,n[0]+1)
-        )
-        # The solver tracks its residual by a recurrence, which can drift from the truth.
-        error = np.linalg.norm(apply(x) - right / scale)
-    STATS.append((right.size,n[0],float(error)))
-    return x * scale if error <= max(10 * accuracy, 1e-14 * np.linalg.norm(x)) else None
+        # BiCGSTAB tracks its residual by a recurrence that can drift, so the true one decides.
+        for _ in range(RESTARTS):
+            size = np.linalg.norm(residual)
+            if size > 0:  # scaled, since SciPy's tests for a breakdown are absolute
+                limits: dict[str, Any] = {"rtol": goal / size, "maxiter": MAX_KRYLOV_STEPS}
+                x += size * bicgstab(matrix, residual / size, M=inverse, **limits)[0]
+            residual = right - apply(x)
+            error = np.linalg.norm(residual)
+            if error <= 3 * goal or error <= min(
+                1e-14 * np.linalg.norm(x), 1e-5 * np.linalg.norm(right)
+            ):
+                return x
+            if not error < size / 3:
+                break
+    return None

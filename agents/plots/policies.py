@@ -74,11 +74,22 @@ def _draw_policy(figure: Any, policy: Policy) -> None:
     table = table.transpose([names.index(name) for name in (*panels, *up, across)])
     ages, colours = layout.fields[across], colormaps["Blues"].with_extremes(bad="0.8", under="w")
     keys = list(np.ndindex(table.shape[: len(panels)]))
-    for key, axes in zip(keys, figure.subplots(1, len(keys), squeeze=False, sharey=True)[0], strict=True):
+    for key, axes in zip(
+        keys, figure.subplots(1, len(keys), squeeze=False, sharey=True)[0], strict=True
+    ):
         image = table[key].reshape(-1, len(ages))
         outer = layout.fields[up[0]] if up else range(1)
         extent = (ages[0] - 0.5, ages[-1] + 0.5, outer[0] - 0.5, outer[-1] + 0.5)
-        axes.imshow(image, colours, vmin=1e-12, vmax=1, origin="lower", aspect="auto", extent=extent, interpolation="nearest")
+        axes.imshow(
+            image,
+            colours,
+            vmin=1e-12,
+            vmax=1,
+            origin="lower",
+            aspect="auto",
+            extent=extent,
+            interpolation="nearest",
+        )
         for edge in outer[1:] if len(up) > 1 and len(outer) <= 12 else ():
             axes.axhline(edge - 0.5, color="0.5", linewidth=0.6)
         title = ", ".join(f"{n} = {layout.fields[n][i]}" for n, i in zip(panels, key, strict=True))

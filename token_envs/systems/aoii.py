@@ -33,12 +33,10 @@ def aoii(
             f"p_r must exceed p_t = {p_t:.6g}, so it must be in (1/n_states, 1] = "
             f"({1 / n_states:.6g}, 1], got {p_r!r}"
         )
+    beta = p_s * p_r + (1 - p_s) * p_t
 
     def transition(state: Any, update: int) -> Outcomes:
-        if state.age == 0:
-            right = p_r
-        else:
-            right = p_s * p_r + (1 - p_s) * p_t if update else p_t
+        right = p_r if state.age == 0 else (p_t, beta)[update]
         return [(0, right), (min(state.age + 1, delta_max), 1 - right)]
 
     return System(

@@ -1,0 +1,159 @@
+"""The five figures of Delfani and Pappas (2024), from exact values and from simulation."""
+
+import itertools
+import zlib
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import gymnasium as gym
+import numpy as np
+
+from token_envs import checks
+
+from ..baselines import baseline
+from ..evaluation import measure
+from ..files import PathLike, write_csv
+from ..planning.solver import optimum, solve
+from ..plots import paper, style
+from ..policy import model_of
+from ..progress import progress_bar
+from ..simulation import simulate
+
+FORMAT_VERSION = 1
+AOII, TWO_RATE = "TokenAoII-v0", "TokenTwoRateAoI-v0"
+
+
+@dataclass(frozen=True)
+class Curve:
+    label: str
+    parameters: dict[str, Any]
+    policy: str = "optimal"
+
+
+@dataclass(frozen=True)
+class Sweep:
+    """One figure. Every `marked`-th value is simulated too. `gap` subtracts the CMDP optimum."""
+
+    name: str
+    env_id: str
+    parameter: str
+    values: tuple[float, ...]
+    marked: int
+    curves: tuple[Curve, ...]
+    labels: tuple[str, str]
+    gap: bool = False
+
+
+def _twentieths(first: int, last: int) -> tuple[float, ...]:
+    return tuple(k / 20 for k in range(first, last + 1))
+
+
+CMDP = Curve("CMDP optimum", {"b_max": None})
+TOKENS = (CMDP, *(Curve(f"tokens, b_max = {b}", {"b_max": b}) for b in (5, 10, 20)))
+RIVALS = (*TOKENS, *(Curve(name, {"b_max": None}, name) for name in ("uniform", "random")))
+REQUESTS = tuple(Curve(f"q = {q}", {"q": q}) for q in (0.2, 0.5))
+SWEEPS = (
+    Sweep(
+        "figure1_aoii_alpha",
+        AOII,
+        "alpha",
+        _twentieths(1, 19),
+        3,
+        TOKENS,
+        (r"update rate $\alpha$", "average AoII (slots)"),
+    ),
+    Sweep(
+        "figure2_aoii_p_r",
+        AOII,
+        "p_r",
+        _twentieths(3, 19),
+        2,
+        TOKENS,
+        ("probability that the source stays, $p_R$", "average AoII (slots)"),
+    ),
+    Sweep(
+        "figure3_aoi_q",
+        TWO_RATE,
+        "q",
+        _twentieths(2, 18),
+        2,
+        RIVALS,
+        ("request probability $q$", "average AoI (slots)"),
+    ),
+    Sweep(
+        "figure4_aoi_alpha_max",
+        TWO_RATE,
+        "alpha_max",
+        _twentieths(2, 20),
+        3,
+        RIVALS,
+        (r"update rate on request, $\alpha_\max$", "average AoI (slots)"),
+    ),
+    Sweep(
+        "figure5_gap_b_max",
+        TWO_RATE,
+        "b_max",
+        tuple(range(1, 21)),
+        2,
+        REQUESTS,
+        (r"bucket size $b_\max$", "AoI above the CMDP optimum (slots)"),
+        gap=True,
+    ),
+)
+
+
+def reproduce(
+    out: PathLike,
+    *,
+    slots: int = 20_000,
+    runs: int = 400,
+    seed: int = 0,
+    progress: bool | None = None,
+) -> list[Path]:
+    """Write each figure as PNG and PDF, with its numbers as CSV. Return the files."""
+    checks.integer("slots", slots, 1), checks.integer("runs", runs, 2)
+    checks.integer("seed", seed, 0)
+    folder, written, done = Path(out), list[Path](), itertools.count(1)
+    folder.mkdir(parents=True, exist_ok=True)
+    total = sum(len(sweep.values) * len(sweep.curves) for sweep in SWEEPS)
+    with progress_bar("solving and simulating", total, progress) as report:
+        for sweep in SWEEPS:
+            rows = []
+            for curve, index in itertools.product(sweep.curves, range(len(sweep.values))):
+                rows.append(_point(sweep, curve, index, slots, runs, seed))
+                report(next(done))
+            table, *images = (folder / f"{sweep.name}.{kind}" for kind in ("csv", "png", "pdf"))
+            write_csv(table, list(rows[0]), rows)
+            figure = paper.sweep_figure(rows, sweep.parameter, sweep.labels)
+            for image in images:
+                style.save(figure, image)
+            written += [table, *images]
+    return written
+
+
+def _point(
+    sweep: Sweep, curve: Curve, index: int, slots: int, runs: int, seed: int
+) -> dict[str, Any]:
+    value = sweep.values[index]
+    model = model_of(gym.make(sweep.env_id, **curve.parameters | {sweep.parameter: value}))
+    policy: Any
+    if curve.policy == "optimal":
+        best = solve(model)
+        policy, cost = best.policy, best.cost
+    else:
+        policy = baseline(curve.policy, model)
+        cost = measure(model, policy).cost
+    floor = optimum(model.resized(None)) if sweep.gap else 0.0
+    sampled: list[Any] = [None] * 3
+    if index % sweep.marked == 0:
+        # A seed of its own for each point, or all the markers would err the same way.
+        own = zlib.crc32(f"{seed} {sweep.name} {curve.label} {value}".encode())
+        estimate = simulate(model, policy, slots, runs, own)
+        sampled = (np.array([estimate.cost, *estimate.interval]) - floor).tolist()
+    row = {"curve": curve.label, sweep.parameter: value, "exact": cost - floor}
+    return (
+        row
+        | dict(zip(("simulated", "low", "high"), sampled, strict=True))
+        | {"format_version": FORMAT_VERSION}
+    )

@@ -1,0 +1,26 @@
+import csv
+from dataclasses import replace
+
+import pytest
+
+from token_agents.experiments import reproduction
+
+
+def test_figures_and_their_numbers(cli, tmp_path, monkeypatch):
+    short = [replace(sweep, values=sweep.values[:3]) for sweep in reproduction.SWEEPS]
+    monkeypatch.setattr(reproduction, "SWEEPS", short)
+    assert cli("reproduce", "--out", tmp_path / "new", "--slots", 5000, "--runs", 20)[0] == 0
+    assert sorted(path.suffix for path in (tmp_path / "new").iterdir()) == sorted(
+        [".csv", ".pdf", ".png"] * 5
+    )
+    tables = [
+        list(csv.DictReader(path.read_text().splitlines()))
+        for path in sorted((tmp_path / "new").glob("*.csv"))
+    ]
+    exact = {(row["curve"], row["q"]): float(row["exact"]) for row in tables[2]}
+    assert exact["CMDP optimum", "0.2"] == pytest.approx(3.39872)
+    assert exact["uniform", "0.1"] == pytest.approx(4.845265)
+    assert float(tables[4][0]["exact"]) == pytest.approx(5.003114 - 3.39872)
+    marked = [row for table in tables for row in table if row["simulated"]]
+    covered = [float(row["low"]) <= float(row["exact"]) <= float(row["high"]) for row in marked]
+    assert sum(covered) >= 0.8 * len(marked) > 20
