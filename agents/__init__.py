@@ -5,6 +5,8 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from .baselines import baseline
+    from .benchmarking.results import BenchmarkResults
+    from .benchmarking.runner import benchmark
     from .evaluation import evaluate
     from .experiments.comparison import compare
     from .learning import train
@@ -13,12 +15,16 @@ if TYPE_CHECKING:
     from .planning.sizing import smallest_bucket
     from .planning.solver import solve
     from .policy import Policy
+    from .regret import RecordRegret
     from .simulation import simulate
 
 __all__ = [
+    "BenchmarkResults",
     "Policy",
+    "RecordRegret",
     "SolverError",
     "baseline",
+    "benchmark",
     "compare",
     "evaluate",
     "simulate",
@@ -30,9 +36,12 @@ __all__ = [
 
 # Each name loads on first use, so that nobody waits for a library that they do not need.
 _HOMES = {
+    "BenchmarkResults": "benchmarking.results",
     "Policy": "policy",
+    "RecordRegret": "regret",
     "SolverError": "limits",
     "baseline": "baselines",
+    "benchmark": "benchmarking.runner",
     "compare": "experiments.comparison",
     "evaluate": "evaluation",
     "simulate": "simulation",

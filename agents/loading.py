@@ -2,7 +2,7 @@
 
 import sys
 import traceback
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager, redirect_stdout
 from importlib import import_module
 from typing import Any
@@ -13,14 +13,17 @@ import token_envs  # noqa: F401  (registers the ids)
 from token_envs import checks
 
 
-def make(env_id: str, parameters: Mapping[str, Any]) -> gym.Env[Any, Any]:
-    """`gym.make` for an id or module:Id, with errors that fit on one line."""
+def make(env_id: str, parameters: Mapping[str, Any], also: Sequence[str] = ()) -> gym.Env[Any, Any]:
+    """`gym.make` for an id or module:Id, with errors that fit on one line.
+
+    `also` holds other names that the caller accepts, for the error message.
+    """
     module, _, name = env_id.rpartition(":")
     with explained(f"cannot load {env_id}"):
         if module:
             import_module(module.removesuffix(".py"))
         ours = [key for key, spec in gym.registry.items() if "token_envs" in str(spec.entry_point)]
-        return gym.make(checks.choice("environment", name, ours), **parameters)
+        return gym.make(checks.choice("environment", name, [*also, *ours]), **parameters)
 
 
 @contextmanager

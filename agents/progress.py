@@ -9,10 +9,15 @@ from contextlib import contextmanager
 LOG_INTERVAL = 10.0
 
 
+def shown(show: bool | None) -> bool:
+    """`None` means in a terminal alone."""
+    return sys.stderr.isatty() if show is None else show
+
+
 @contextmanager
 def progress_bar(label: str, total: int, show: bool | None) -> Iterator[Callable[[int], None]]:
-    """Yield a function that takes the amount done so far. `None` shows it in a terminal alone."""
-    if not (sys.stderr.isatty() if show is None else show):
+    """Yield a function that takes the amount done so far."""
+    if not shown(show):
         yield lambda done: None
     elif sys.stderr.isatty():
         from rich.console import Console

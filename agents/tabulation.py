@@ -10,6 +10,7 @@ import numpy as np
 from token_envs.arrays import Floats, Ints
 from token_envs.layout import Layout
 from token_envs.model import Model
+from token_envs.wrappers import MaskInObservation
 
 from .baselines import Uniform
 from .limits import check_size
@@ -119,12 +120,16 @@ def _view(env: Any) -> Callable[[Ints], Any] | None:
                     f"{type(env).__name__} changes with each observation; set its "
                     "update_running_mean to False before scoring"
                 )
-            steps.append(env.observation)
+            steps.append(env)
         env = env.env
 
-    def view(observation: Any) -> Any:
-        for step in reversed(steps):
-            observation = step(observation)
+    def view(plain: Ints) -> Any:
+        observation: Any = plain
+        for wrapper in reversed(steps):
+            if isinstance(wrapper, MaskInObservation):
+                observation = wrapper.pack(observation, np.array([True, env.layout.allows(plain)]))
+            else:
+                observation = wrapper.observation(observation)
         return observation
 
     return view if steps else None

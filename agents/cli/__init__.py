@@ -16,7 +16,13 @@ app = typer.Typer(
     add_completion=False,
     rich_markup_mode=None,
 )
-for command in (planning.solve, planning.size, experiments.compare, experiments.reproduce):
+for command in (
+    planning.solve,
+    planning.size,
+    experiments.compare,
+    experiments.benchmark,
+    experiments.reproduce,
+):
     app.command()(command)
 
 

@@ -1,6 +1,7 @@
 """Subcommands that run experiments."""
 
-from typing import Annotated
+import sys
+from typing import Annotated, Any
 
 import typer
 
@@ -68,3 +69,53 @@ def reproduce(
 
     files = reproduction.reproduce(out, slots=slots, runs=runs, seed=seed, progress=True)
     options.show(as_json, {"files": files}, "\n".join(map(str, files)))
+
+
+def benchmark(
+    out: options.Out,
+    agent: Annotated[
+        list[str] | None,
+        typer.Option(metavar="NAME", help="A learner, a baseline or module:function. Repeatable."),
+    ] = None,
+    task: Annotated[
+        list[str] | None,
+        typer.Option(metavar="NAME", help="A task of the suite, an id or module:Id. Repeatable."),
+    ] = None,
+    settings: options.Settings = None,
+    seeds: Annotated[str, typer.Option(help="How many, from 0; or a list such as 3,4,5.")] = "10",
+    steps: Steps = None,
+    jobs: Annotated[int, typer.Option(help="Local processes; -1 is one per core.")] = -1,
+    scheduler: Annotated[
+        str | None, typer.Option(metavar="ADDRESS", help="Run on this Dask scheduler instead.")
+    ] = None,
+    as_json: options.Json = False,
+) -> None:
+    """Run agents x tasks x seeds. The same command resumes an unfinished run."""
+    from .. import extras
+    from ..benchmarking import report, runner, suite
+
+    options.reach_working_directory()
+    tasks: Any = options.names(task)
+    if parameters := options.parameters(settings):
+        tasks = {name: runner.make_task(name, parameters) for name in tasks or suite.TASKS}
+    if not agent and (advice := extras.advice("ppo")):
+        print(f"PPO is skipped: {advice}", file=sys.stderr)
+    results = runner.benchmark(
+        out,
+        options.names(agent),
+        tasks,
+        seeds=options.value_of(seeds),
+        steps=None if steps is None else options.value_of(steps),
+        jobs=jobs,
+        scheduler=scheduler,
+        progress=True,
+    )
+    data = {
+        "settings": results.settings,
+        "iqm": {name: results.iqm(name) for name in results.settings["agents"]},
+        "rows": results.rows,
+        "failures": results.failures,
+    }
+    options.show(as_json, data, f"{report.as_text(results)}\nTables and plots are in {out}")
+    if results.failures:
+        raise typer.Exit(1)

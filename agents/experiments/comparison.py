@@ -10,7 +10,7 @@ from token_envs import checks
 from .. import extras
 from ..baselines import baseline
 from ..evaluation import measure, relative_gap
-from ..learning import LEARNERS, checkpoints_up_to, step_count, training
+from ..learning import LEARNERS, checkpoints_up_to, installed_learners, step_count, training
 from ..limits import SolverError
 from ..planning.outcome import Outcome
 from ..planning.solver import solve
@@ -82,8 +82,7 @@ def compare(
     if learners is None and model.constrained:
         notes.append("The learners and greedy need buckets; give b_max a size to include them.")
     elif learners is None:
-        missing = extras.advice("ppo")
-        names = [name for name in LEARNERS if name != "ppo" or not missing]
+        names, missing = installed_learners(), extras.advice("ppo")
         notes += [f"PPO was skipped: {missing}"] if missing else []
     budgets = {name: checkpoints_up_to(steps or LEARNERS[name], CHECKPOINTS) for name in names}
     runs = {name: training(name, env, budgets[name], seed) for name in names}

@@ -6,7 +6,6 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-import gymnasium as gym
 import numpy as np
 
 from token_envs import checks
@@ -14,6 +13,7 @@ from token_envs import checks
 from ..baselines import baseline
 from ..evaluation import measure
 from ..files import PathLike, write_csv
+from ..loading import make
 from ..planning.solver import optimum, solve
 from ..plots import paper, style
 from ..policy import model_of
@@ -136,7 +136,7 @@ def _point(
     sweep: Sweep, curve: Curve, index: int, slots: int, runs: int, seed: int
 ) -> dict[str, Any]:
     value = sweep.values[index]
-    model = model_of(gym.make(sweep.env_id, **curve.parameters | {sweep.parameter: value}))
+    model = model_of(make(sweep.env_id, curve.parameters | {sweep.parameter: value}))
     policy: Any
     if curve.policy == "optimal":
         best = solve(model)

@@ -12,11 +12,11 @@ from token_envs import checks
 from .. import extras
 from ..limits import check_size
 from ..policy import Policy, origin_of
-from ..progress import progress_bar
+from ..progress import progress_bar, shown
 from .batching import layout_of
 
 # Each learner's default number of steps.
-LEARNERS = {"q_learning": 1_000_000, "ppo": 1_000_000}
+LEARNERS = {"model_based": 10_000, "q_learning": 1_000_000, "ppo": 1_000_000}
 PROGRESS_MARKS = 20
 
 
@@ -32,16 +32,18 @@ def train(
     """Train a learner, and return its last policy.
 
     Args:
-        name: "q_learning" or "ppo".
+        name: "model_based", "q_learning" or "ppo".
         env: An environment with buckets.
-        steps: The most environment steps to take.
+        steps: The most environment steps to take: by default 1e4 for "model_based", else 1e6.
         seed: The same seed gives the same policy.
         progress: Show a progress bar. By default, only in a terminal.
         settings: Fields of the learner's `Settings`.
     """
     checks.choice("learner", name, LEARNERS)
     steps = LEARNERS[name] if steps is None else step_count(steps)
-    marks = sorted({-(-steps * k // PROGRESS_MARKS) for k in range(1, PROGRESS_MARKS + 1)})
+    # Stopping for the progress bar does not change what is learned.
+    stops = PROGRESS_MARKS if shown(progress) else 1
+    marks = sorted({-(-steps * k // stops) for k in range(1, stops + 1)})
     policies = training(name, env, marks, seed, **settings)
     with progress_bar(f"training {name}", steps, progress) as report:
         for mark in marks:
@@ -72,6 +74,10 @@ def training(
     policies = learner.learn(env, checkpoints, seed, learner.Settings(**settings))
     origin = {} if model is None else origin_of(model)
     return (dataclasses.replace(policy, origin=origin) for policy in policies)
+
+
+def installed_learners() -> list[str]:
+    return [name for name in LEARNERS if name not in extras.MODULES or not extras.advice(name)]
 
 
 def step_count(steps: object) -> int:

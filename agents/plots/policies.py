@@ -43,21 +43,14 @@ def comparison_figure(comparisons: Sequence["Comparison"]) -> Figure:
     return figure
 
 
-def gap_axis(axes: Any) -> None:
-    """Logarithmic, with a linear stretch near zero so that an optimal policy shows."""
-    axes.set_yscale("symlog", linthresh=1e-3, linscale=0.4)
-    axes.yaxis.set_major_formatter(lambda gap, _: f"{100 * gap:g}%")
-    style.tidy(axes)
-
-
 def _draw_curves(axes: Any, comparison: "Comparison") -> None:
     for index, row in enumerate((row for row in comparison.rows if row.curve), start=1):
         axes.plot(*zip(*row.curve, strict=True), label=row.name, **style.line(index))
     for row in comparison.rows:
         if row.name == "greedy":
             axes.axhline(row.gap, color="0.55", linewidth=1, label="greedy")
-    gap_axis(axes)
-    axes.set(xscale="log", xlabel="training steps", ylabel="exact gap", ylim=(0, None))
+    style.gap_axes(axes)
+    axes.set(xlabel="training steps", ylabel="exact gap", ylim=(0, None))
     if axes.lines:
         axes.legend(frameon=False, fontsize=9)
 

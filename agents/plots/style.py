@@ -35,6 +35,21 @@ def tidy(axes: Any) -> None:
     axes.set_axisbelow(True)
 
 
+def gap_axes(axes: Any) -> None:
+    """Steps against gap, both logarithmic, with a linear stretch where the gap nears zero."""
+    axes.set_xscale("log")
+    axes.set_yscale("symlog", linthresh=1e-3, linscale=0.6)
+    axes.yaxis.set_major_formatter(lambda gap, _: f"{100 * gap:g}%")
+    tidy(axes)
+
+
+def band(axes: Any, at: Any, rows: Any, index: int) -> None:
+    """A line with a band around it, from rows of (middle, low, high)."""
+    middle, low, high = rows.T
+    axes.plot(at, middle, **line(index), **marker(index))
+    axes.fill_between(at, low, high, color=line(index)["color"], alpha=0.2, linewidth=0)
+
+
 def check_path(path: PathLike) -> str:
     """The image format that `path` asks for."""
     kinds = [kind for kind in FigureCanvasBase.get_supported_filetypes() if kind != "pgf"]

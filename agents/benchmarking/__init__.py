@@ -1,0 +1,1 @@
+"""The benchmark: agents × tasks × seeds, with the exact gap at every checkpoint."""
