@@ -7,8 +7,12 @@ if TYPE_CHECKING:
     from .baselines import baseline
     from .benchmarking.results import BenchmarkResults
     from .benchmarking.runner import benchmark
+    from .deployment.c_export import export_c
+    from .deployment.fitting import fit
+    from .deployment.reading import read_log
     from .evaluation import evaluate
     from .experiments.comparison import compare
+    from .exports import to_matrices, write_storm
     from .learning import train
     from .limits import SolverError
     from .planning.constrained import solve_constrained
@@ -27,11 +31,16 @@ __all__ = [
     "benchmark",
     "compare",
     "evaluate",
+    "export_c",
+    "fit",
+    "read_log",
     "simulate",
     "smallest_bucket",
     "solve",
     "solve_constrained",
+    "to_matrices",
     "train",
+    "write_storm",
 ]
 
 # Each name loads on first use, so that nobody waits for a library that they do not need.
@@ -44,11 +53,16 @@ _HOMES = {
     "benchmark": "benchmarking.runner",
     "compare": "experiments.comparison",
     "evaluate": "evaluation",
+    "export_c": "deployment.c_export",
+    "fit": "deployment.fitting",
+    "read_log": "deployment.reading",
     "simulate": "simulation",
     "smallest_bucket": "planning.sizing",
     "solve": "planning.solver",
     "solve_constrained": "planning.constrained",
+    "to_matrices": "exports",
     "train": "learning",
+    "write_storm": "exports",
 }
 
 

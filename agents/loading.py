@@ -9,8 +9,8 @@ from typing import Any
 
 import gymnasium as gym
 
-import token_envs  # noqa: F401  (registers the ids)
 from token_envs import checks
+from token_envs.registration import ENTRY_POINT
 
 
 def make(env_id: str, parameters: Mapping[str, Any], also: Sequence[str] = ()) -> gym.Env[Any, Any]:
@@ -22,7 +22,7 @@ def make(env_id: str, parameters: Mapping[str, Any], also: Sequence[str] = ()) -
     with explained(f"cannot load {env_id}"):
         if module:
             import_module(module.removesuffix(".py"))
-        ours = [key for key, spec in gym.registry.items() if "token_envs" in str(spec.entry_point)]
+        ours = [key for key, spec in gym.registry.items() if spec.entry_point == ENTRY_POINT]
         return gym.make(checks.choice("environment", name, [*also, *ours]), **parameters)
 
 

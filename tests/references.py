@@ -66,4 +66,12 @@ REFERENCES = [
     (AOII, {"b_max": 1, "refill": "steady"}, "optimal", 7.02494),
     (AOII, {"b_max": 2, "refill": "steady"}, "optimal", 6.401353),
     (AOII, {"b_max": 5, "refill": "steady"}, "optimal", 5.710609),
+    (AOI, {"b_max": None}, "optimal", 6.77),
+    (AOI, {"b_max": 1}, "optimal", 11.767221),
+    (AOI, {"b_max": 5}, "optimal", 7.913387),
+    (AOI, {"refill": "steady"}, "optimal", 6.868388),
+    (VAOI, {"b_max": None}, "optimal", 1.715),
+    (VAOI, {"b_max": 1}, "optimal", 3.422446),
+    (VAOI, {"b_max": 5}, "optimal", 2.125117),
+    (VAOI, {"refill": "steady"}, "optimal", 1.792466),
 ]

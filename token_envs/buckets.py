@@ -46,6 +46,11 @@ class Bucket:
         return cls(budget, size, unit=fraction.denominator, gain=fraction.numerator, chance=1.0)
 
     @property
+    def field(self) -> str:
+        """What its level counts."""
+        return "tokens" if self.unit == 1 else "credits"
+
+    @property
     def capacity(self) -> int:
         return self.size * self.unit
 

@@ -41,7 +41,7 @@ class Model:
     def layout(self) -> Layout:
         system, fields = self.system, {}
         for bucket in self.buckets:
-            name = "tokens" if bucket.unit == 1 else "credits"
+            name = bucket.field
             if len(system.budgets) > 1:
                 name += f"_{system.budgets[bucket.budget]}"
             while name in fields or name in system.fields:

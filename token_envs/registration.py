@@ -9,6 +9,7 @@ import gymnasium as gym
 from .system import System
 
 EPISODE_STEPS = 1000
+ENTRY_POINT = "token_envs.env:TokenEnv"
 
 
 def register(env_id: str, system: System | Callable[..., System], **defaults: Any) -> None:
@@ -24,7 +25,7 @@ def register(env_id: str, system: System | Callable[..., System], **defaults: An
         raise ValueError(f"system must be a System or a function that returns one, got {system!r}")
     gym.register(
         env_id,
-        entry_point="token_envs.env:TokenEnv",
+        entry_point=ENTRY_POINT,
         vector_entry_point="token_envs.vector:TokenVectorEnv",
         max_episode_steps=EPISODE_STEPS,
         kwargs={"system": _by_name(system), "env_id": env_id, **defaults},

@@ -9,7 +9,7 @@ from collections.abc import Sequence
 import typer
 
 from ..limits import SolverError
-from . import experiments, planning
+from . import deployment, experiments, planning
 
 app = typer.Typer(
     help="Exact optima for rate-limited status updates, and learners scored against them.",
@@ -22,6 +22,8 @@ for command in (
     experiments.compare,
     experiments.benchmark,
     experiments.reproduce,
+    deployment.fit,
+    deployment.export,
 ):
     app.command()(command)
 

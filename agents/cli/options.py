@@ -71,7 +71,14 @@ def names(values: Sequence[str] | None) -> list[str] | None:
     return [part.strip() for value in values for part in value.split(",")] if values else None
 
 
-def check_outputs(save: Path | None = None, plot: Path | None = None) -> None:
+def check_outputs(
+    save: Path | None = None, plot: Path | None = None, source: Path | None = None
+) -> None:
+    for output in (save, plot):
+        if output and source and output.resolve() == source.resolve():
+            raise ValueError(
+                f"{output} is the input, and would be overwritten; choose another name"
+            )
     if save is not None:
         check_target(save)
     if plot is not None:

@@ -1,6 +1,7 @@
 """Subcommands that ask an oracle."""
 
 import math
+from pathlib import Path
 from typing import Annotated, Any
 
 import typer
@@ -21,6 +22,9 @@ def solve(
     ] = "auto",
     save: options.Save = None,
     plot: options.Plot = None,
+    storm: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="Write the model in Storm's DRN format.")
+    ] = None,
     as_json: options.Json = False,
 ) -> None:
     """Print the optimal cost, the update rates and the thresholds."""
@@ -30,6 +34,10 @@ def solve(
     options.check_outputs(save, plot)
     model = options.environment(env_id, settings).unwrapped.model
     with working(f"solving {model.layout.size:,} states"):
+        if storm:
+            from ..exports import write_storm
+
+            write_storm(model, storm)
         best = solver.solve(model, method)
     if save:
         best.policy.save(save)

@@ -73,6 +73,9 @@ def training(
     seed = checks.integer("seed", seed, 0)
     policies = learner.learn(env, checkpoints, seed, learner.Settings(**settings))
     origin = {} if model is None else origin_of(model)
+    if link := getattr(env.unwrapped, "link", None):  # a replayed log
+        sensor = {"name": "level", "edges": None, "labels": None, "slot_seconds": None}
+        origin = {"parameters": vars(link), "rates": [link.bucket.rate], "sensor": sensor}
     return (dataclasses.replace(policy, origin=origin) for policy in policies)
 
 

@@ -28,6 +28,7 @@ class Mdp:
 
     A system state that cannot be reached from the start is sent to the start. That changes
     nothing that can happen, and keeps the cost of a separate part out of every bound.
+    `whole` leaves such states as they are.
 
     Attributes:
         transitions: Row `2 * s + a` is the next system state's distribution.

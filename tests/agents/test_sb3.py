@@ -1,3 +1,4 @@
+import csv
 import warnings
 
 import gymnasium as gym
@@ -9,10 +10,11 @@ from sb3_contrib.common.maskable.evaluation import evaluate_policy
 from stable_baselines3 import DQN, PPO
 from stable_baselines3.common.env_checker import check_env
 from stable_baselines3.common.env_util import make_vec_env
+from stable_baselines3.common.logger import configure
 from stable_baselines3.common.vec_env import SubprocVecEnv, VecMonitor
 
 from token_agents import evaluate, solve
-from token_agents.sb3 import VecEnvAdapter
+from token_agents.sb3 import ExactGapCallback, VecEnvAdapter
 
 SMALL = {"n_steps": 32, "batch_size": 32, "n_epochs": 1, "seed": 0}
 
@@ -72,3 +74,19 @@ def test_models_are_scored_as_they_act(kind):
     if kind is not DQN:  # an untrained actor tosses a nearly fair coin
         coin = evaluate(env, lambda _: 0.5).cost
         assert evaluate(env, model, deterministic=False).cost == pytest.approx(coin, rel=1e-3)
+
+
+def test_callback_logs_the_exact_gap(tmp_path):
+    env = gym.make(AOII)
+    model = MaskablePPO("MlpPolicy", VecEnvAdapter(gym.make_vec(AOII, 4)), **SMALL)
+    model.set_logger(configure(str(tmp_path), ["csv"]))
+    callback = ExactGapCallback(env, every=100)
+    model.learn(256, callback)
+    model.logger.close()
+    rows = csv.DictReader((tmp_path / "progress.csv").read_text().splitlines())
+    logged = [
+        (int(r["time/total_timesteps"]), float(r["exact/gap"])) for r in rows if r["exact/gap"]
+    ]
+    assert logged == [(steps, score.gap) for steps, score in callback.history]
+    assert [steps for steps, _ in logged] == [100, 200, 256]
+    assert logged[-1][1] == evaluate(env, model).gap

@@ -1,7 +1,9 @@
 """The built-in systems. They are registered just as a user's own would be."""
 
 from ..registration import register
-from . import aoii, two_rate
+from . import aoi, aoii, two_rate, version_aoi
 
 register("TokenAoII-v0", aoii.aoii)
 register("TokenTwoRateAoI-v0", two_rate.two_rate)
+register("TokenAoI-v0", aoi.aoi)
+register("TokenVAoI-v0", version_aoi.version_aoi)

@@ -1,0 +1,33 @@
+"""Age of information over a lossy channel."""
+
+from typing import Any
+
+from .. import checks
+from ..states import MAX_SYSTEM_STATES
+from ..system import Budget, Outcomes, System
+
+
+def aoi(alpha: float = 0.1, p_s: float = 0.8, delta_max: int = 60) -> System:
+    """`TokenAoI-v0`: the age counts the slots since the last delivered update was sent.
+
+    The observation is `[tokens, age]`.
+
+    Args:
+        alpha: Updates allowed per slot.
+        p_s: Probability that an update is delivered.
+        delta_max: The age at which counting stops.
+    """
+    alpha = checks.probability("alpha", alpha, zero=False)
+    p_s = checks.probability("p_s", p_s, zero=False)
+    delta_max = checks.integer("delta_max", delta_max, 1, MAX_SYSTEM_STATES)
+
+    def transition(state: Any, update: int) -> Outcomes:
+        return [(1, update * p_s), (min(state.age + 1, delta_max), 1 - update * p_s)]
+
+    return System(
+        fields={"age": range(1, delta_max + 1)},
+        transition=transition,
+        cost=lambda state, update: state.age,
+        start=1,
+        budgets=[Budget(alpha, name="alpha")],
+    )
