@@ -3,7 +3,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt --editable
 
-.PHONY: run test format bench
+.PHONY: run test format bench clients
 
 run: .venv/.ppo
 	$(BIN)/token-envs compare
@@ -20,6 +20,12 @@ format: .venv/.dev
 
 bench: .venv/.peers
 	$(BIN)/python benchmarks/speed.py
+
+# Tianshou needs an older pandas than the tests pin, so the client libraries live apart.
+clients: | $(BIN)/python
+	$(BIN)/python -m venv .venv/clients
+	.venv/clients/bin/pip install --quiet --editable ".[clients]" $$(grep ^torch== constraints.txt)
+	.venv/clients/bin/pytest tests/envs/test_wrappers.py tests/test_manual.py -k "tianshou or minari or torchrl"
 
 $(BIN)/python:
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "Python 3.11 or later is needed: set PYTHON")'

@@ -20,12 +20,15 @@ import peers
 
 import token_envs  # noqa: F401  (registers the ids)
 from token_agents import evaluate, simulate, solve, solve_constrained, train
-from token_agents.progress import progress_bar
 from token_agents.text import aligned
 
 AOII, TWO_RATE = "TokenAoII-v0", "TokenTwoRateAoI-v0"
 TAXI = gym.spec(max(name for name in gym.registry if name.startswith("Taxi-"))).id
 COMMAND = shutil.which("token-envs", path=Path(sys.executable).parent)
+SOLVE = (
+    "import gymnasium, token_agents;"
+    "token_agents.solve(gymnasium.make('token_envs:TokenTwoRateAoI-v0', b_max={}))"
+)
 PEAK = "int(next(s for s in open('/proc/self/status') if 'VmHWM' in s).split()[1]) * 1024"
 
 
@@ -83,8 +86,7 @@ def python(code, **variables):
 
 def peak_bytes(b_max):
     """The peak memory of a whole process that solves the model. Linux only."""
-    make = f"gymnasium.make('token_envs:{TWO_RATE}', b_max={b_max})"
-    return int(python(f"import gymnasium, token_agents; token_agents.solve({make}); print({PEAK})"))
+    return int(python(f"{SOLVE.format(b_max)}; print({PEAK})"))
 
 
 def one_round(quick):
@@ -165,7 +167,7 @@ def main():
     parser.add_argument("--quick", action="store_true", help="leave out the large models")
     options = parser.parse_args()
 
-    code = f"import gymnasium as g, token_agents as t; t.solve(g.make('token_envs:{TWO_RATE}', b_max=20))"
+    code = SOLVE.format(20)
     with tempfile.TemporaryDirectory() as cache:
         cold, warm = (timed(lambda: python(code, NUMBA_CACHE_DIR=cache))[0] for _ in range(2))
     env = gym.make(TWO_RATE, b_max=10)
@@ -174,11 +176,10 @@ def main():
     train("q_learning", env, 100, progress=False)
 
     results = defaultdict(list)
-    with progress_bar("benchmarking", options.rounds, True) as report:
-        for done in range(options.rounds):
-            for name, ours, peer, target in one_round(options.quick):
-                results[name, target].append((ours, peer))
-                report(done)
+    for done in range(options.rounds):
+        for name, ours, peer, target in one_round(options.quick):
+            results[name, target].append((ours, peer))
+            print(f"round {done + 1} of {options.rounds}: {name}", file=sys.stderr)
 
     table, verdicts = [["ours : peer", "ours", "peer", "peer / ours", "range", "target", ""]], []
     for (name, target), pairs in results.items():

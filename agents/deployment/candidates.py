@@ -7,6 +7,7 @@ import numpy as np
 
 from token_envs import Budget, System
 from token_envs.arrays import Floats, Ints
+from token_envs.buckets import Bucket
 from token_envs.model import Model, build
 from token_envs.replay import Link, next_age
 from token_envs.systems.aoii import aoii
@@ -15,7 +16,8 @@ from ..evaluation import measure
 from ..planning.solver import solve
 from ..policy import Policy
 
-MAX_MARKOV_STATES = 1_000_000
+MAX_MARKOV_STATES = 2_000_000
+PLANNING_UNIT = 5
 MAX_MARKOV_LEVELS = 12
 SMOOTHING = 20.0  # each level's row starts with this many transitions of the simple fit
 
@@ -73,6 +75,17 @@ def _smoothed_chain(levels: Ints, count: int, p_r: float) -> Floats:
     return np.asarray((seen + SMOOTHING * prior) / (seen.sum(axis=1, keepdims=True) + SMOOTHING))
 
 
+def _planning_bucket(bucket: Bucket) -> Bucket:
+    """A bucket with the same rate that counts in fifths of a token at the finest.
+
+    Planning for every credit of a steady bucket would take ten times as long at a rate of 0.02.
+    """
+    if bucket.unit <= PLANNING_UNIT:
+        return bucket
+    unit = min(PLANNING_UNIT, bucket.unit // bucket.gain)
+    return replace(bucket, unit=unit, gain=1, chance=bucket.rate * unit)
+
+
 def _markov(chain: Floats, first: int, link: Link) -> Rule:
     rows = chain.tolist()
 
@@ -89,8 +102,10 @@ def _markov(chain: Floats, first: int, link: Link) -> Rule:
         start=(first, first, 0),
         budgets=[Budget(link.alpha)],
     )
-    best = solve(build(system, b_max=link.b_max, refill=link.refill))
+    real, planned = link.bucket, _planning_bucket(link.bucket)
+    best = solve(Model(system, (planned,)))
+    table = best.policy.table[np.arange(real.capacity + 1) * planned.unit // real.unit]
     # A wrong level at age 0 cannot happen. Copying age 1 there keeps the table a threshold.
-    table, wrong = best.policy.table.copy(), ~np.eye(len(chain), dtype=np.bool_)
+    wrong = ~np.eye(len(chain), dtype=np.bool_)
     table[:, wrong, 0] = table[:, wrong, 1]
     return Rule(Policy(layout, table), link, best.cost)

@@ -103,9 +103,7 @@ def fit(
             report(len(scores))
         rules = fit_rules(series[:split], count, link)
     validation = {name: (scores[0][name] + scores[1][name]) / 2 for name in rules}
-    chosen = min(validation, key=validation.__getitem__)
-    if validation[chosen] >= (1 - AS_GOOD) * validation["periodic"]:
-        chosen = "periodic"
+    chosen = _choose(scores)
 
     sensor = {
         "name": log.name,
@@ -140,6 +138,16 @@ def _validate(taught: Ints, tested: Ints, count: int, link: Link, seed: int) -> 
         name: replay_log(rule.policy, rule.link, tested, seed, name == "periodic").cost
         for name, rule in fit_rules(taught, count, link).items()
     }
+
+
+def _choose(folds: list[dict[str, float]]) -> str:
+    """The AoII rule has one parameter and seldom overfits, so a rival must win in every fold."""
+    chosen = "aoii"
+    for rival in ("on_change", "markov"):
+        if all(fold.get(rival, np.inf) < fold[chosen] for fold in folds):
+            chosen = rival
+    ours, periodic = (sum(fold[name] for fold in folds) for name in (chosen, "periodic"))
+    return chosen if ours < (1 - AS_GOOD) * periodic else "periodic"
 
 
 def _remarks(levels: Ints, count: int, link: Link, held_out: int) -> list[str]:

@@ -39,11 +39,12 @@ def as_log(readings: Any) -> Log:
         )
     if len(readings) > MAX_ROWS:
         raise ValueError(f"there are {len(readings):,} readings; the limit is {MAX_ROWS:,}")
-    name, times, index = getattr(readings, "name", None), None, getattr(readings, "index", None)
+    name, times = getattr(readings, "name", None), None
+    index: Any = getattr(readings, "index", None)
     if hasattr(index, "to_timestamp"):
         index = readings.index.to_timestamp()
     if getattr(getattr(index, "dtype", None), "kind", "") in ("M", "m"):
-        stamps = np.asarray(getattr(index, "values"))  # noqa: B009  (in UTC, if it has a zone)
+        stamps = np.asarray(index.tz_convert(None) if getattr(index, "tz", None) else index)
         if np.isnat(stamps).any():
             raise ValueError("the index must have a time for every reading, got NaT")
         times = (stamps - np.zeros(1, stamps.dtype)) / np.timedelta64(1, "s")

@@ -1,0 +1,134 @@
+"""Compile the headers, and compare their decisions with Python's."""
+
+import shutil
+import subprocess
+from dataclasses import replace
+
+import gymnasium as gym
+import numpy as np
+import pytest
+from references import AOI, AOII, TWO_RATE, VAOI
+
+from token_agents import Policy, export_c, fit, solve
+from token_envs import Budget, System
+from token_envs.env import TokenEnv
+
+pytestmark = pytest.mark.skipif(not shutil.which("cc"), reason="needs a C compiler")
+SLOTS = 100_000
+MAIN = """
+#include <stdio.h>
+#include "rule.h"
+#include "rule.h"
+int main(void) {
+    rule_sender s;
+    double x, y;
+    rule_init(&s);
+    while (scanf("%lf %lf", &x, &y) == 2) { BODY; }
+    return 0;
+}
+"""
+SEND = 'int send = rule_step(&s ARGUMENTS); printf("%d ", send); if (send && y) rule_ack(&s)'
+
+
+@pytest.fixture
+def run(tmp_path):
+    def compile_and_run(policy, body, rows):
+        policy.save(tmp_path / "rule.json")
+        export_c(Policy.load(tmp_path / "rule.json"), tmp_path / "rule.h")
+        (tmp_path / "main.c").write_text(MAIN.replace("BODY", body))
+        flags = ["-std=c99", "-pedantic", "-Wall", "-Wextra", "-Werror"]
+        subprocess.run(["cc", *flags, "main.c", "-o", "main"], cwd=tmp_path, check=True)
+        lines = "".join(f"{float(x)!r} {float(y)}\n" for x, y in rows)
+        done = subprocess.run(
+            tmp_path / "main", input=lines, text=True, capture_output=True, check=True
+        )
+        return list(map(int, done.stdout.split()))
+
+    return compile_and_run
+
+
+@pytest.fixture(scope="module")
+def fitted():
+    readings = np.sin(np.random.default_rng(0).normal(0, 0.1, SLOTS + 2001).cumsum()).round(2)
+    return fit(readings, 0.15, levels=4, delta_max=20, b_max=3, holdout=(SLOTS + 1) / readings.size)
+
+
+@pytest.mark.parametrize("name", ["aoii", "markov", "periodic"])
+def test_a_fitted_rule(run, fitted, name):
+    rule = fitted.rules[name]
+    env = fitted.make_env("holdout", **vars(rule.link), n_levels=4 if name == "markov" else None)
+    (observation, _), decisions, rows = env.reset(seed=0), [], []
+    for reading, level in zip(fitted.values[2000:-1], fitted.levels[2000:-1], strict=True):
+        decisions.append(int(rule.policy.table[tuple(observation)]))
+        observation, _, _, _, info = env.step(decisions[-1])
+        rows.append((reading, info["held"] == level))
+    assert len(decisions) == SLOTS
+    assert run(rule.policy, SEND.replace("ARGUMENTS", ", x"), rows) == decisions
+
+
+def trajectory(env, policy, slots=20_000):
+    observations = [env.reset(seed=0)[0]]
+    for _ in range(slots):
+        observations.append(
+            env.step(int(policy.table[tuple(observations[-1] - policy.layout.lows)]))[0]
+        )
+    return np.array(observations), policy.predict(np.array(observations[:-1]))[0].tolist()
+
+
+@pytest.mark.parametrize(("env_id", "arguments"), [(AOI, ""), (TWO_RATE, ", x"), (VAOI, ", x")])
+def test_a_solved_policy_tracks_its_own_age(run, env_id, arguments):
+    env = gym.make(
+        env_id, refill="steady", b_max=2, **{"p_s": 1} if env_id == VAOI else {}
+    ).unwrapped
+    policy = solve(env).policy
+    observations, decisions = trajectory(env, policy)
+    ages = observations[:, list(env.layout.fields).index("age")]
+    if env_id == VAOI:
+        grown = ages[1:] - ages[:-1] * (1 - np.array(decisions))
+        rows = [(new, 1) for new in [0, *grown[:-1]]]
+    else:
+        rows = zip(observations[:-1, -1], ages[1:] == 1, strict=True)
+    assert run(policy, SEND.replace("ARGUMENTS", arguments), rows) == decisions
+
+
+def test_random_refill(run):
+    policy = solve(gym.make(AOII)).policy
+    body = 'int b = s.bucket[0], a = rule_step(&s, x); printf("%d %d %d ", b, (int)s.age, a)'
+    levels = np.random.default_rng(0).integers(8, size=(SLOTS, 2))
+    tokens, ages, sent = np.reshape(run(policy, body, levels), (-1, 3)).T
+    assert np.array_equal(policy.predict(np.column_stack([tokens, ages]))[0], sent)
+    arrivals = (np.diff(tokens) + sent[:-1])[tokens[:-1] < 5]
+    assert arrivals.mean() == pytest.approx(0.1, abs=0.005)
+
+
+@pytest.mark.parametrize("b_max", [2, None])
+def test_any_table_of_any_system(run, b_max):
+    system = System(
+        fields={"int": range(2, 5), "température": range(3)},
+        transition=np.full((2, 9, 9), 1 / 9),
+        cost=np.zeros(9),
+        start=(2, 0),
+        budgets=[Budget(0.4, name="*/ x"), Budget(1, lambda state: state.int == 3)],
+    )
+    env = TokenEnv(system, b_max=b_max, refill="steady")
+    policy = replace(
+        solve(env).policy, table=np.random.default_rng(0).integers(2, size=env.layout.size)
+    )
+    observations, decisions = trajectory(env, policy, 2000)
+    assert run(policy, 'printf("%d ", rule_step(&s, x, y))', observations[:-1, -2:]) == decisions
+
+
+def test_names_cannot_break_out(run, fitted, tmp_path):
+    hostile = ["*/ #error /*", "a\\\n#error\n", "??/", "a-b", "a b", "日本", "$p"]
+    sensor = {"name": " ".join(hostile), "edges": None, "labels": hostile}
+    policy = replace(
+        fitted.policy, origin=fitted.policy.origin | {"sensor": sensor, "rule": hostile[0]}
+    )
+    assert run(policy, SEND.replace("ARGUMENTS", ", x"), [(0, 1)]) == [0]
+    assert "#error" not in (tmp_path / "rule.h").read_text("ascii")
+    assert export_c(policy, tmp_path / "other.h", name="9 */ lives") == "rule_9_lives"
+
+
+def test_a_randomised_policy_is_refused(tmp_path):
+    with pytest.raises(ValueError, match="randomised"):
+        export_c(solve(gym.make(AOII, b_max=None)).policy, tmp_path / "rule.h")
