@@ -31,6 +31,4 @@ with tempfile.TemporaryDirectory() as folder:
             recovered.policy.predict(episode.observations[:-1])[0], episode.actions
         )
     cost = -np.mean([episode.rewards for episode in episodes])
-    print(
-        f"{dataset.total_steps} steps at an average AoII of {cost:.3f}; optimum {recovered.cost:.3f}"
-    )
+    print(f"{dataset.total_steps} steps, average AoII {cost:.3f}; optimum {recovered.cost:.3f}")

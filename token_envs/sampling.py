@@ -83,6 +83,15 @@ def uniforms(streams: Streams) -> Floats:
 
 
 @kernel
+def _pick(mask: Bools, states: Ints) -> Bools:
+    """mask[states]. With the look-up apart, the loops that use it can be vectorised."""
+    picked = np.empty(states.size, np.bool_)
+    for i in range(states.size):
+        picked[i] = mask[np.uint64(states[i])]
+    return picked
+
+
+@kernel
 def advance(tables: Tables, batch: Batch, updates: Bools, restart: Bools) -> None:
     """Move each copy on one slot, or back to the start. `updates` must respect the masks.
 
@@ -92,23 +101,24 @@ def advance(tables: Tables, batch: Batch, updates: Bools, restart: Bools) -> Non
     states, levels, allowed, streams = batch
     for k in range(chances.size):
         unit, gain, capacity, chance = rules[k, 0], rules[k, 1], rules[k, 2], chances[k]
-        draws, level, where = uniforms(streams), levels[k], applies[k]
+        draws, level, active = uniforms(streams), levels[k], _pick(applies[k], states)
         for i in range(states.size):
-            active = where[np.uint64(states[i])]
-            spent, gained = unit * (active & updates[i]), gain * (active & (draws[i] < chance))
+            spent = unit * (active[i] & updates[i])
+            gained = gain * (active[i] & (draws[i] < chance))
             level[i] = _next_level(level[i], spent, gained, capacity) * (not restart[i])
 
     draws, one = uniforms(streams), np.uint64(1)  # unsigned indices skip the wrap-around test
     for i in range(states.size):
         row = np.uint64(bounds.size - 2 if restart[i] else 2 * states[i] + updates[i])
-        entry, draw = bounds[row], draws[i]
-        for passed in range(bounds[row], bounds[row + one] - 1):
-            draw -= probabilities[np.uint64(passed)]
-            entry += draw >= 0
-        states[i] = successors[np.uint64(entry)]
-        allowed[i] = can_update[np.uint64(states[i])]
+        entry = passed = np.uint64(bounds[row])
+        last, draw = np.uint64(bounds[row + one]) - one, draws[i]
+        while passed < last:
+            draw -= probabilities[passed]
+            entry, passed = entry + np.uint64(draw >= 0), passed + one
+        state = successors[entry]
+        states[i], allowed[i] = state, can_update[np.uint64(state)]
 
     for k in range(chances.size):
-        unit, level, where = rules[k, 0], levels[k], applies[k]
+        unit, level, active = rules[k, 0], levels[k], _pick(applies[k], states)
         for i in range(states.size):
-            allowed[i] &= (level[i] >= unit) | (not where[np.uint64(states[i])])
+            allowed[i] &= (level[i] >= unit) | (not active[i])

@@ -11,8 +11,8 @@ from .results import VERSION, BenchmarkResults
 
 FILES = ("results.csv", "runs.csv", "summary.md", "summary.tex", "curves.png", "iqm.png")
 CAPTION = (
-    "Exact gap to the optimum at the last checkpoint: the median over {seeds} seeds, with the worst "
-    "seed in brackets. IQM is the interquartile mean over tasks and seeds, with its 95% "
+    "Exact gap to the optimum at the last checkpoint: the median over {seeds} seeds, with the "
+    "worst seed in brackets. IQM is the interquartile mean over tasks and seeds, with its 95% "
     "stratified bootstrap interval."
 )
 LATEX = {"\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}"}
@@ -85,7 +85,8 @@ def _markdown(results: BenchmarkResults, rows: list[list[str]]) -> str:
     notes = [
         _caption(results),
         *failures(results),
-        f"Suite: {results.settings['suite'] or 'custom'}. Seeds: {str(results.settings['seeds'])[1:-1]}.",
+        f"Suite: {results.settings['suite'] or 'custom'}.",
+        f"Seeds: {', '.join(map(str, results.settings['seeds']))}.",
         *(f"Versions: {line}." for line in sorted(versions)),
     ]
     lines = [header, "|---" + "|--:" * (len(rows[0]) - 1) + "|", *body]

@@ -150,7 +150,8 @@ def _tracking(
         extra["level"] = (
             "    if (reading == reading) { /* NaN is a missing reading: the level stays */\n"
             "        s->level = 0;\n"
-            f"        while (s->level < {edges.size}u && reading >= {prefix}_edges[s->level]) s->level++;\n"
+            f"        while (s->level < {edges.size}u && reading >= {prefix}_edges[s->level])\n"
+            "            s->level++;\n"
             "    }"
         )
     given = [argument for field, argument in arguments.items() if field not in tracking.owns]

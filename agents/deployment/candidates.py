@@ -43,7 +43,7 @@ def stay_chance(levels: Ints, count: int) -> float:
 
 def fit_rules(levels: Ints, count: int, link: Link) -> dict[str, Rule]:
     """Every candidate, simplest first. All but `markov` are predicted by the AoII system."""
-    source = {"p_r": stay_chance(levels, count), "n_states": count}
+    source: dict[str, Any] = {"p_r": stay_chance(levels, count), "n_states": count}
 
     def simple(link: Link) -> Model:
         return build(aoii, **source, **vars(link))

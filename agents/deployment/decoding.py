@@ -1,6 +1,7 @@
 """From a file's bytes to text."""
 
 import codecs
+import re
 
 from charset_normalizer import from_bytes
 
@@ -27,6 +28,11 @@ def decode(data: bytes, encoding: str | None) -> tuple[str, list[str]]:
             "utf-8" if even + odd <= len(head) / 8 else f"utf-16-{'be' if even > odd else 'le'}"
         )
         if encoding == "utf-8" and not _decodes(data, encoding):
+            text = data.decode(encoding, "surrogateescape")
+            strays = len(data) - len(text.encode(errors="ignore"))
+            if len(data) - len(text) > 3 * strays:  # UTF-8, with a few letters typed elsewhere
+                data = re.sub("[\udc80-\udcff]", lambda m: chr(ord(m[0]) - 0xDC00), text).encode()
+                return decode(data, encoding)[0], [f"Bytes that are not UTF-8: {strays:,}."]
             encoding = _code_page(data)
             notes.append(f"The file is not UTF-8; it was read as {encoding} (see --encoding).")
     try:

@@ -86,8 +86,8 @@ def fit(
         cuts, series, count = None, values.astype(np.int64), len(log.labels)
         if count > MAX_LEVELS:
             raise ValueError(
-                f"the log has {count:,} different text states, such as {log.labels[0]!r}; the limit "
-                f"is {MAX_LEVELS}. Is it the right --column?"
+                f"the log has {count:,} different text states, such as {log.labels[0]!r}; the "
+                f"limit is {MAX_LEVELS}. Is it the right --column?"
             )
     if np.ptp(series[:split]) == 0:
         where = "" if np.ptp(series) == 0 else " in the part used for fitting"
@@ -113,8 +113,10 @@ def fit(
     }
     for name, rule in rules.items():
         origin = {"env_id": None, "parameters": vars(rule.link), "rates": [rule.link.bucket.rate]}
-        origin |= {"sensor": sensor, "rule": name}
-        rules[name] = replace(rule, policy=replace(rule.policy, origin=plain(origin)))
+        rules[name] = replace(
+            rule,
+            policy=replace(rule.policy, origin=plain(origin | {"sensor": sensor, "rule": name})),
+        )
     replays = {
         name: replay_log(rule.policy, rule.link, series[split:], seed, name == "periodic")
         for name, rule in rules.items()

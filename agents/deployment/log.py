@@ -1,5 +1,6 @@
 """A sensor's readings, before they are cut into slots and levels."""
 
+import unicodedata
 from dataclasses import dataclass
 from typing import Any
 
@@ -35,7 +36,7 @@ def as_log(readings: Any) -> Log:
     if np.ndim(readings) != 1:
         got = f"shape {np.shape(readings)}" if np.ndim(readings) else repr(readings)
         raise ValueError(
-            f"readings must be a one-dimensional array, a Series, or what read_log returns, got {got}"
+            f"readings must be a one-dimensional array, a Series or a read_log result, got {got}"
         )
     if len(readings) > MAX_ROWS:
         raise ValueError(f"there are {len(readings):,} readings; the limit is {MAX_ROWS:,}")
@@ -60,7 +61,7 @@ def as_log(readings: Any) -> Log:
 
 def text_log(name: str, texts: Any, times: Floats | None, notes: tuple[str, ...] = ()) -> Log:
     """Text states are levels as they stand, whatever their case. Empty text is missing."""
-    folded = {text: text.strip().casefold() for text in set(texts)}
+    folded = {text: unicodedata.normalize("NFC", text).strip().casefold() for text in set(texts)}
     labels = tuple(sorted(set(folded.values()) - {""}))
     codes = {"": np.nan} | {label: float(code) for code, label in enumerate(labels)}
     return Log(name, np.array([codes[folded[text]] for text in texts]), times, labels, notes)

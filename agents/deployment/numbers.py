@@ -32,7 +32,7 @@ def read_numbers(texts: Any, decimal: str | None, delimiter: str) -> Floats:
     bare = [match[1].translate(TIDY) if match else "" for match in matches]
     comma = (decimal or _decimal_mark(bare, delimiter)) == ","
     plain = str.maketrans({",": ".", ".": None} if comma else {",": None})
-    return np.array([_float(text.translate(plain)) for text in bare])[codes]
+    return np.asarray(np.take([_float(text.translate(plain)) for text in bare], codes))
 
 
 def _decimal_mark(numbers: list[str], delimiter: str) -> str:

@@ -118,7 +118,7 @@ def _only_value_column(columns: list[Column]) -> Column:
     if not candidates:
         raise ValueError("it has no column of readings")
     raise ValueError(
-        f"it has several value columns ({', '.join(map(str, candidates))}); choose one with --column"
+        f"it has several value columns ({', '.join(map(str, candidates))}); pick one with --column"
     )
 
 

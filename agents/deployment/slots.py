@@ -47,7 +47,7 @@ def into_slots(log: Log, slot: str | float | timedelta | None) -> Slotted:
         # Row by row, a clock that was set back once is no reason to interleave the rows.
         kept = by_row and backwards < 0.01 * steps.size
         notes.append(
-            f"Time runs backwards {backwards:,} time(s); rows were {'kept in order' if kept else 'sorted'}."
+            f"Steps back in time: {backwards:,}; rows were {'not moved' if kept else 'sorted'}."
         )
         order = np.arange(times.size) if kept else np.argsort(times, kind="stable")
         values, times = values[order], times[order]

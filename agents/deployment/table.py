@@ -118,8 +118,10 @@ def _first_reading(rows: list[list[str]], cells: list[list[str]], kinds: list[st
 
         def fits(i: int) -> bool:
             pairs = list(zip(cells[i], kinds, strict=True))
-            mismatch = any(cell not in (kind, "") for cell, kind in pairs if kind != "text")
-            return cells[i][key] == kinds[key] and not mismatch
+            clean = all(cell in (kind, "") for cell, kind in pairs if kind != "text")
+            # A spoilt value does not make a header of the row just above the readings.
+            above = i + 1 < len(rows) and cells[i + 1][key] == kinds[key] == "time"
+            return cells[i][key] == kinds[key] and (clean or above)
     else:
         # Among text alone, a header is what never comes again.
         seen = Counter(tuple(map(str.casefold, row)) for row in rows)

@@ -19,7 +19,8 @@ ZONES |= {"est": -5, "edt": -4, "cst": -6, "cdt": -5, "mst": -7, "mdt": -6, "pst
 MONTH = "(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*"
 NUMERIC_DATE = re.compile(r"(\d{1,4})([-/.]) ?(\d{1,2})\2 ?(\d{1,4})\.?")
 LOOKS_LIKE_TIME = re.compile(
-    rf"\d:\d\d|^\d{{1,4}}([-/.]) ?\d{{1,2}}\1 ?\d|\d\W*{MONTH}\W+\d|\b{MONTH}\W+\d+\D+\d|^\d{{8}}T\d",
+    rf"\d:\d\d|^\d{{1,4}}([-/.]) ?\d{{1,2}}\1 ?\d|"
+    rf"\d\W*{MONTH}\W+\d|\b{MONTH}\W+\d+\D+\d|^\d{{8}}T\d",
     re.I,
 )
 # The clock, with its half of the day and its zone.
@@ -45,7 +46,7 @@ def read_times(texts: Any, order: str | None) -> Floats:
 
     def each(parts: list[str], read: Any) -> Floats:
         codes, distinct = pd.factorize(np.array(parts, object))
-        return np.array(read(list(distinct)), np.float64)[codes]
+        return np.asarray(np.take(read(list(distinct)), codes), np.float64)
 
     seconds = each(clocks, lambda distinct: [_clock(text) for text in distinct]) - each(
         zones, _zones

@@ -135,7 +135,7 @@ class Experience:
         return Bucket(k, self.layout.shape[k] // unit - (unit == 1), unit, max([1, *seen]), chance)
 
     def _costs(self) -> Floats:
-        """Mean costs. An untried action takes the other's, and an unvisited state a linear fit's."""
+        """Mean costs. An untried action gets the other's, an unvisited state a linear fit's."""
         visits = self.visits.sum(axis=1)
         visited, means = visits > 0, self.costs.sum(axis=1) / np.maximum(visits, 1)
         design = np.column_stack([np.ones(visits.size), self.states])

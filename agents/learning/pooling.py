@@ -66,7 +66,7 @@ def _leaves(
     while nodes:
         pairs, rows = nodes.pop()
         kinds, seen = np.unique(outcomes[rows], return_inverse=True)
-        total = np.bincount(seen, counts[rows])
+        total = np.bincount(seen, counts[rows]).astype(np.float64)
         best, split = _likelihood(total) + (kinds.size - 1) * np.log(total.sum()) / 2 + 1, None
         for feature, column in enumerate(features[sampled[rows]].T):
             values, at = np.unique(column, return_inverse=True)
@@ -77,7 +77,7 @@ def _leaves(
             if scores.size and scores.max() > best:
                 best, split = scores.max(), (feature, values[scores.argmax()])
         if split is None:
-            yield pairs, np.bincount(outcomes[rows], counts[rows])
+            yield pairs, np.bincount(outcomes[rows], counts[rows]).astype(np.float64)
         else:
             low = features[:, split[0]] <= split[1]
             for side in (low, ~low):

@@ -5,11 +5,14 @@ thousands. Lumping the system's states together, each weighted by its visits, le
 chain on the levels alone with nearly the same slow behaviour. LU solves that chain.
 """
 
+from typing import Any
+
 import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
-from token_envs.arrays import Floats
+from token_envs.arrays import Floats, Ints
+from token_envs.compiled import kernel
 
 from .mdp import Mdp
 
@@ -30,39 +33,83 @@ class Lumped:
         self, mdp: Mdp, policy: Floats, visits: Floats, mass: Floats, inside: Floats, leak: float
     ) -> None:
         self.mass, self.even, self.leak = mass, inside / inside.sum(), max(leak, MIN_LEAK)
-        levels, here = mdp.shape[1], np.arange(mdp.shape[1])
-        flows = np.zeros((len(mdp.chances), 2, levels))
-        for pattern, (idling, updating) in enumerate(flows):
-            members = (mdp.patterns == pattern).astype(np.float64)
-            updating[:] = np.einsum("s,sl,sl->l", members, visits, policy)
-            idling[:] = np.maximum(np.einsum("s,sl->l", members, visits) - updating, 0)
-        time = flows.sum(axis=(0, 1))
-        self.weights = self.even.sum(axis=0)
-        moving = flows[:, :, None] * mdp.chances[:, None, :, None] * (mdp.moves != here)
-        diagonal = moving.sum(axis=(0, 1, 2)) + self.leak * time + (time == 0)
+        self.weights, levels = self.even.sum(axis=0), mdp.shape[1]
         longest = max((bucket.capacity + 1 for bucket in mdp.model.buckets), default=1)
-        kept = (moving > 0) & (levels * levels / longest <= MAX_FILL)
-        rows = np.concatenate([np.broadcast_to(here, kept.shape)[kept], here])
-        columns = np.concatenate([mdp.moves[kept], here])
-        matrix = sparse.csc_array(
-            (np.concatenate([-moving[kept], diagonal]), (rows, columns)), (levels, levels)
-        )
-        # The matrix is diagonally dominant, so it needs no pivoting.
-        self.factor = splu(
-            matrix, "MMD_AT_PLUS_A", 0.0, relax=1, panel_size=1, options={"SymmetricMode": True}
+        coupled = levels * levels / longest <= MAX_FILL
+        rows = _outflows(mdp.patterns, mdp.moves, mdp.chances, policy, visits, self.leak, coupled)
+        # Rows read as columns are the transpose. It is diagonally dominant, so needs no pivoting.
+        self.transpose = splu(
+            sparse.csc_array(rows, (levels, levels)),
+            "MMD_AT_PLUS_A",
+            0.0,
+            relax=1,
+            panel_size=1,
+            options={"SymmetricMode": True},
         )
 
     def values(self, residual: Floats) -> Floats:
-        """Under a leak, a gain g shows as the constant g / leak; it is put back as the mean."""
-        fine = residual.reshape(self.mass.shape)
-        coarse = self.factor.solve(np.einsum("al,al->l", self.mass, fine))
-        constant = self.weights @ coarse
-        shift = self.leak * constant - residual.sum() / residual.size
-        return np.ravel(fine + (coarse - constant + shift))
+        coarse = self.transpose.solve(_restrict(self.mass, residual), trans="T")
+        return _prolong(residual, coarse, self.weights, self.leak)
 
     def masses(self, residual: Floats) -> Floats:
         """The transpose of `values`."""
         total = residual.sum()
         fine = residual.reshape(self.mass.shape) - total * self.even
-        coarse = self.factor.solve(fine.sum(axis=0) + self.leak * total * self.weights, trans="T")
+        coarse = self.transpose.solve(fine.sum(axis=0) + self.leak * total * self.weights)
         return np.ravel(fine + self.mass * coarse)
+
+
+@kernel
+def _outflows(
+    patterns: Ints,
+    moves: Any,
+    chances: Floats,
+    policy: Floats,
+    visits: Floats,
+    leak: float,
+    coupled: bool,
+) -> tuple[Floats, Any, Any]:
+    """I − P of the lumped chain, each row scaled by its visits, in compressed sparse row form."""
+    kinds, _, outcomes, levels = moves.shape
+    flows = np.zeros((kinds, 2, levels))
+    for state, pattern in enumerate(patterns):
+        for level in range(levels):
+            flows[pattern, 0, level] += visits[state, level] * (1 - policy[state, level])
+            flows[pattern, 1, level] += visits[state, level] * policy[state, level]
+    data, targets = np.empty(moves.size + levels), np.empty(moves.size + levels, np.int32)
+    starts, count = np.zeros(levels + 1, np.int32), 0
+    for level in range(levels):
+        time = leaving = 0.0
+        for pattern, action, outcome in np.ndindex(kinds, 2, outcomes):
+            flow = flows[pattern, action, level] * chances[pattern, outcome]
+            target = moves[pattern, action, outcome, level]
+            time += flow
+            if flow > 0 and target != level:
+                leaving += flow
+                data[count], targets[count] = -flow, target
+                count += coupled
+        data[count], targets[count] = leaving + leak * time + (time == 0), level
+        starts[level + 1] = count = count + 1
+    return data[:count], targets[:count], starts
+
+
+@kernel
+def _restrict(mass: Floats, residual: Floats) -> Floats:
+    coarse = np.zeros(mass.shape[1])
+    for anchor, fine in enumerate(residual.reshape(mass.shape)):
+        for level in range(coarse.size):
+            coarse[level] += mass[anchor, level] * fine[level]
+    return coarse
+
+
+@kernel
+def _prolong(residual: Floats, coarse: Floats, weights: Floats, leak: float) -> Floats:
+    """Under a leak, a gain g shows as the constant g / leak. It is put back as the mean."""
+    constant = 0.0
+    for level in range(coarse.size):
+        constant += weights[level] * coarse[level]
+    guess, shift = residual.copy(), leak * constant - residual.mean()
+    for fine in guess.reshape(-1, coarse.size):
+        for level in range(coarse.size):
+            fine[level] += coarse[level] - constant + shift
+    return guess

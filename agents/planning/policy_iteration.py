@@ -22,7 +22,7 @@ from .plan import Plan, not_converged, tolerance_for
 MAX_STEPS, BOLD_STEPS = 500, 25
 FIRST_LEAK, LAST_LEAK = 0.1, 1e-9
 BLOWN = 30  # a bold step may widen the bracket this many times
-SETTLED = 0.1  # a rough run stops when fewer actions than this change, per level
+SETTLED = 1.0  # a rough run stops when fewer actions than this change, per level
 
 
 class Point(NamedTuple):

@@ -64,24 +64,46 @@ def _add(out: Floats, weight: float, source: Floats, overwrite: bool) -> None:
 def expectations(arrays: Any, values: Floats) -> Floats:
     states, levels = values.shape
     result = np.empty((2, states, levels))
-    _sweep(arrays, np.arange(states), np.zeros((0, 0), np.bool_), 1.0, values, values, result)
+    _sweep(arrays, np.arange(states), np.zeros((0, 0), np.bool_), 1.0, values, 0.0, values, result)
     return result
 
 
 @kernel
 def backward(
-    arrays: Any, order: Ints, policy: Any, discount: float, stage: Floats, work: Floats
-) -> None:
-    """work = stage + discount * expected next value, one state after another in `order`.
+    arrays: Any,
+    order: Ints,
+    anchors: Ints,
+    policy: Any,
+    discount: float,
+    stage: Floats,
+    old: Floats,
+    work: Floats,
+) -> Floats:
+    """work = stage − mean(old) + discount * expected next value, state by state in `order`.
 
+    `old` holds the anchors' values before the sweep, and the result is how far each one fell.
     `stage` has one row, shared by all states, or a row for each.
     """
-    _sweep(arrays, order, policy, discount, stage, work, np.empty((2, 1, work.shape[1])))
+    levels, fall, first = work.shape[1], np.empty(old.size), len(policy) * work.shape[1]
+    _add(work.ravel()[first:], 1.0, old, True)
+    _sweep(arrays, order, policy, discount, stage, old.mean(), work, np.empty((2, 1, levels)))
+    for slot, anchor in enumerate(anchors):
+        before, after, out = work[len(policy) + slot], work[anchor], fall[slot * levels :]
+        for level in range(levels):
+            out[level] = before[level] - after[level]
+    return fall
 
 
 @kernel
 def _sweep(
-    arrays: Any, order: Ints, policy: Any, discount: float, stage: Floats, work: Floats, out: Floats
+    arrays: Any,
+    order: Ints,
+    policy: Any,
+    discount: float,
+    stage: Floats,
+    gain: float,
+    work: Floats,
+    out: Floats,
 ) -> None:
     """Put each action's expected next value in `out`; given a policy, write `work` too."""
     bounds, sources, probabilities, patterns, chances, moves, offsets, odd_bounds, odd = arrays
@@ -109,7 +131,7 @@ def _sweep(
             idle, update = out[0, slot], out[1, slot]
             for i in range(levels):
                 idling, updating = idle[i], update[i]
-                new[i] = paid[i] + discount * (updating if sends[i] else idling)
+                new[i] = paid[i] - gain + discount * (updating if sends[i] else idling)
 
 
 @kernel

@@ -27,7 +27,7 @@ from .mdp import Mdp
 MAX_KRYLOV_STEPS = 80
 RESTARTS = 6
 MAX_SETTLING = 60
-REFRESH = 0.02  # actions per level that may change before the preconditioner is rebuilt
+
 PATIENCE = 3  # failures before LU takes over
 MAX_LU_STATES = 500_000
 
@@ -59,24 +59,25 @@ class Sweeps(Direct):
         if self._failures >= PATIENCE and policy.size <= MAX_LU_STATES:
             return super().correction(policy, residual, leak, accuracy)
         states, levels = policy.shape
-
-        def sweep(old: Floats, stage: Floats) -> Floats:
-            self.work[states:] = old.reshape(-1, levels)
-            kernels.backward(self.factors, self.order, policy, 1 - leak, stage, self.work)
-            return np.ravel(self.work[self.anchors])
+        fixed = self.factors, self.order, self.anchors, policy, 1 - leak
+        nothing = np.zeros((1, levels))
 
         # The gain rides along as the mean of x, which is otherwise free.
-        def apply(x: Floats) -> Floats:
-            return x - sweep(x, np.full((1, levels), -x.sum() / x.size))
+        def apply(x: Floats, stage: Floats = nothing) -> Floats:
+            return kernels.backward(*fixed, stage, x, self.work)
 
         everywhere = np.ones((self.anchors.size, levels))
-        if not self._lumped or np.count_nonzero(self._lumped[0] != policy) > REFRESH * levels:
+        # The more levels, the more the lumped drift matters, and the sooner it goes stale.
+        stale = np.clip(150, 0.02 * levels, 0.3 * levels)
+        if not self._lumped or np.count_nonzero(self._lumped[0] != policy) > stale:
             self._lumped = policy, self._lump(policy.astype(np.float64), everywhere, leak)
-        x = _krylov(apply, self._lumped[1].values, sweep(0 * everywhere, residual), accuracy)
+        x = _krylov(
+            apply, self._lumped[1].values, -apply(np.zeros(everywhere.size), residual), accuracy
+        )
         if x is None:
             self._lumped, self._failures = None, self._failures + 1
             return None
-        sweep(x, residual - x.mean())
+        apply(x, residual)
         return self.work[:states]
 
     def long_run(self, policy: Floats) -> Floats:
@@ -128,6 +129,8 @@ def _krylov(
     """Solve apply(x) = right, or return None."""
     shape, goal = (right.size, right.size), accuracy * np.linalg.norm(right)
     matrix, inverse = (LinearOperator(shape, f, dtype=np.float64) for f in (apply, precondition))
+    # SciPy's checks around each product cost as much as a small sweep.
+    matrix.matvec, inverse.matvec = apply, precondition
     x, residual = np.zeros(right.size), right
     with np.errstate(all="ignore"):
         # BiCGSTAB tracks its residual by a recurrence that can drift, so the true one decides.

@@ -157,3 +157,12 @@ def test_rates_in_words():
     for rate, slot in (("6/hour", None), ("61/hour", 60), ("0", 60), ("6/moon", 60), (2, 60)):
         with pytest.raises(ValueError, match="rate"):
             share_of_slots(rate, slot)
+
+
+def test_a_spoilt_first_value_is_reported_and_not_taken_for_a_header(read):
+    assert "such as 'about 3'" in read(text(head="2024-03-10 22:30:00,about 3\n")).notes[0]
+
+
+def test_one_state_stays_one_state_however_its_accent_is_stored(read):
+    content = "fermé\nferme\u0301\nouvert\n".encode() * 5 + "fermé\n".encode("cp1252")
+    assert read(content).values.tolist() == [0, 0, 1] * 5 + [0]
