@@ -16,7 +16,8 @@ def kernel(function: Function) -> Function:
     """Compile `function` on its first call, and cache the code on disk where that is possible.
 
     Call a kernel with one set of argument types only: Numba's cache index is not safe when
-    two processes add different signatures at the same moment.
+    two processes add different signatures at the same moment. The cache notices a change in the
+    kernel's own file alone, so after editing one that others call, delete the `.nbi` files.
     """
     try:
         compiled = numba.njit(function, cache=True, nogil=True, error_model="numpy")

@@ -15,7 +15,7 @@ from .compiled import kernel
 from .model import Model
 
 Streams = NDArray[np.uint64]
-_next_level = kernel(buckets.next_level)
+next_level = kernel(buckets.next_level)
 
 
 class Tables(NamedTuple):
@@ -105,7 +105,7 @@ def advance(tables: Tables, batch: Batch, updates: Bools, restart: Bools) -> Non
         for i in range(states.size):
             spent = unit * (active[i] & updates[i])
             gained = gain * (active[i] & (draws[i] < chance))
-            level[i] = _next_level(level[i], spent, gained, capacity) * (not restart[i])
+            level[i] = next_level(level[i], spent, gained, capacity) * (not restart[i])
 
     draws, one = uniforms(streams), np.uint64(1)  # unsigned indices skip the wrap-around test
     for i in range(states.size):

@@ -4,18 +4,18 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from token_envs import buckets, replay
+from token_envs import replay
 from token_envs.arrays import Floats, Ints
 from token_envs.compiled import kernel
 from token_envs.replay import Link
-from token_envs.sampling import Streams, uniforms
+from token_envs.sampling import Streams, next_level, uniforms
 
 from ..policy import Policy
 from ..simulation import t_interval
 
 MAX_RUNS, MIN_RUNS, WORK = 200, 10, 4_000_000
 BLOCKS = 20
-_next_level, _next_age = kernel(buckets.next_level), kernel(replay.next_age)
+_next_age = kernel(replay.next_age)
 
 
 @dataclass(frozen=True, eq=False)
@@ -83,7 +83,7 @@ def _run(
             if draws[run] < sends * p_s:
                 held[run] = level
             gained = gain * (refills[run] < chance)
-            credits[run] = _next_level(credits[run], unit * sent, gained, capacity)
+            credits[run] = next_level(credits[run], unit * sent, gained, capacity)
             totals[slot] += age[run]
             wrong += age[run] > 0
             updates += sent
