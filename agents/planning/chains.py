@@ -51,6 +51,12 @@ def long_run(chain: Any, start: Floats) -> Floats:
     return np.asarray(shares / shares.sum())
 
 
+def dominant_lu(matrix: Any) -> Any:
+    """LU of a diagonally dominant matrix, which needs no pivoting and so stays sparse."""
+    options = {"SymmetricMode": True}
+    return splu(matrix, "MMD_AT_PLUS_A", 0.0, relax=1, panel_size=1, options=options)
+
+
 def _absorbed(chain: Any, start: Floats, transient: Bools) -> Floats:
     """At each recurrent state, the probability that it is the first one visited."""
     if not transient.any():

@@ -2,11 +2,10 @@
 
 import numpy as np
 from scipy import sparse
-from scipy.sparse.linalg import splu
 
 from token_envs.arrays import Bools, Floats
 
-from .chains import long_run
+from .chains import dominant_lu, long_run
 from .mdp import Mdp
 
 
@@ -24,12 +23,10 @@ class Direct:
         self, policy: Bools, residual: Floats, leak: float, accuracy: float
     ) -> Floats | None:
         """Solve (I − (1 − leak) P) x + g = residual for x, up to a constant. None is a failure."""
-        size = self.mdp.size
-        gain = sparse.csc_array(
-            (np.ones(size), (np.arange(size), np.zeros(size, int))), (size, size)
-        )
-        matrix = sparse.eye_array(size) - (1 - leak) * self.mdp.chain(policy) + gain
-        return np.reshape(splu(matrix.tocsc()).solve(residual.ravel()), self.mdp.shape)
+        matrix = sparse.eye_array(self.mdp.size) - (1 - leak) * self.mdp.chain(policy)
+        solve, right = dominant_lu(matrix.tocsc()).solve, residual.ravel()
+        # The first solve is swamped by the constant g / leak, and serves only to find g.
+        return np.reshape(solve(right - leak * solve(right).mean()), self.mdp.shape)
 
     def long_run(self, policy: Floats) -> Floats:
         """The share of time spent in each state, from the start."""

@@ -9,11 +9,11 @@ from typing import Any
 
 import numpy as np
 from scipy import sparse
-from scipy.sparse.linalg import splu
 
 from token_envs.arrays import Floats, Ints
 from token_envs.compiled import kernel
 
+from .chains import dominant_lu
 from .mdp import Mdp
 
 MIN_LEAK = 1e-9
@@ -37,15 +37,7 @@ class Lumped:
         longest = max((bucket.capacity + 1 for bucket in mdp.model.buckets), default=1)
         coupled = levels * levels / longest <= MAX_FILL
         rows = _outflows(mdp.patterns, mdp.moves, mdp.chances, policy, visits, self.leak, coupled)
-        # Rows read as columns are the transpose. It is diagonally dominant, so needs no pivoting.
-        self.transpose = splu(
-            sparse.csc_array(rows, (levels, levels)),
-            "MMD_AT_PLUS_A",
-            0.0,
-            relax=1,
-            panel_size=1,
-            options={"SymmetricMode": True},
-        )
+        self.transpose = dominant_lu(sparse.csc_array(rows, (levels, levels)))  # rows as columns
 
     def values(self, residual: Floats) -> Floats:
         coarse = self.transpose.solve(_restrict(self.mass, residual), trans="T")

@@ -47,13 +47,15 @@ def policy_iteration(
     algebra: Direct,
     start: Bools | None = None,
     cost: Floats | None = None,
-    max_steps: int = MAX_STEPS,
+    max_steps: int | None = None,
 ) -> Plan:
     """Improve `start`, by default the greedy baseline, until it is certified optimal.
 
     `cost` replaces the system's own.
     """
     cost = algebra.mdp.cost if cost is None else cost
+    # Among exact ties, an improvement may climb through the levels one step at a time.
+    max_steps = max_steps or MAX_STEPS + 2 * sum(b.capacity for b in algebra.mdp.model.buckets)
     return bold(algebra, start, cost, min(max_steps, BOLD_STEPS)) or _careful(
         algebra, cost, max_steps
     )

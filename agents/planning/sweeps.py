@@ -28,7 +28,7 @@ MAX_KRYLOV_STEPS = 80
 RESTARTS = 6
 MAX_SETTLING = 60
 
-PATIENCE = 3  # failures before LU takes over
+PATIENCE = 8  # failures before LU takes over
 MAX_LU_STATES = 500_000
 
 

@@ -12,7 +12,7 @@ from . import style
 
 def triangles_figure(triangles: Floats, multipliers: Sequence[float]) -> Figure:
     """All the triangles, and a close view of the last six."""
-    figure = Figure((8, 4), layout="constrained")
+    figure = Figure((8, 4.5), layout="constrained")
     for axes, first in zip(figure.subplots(1, 2), (0, max(len(triangles) - 6, 0)), strict=True):
         for index in range(first, len(triangles)):
             shade = colormaps["Blues"](0.1 + 0.6 * (index - first) / (len(triangles) - first))
