@@ -47,7 +47,8 @@ def million_rows(rounds=3):
                 raise SystemExit("the fit lost rows")
             ratios.append(ours / peer)
     print(
-        f"a million rows: {np.median(ratios):.1f} times read_csv ({min(ratios):.1f} to "
+        f"pandas {pd.__version__}, a million rows: "
+        f"{np.median(ratios):.1f} times read_csv ({min(ratios):.1f} to "
         f"{max(ratios):.1f}; target: under 20), last round {ours:.1f} s against {peer:.2f} s; "
         f"peak memory {int(peak) / 1e6:.0f} MB (target: under 1,000)"
     )

@@ -13,6 +13,10 @@ from token_envs.replay import Link, next_age
 from token_envs.systems.aoii import aoii
 
 from ..evaluation import measure
+from ..planning.mdp import Mdp
+from ..planning.paths import algebra_for
+from ..planning.policy_iteration import bold, policy_iteration
+from ..planning.solution import as_policy
 from ..planning.solver import solve
 from ..policy import Policy
 
@@ -41,8 +45,11 @@ def stay_chance(levels: Ints, count: int) -> float:
     return max((stays + 0.5) / levels.size, 1.01 / count)
 
 
-def fit_rules(levels: Ints, count: int, link: Link) -> dict[str, Rule]:
-    """Every candidate, simplest first. All but `markov` are predicted by the AoII system."""
+def fit_rules(levels: Ints, count: int, link: Link, rough: bool = False) -> dict[str, Rule]:
+    """Every candidate, simplest first. All but `markov` are predicted by the AoII system.
+
+    A `rough` Markov plan stops once its policy has nearly settled, which will do for validation.
+    """
     source: dict[str, Any] = {"p_r": stay_chance(levels, count), "n_states": count}
 
     def simple(link: Link) -> Model:
@@ -64,7 +71,7 @@ def fit_rules(levels: Ints, count: int, link: Link) -> dict[str, Rule]:
     }
     if markov_fits(link, count):
         rules["markov"] = _markov(
-            _smoothed_chain(levels, count, source["p_r"]), int(levels[0]), link
+            _smoothed_chain(levels, count, source["p_r"]), int(levels[0]), link, rough
         )
     return rules
 
@@ -86,7 +93,7 @@ def _planning_bucket(bucket: Bucket) -> Bucket:
     return replace(bucket, unit=unit, gain=1, chance=bucket.rate * unit)
 
 
-def _markov(chain: Floats, first: int, link: Link) -> Rule:
+def _markov(chain: Floats, first: int, link: Link, rough: bool) -> Rule:
     rows = chain.tolist()
 
     def transition(state: Any, update: int) -> Any:
@@ -103,9 +110,12 @@ def _markov(chain: Floats, first: int, link: Link) -> Rule:
         budgets=[Budget(link.alpha)],
     )
     real, planned = link.bucket, _planning_bucket(link.bucket)
-    best = solve(Model(system, (planned,)))
-    table = best.policy.table[np.arange(real.capacity + 1) * planned.unit // real.unit]
+    mdp = Mdp(Model(system, (planned,)))
+    algebra = algebra_for(mdp)
+    plan = (rough and bold(algebra, None, mdp.cost, rough=True)) or policy_iteration(algebra)
+    table = as_policy(mdp, plan.policy.astype(np.float64)).table
+    table = table[np.arange(real.capacity + 1) * planned.unit // real.unit]
     # A wrong level at age 0 cannot happen. Copying age 1 there keeps the table a threshold.
     wrong = ~np.eye(len(chain), dtype=np.bool_)
     table[:, wrong, 0] = table[:, wrong, 1]
-    return Rule(Policy(layout, table), link, best.cost)
+    return Rule(Policy(layout, table), link, plan.lower_bound)

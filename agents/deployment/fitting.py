@@ -138,7 +138,7 @@ def fit(
 def _validate(taught: Ints, tested: Ints, count: int, link: Link, seed: int) -> dict[str, float]:
     return {
         name: replay_log(rule.policy, rule.link, tested, seed, name == "periodic").cost
-        for name, rule in fit_rules(taught, count, link).items()
+        for name, rule in fit_rules(taught, count, link, rough=True).items()
     }
 
 

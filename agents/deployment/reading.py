@@ -17,9 +17,11 @@ extras.require("logs")
 from .decoding import decode  # noqa: E402
 from .numbers import MISSING, read_numbers  # noqa: E402
 from .table import Column, read_table  # noqa: E402
+from .tidy import read_tidy  # noqa: E402
 from .timestamps import ORDERS, numeric_times, read_times  # noqa: E402
 
 MAX_BYTES = 256 * 2**20
+TIDY_BYTES = 4 * 2**20  # below this, the careful path is quick enough
 MAX_UNREADABLE = 0.05
 TIME_NAME = re.compile(r"time|date|epoch|unix|zeit|^ts?$", re.I)
 
@@ -50,6 +52,9 @@ def read_log(
         if value is not None:
             checks.choice(name, value, list(allowed))
     data = read_bytes(path, MAX_BYTES)
+    plain = (column, date_order, decimal, encoding) == (None,) * 4
+    if plain and len(data) > TIDY_BYTES and (log := read_tidy(data)):
+        return log
     try:
         text, notes = decode(data, encoding)
         del data

@@ -13,7 +13,7 @@ from token_envs.sampling import Streams, next_level, uniforms
 from ..policy import Policy
 from ..simulation import t_interval
 
-MAX_RUNS, MIN_RUNS, WORK = 200, 10, 4_000_000
+MAX_RUNS, MIN_RUNS, WORK = 200, 4, 2_500_000
 BLOCKS = 20
 _next_age = kernel(replay.next_age)
 
@@ -41,7 +41,7 @@ def replay_log(policy: Policy, link: Link, levels: Ints, seed: int, phases: bool
     """Buckets start empty. With `phases`, the runs start evenly spread over one period."""
     bucket, slots = link.bucket, levels.size
     runs = int(np.clip(WORK // slots, MIN_RUNS, MAX_RUNS))
-    if phases and bucket.unit <= MAX_RUNS:
+    if phases and bucket.unit <= runs:
         runs = -(-runs // bucket.unit) * bucket.unit
     credits = np.arange(runs) * bucket.unit // runs * phases
     table = policy.table if policy.table.ndim == 4 else policy.table[:, None, None]

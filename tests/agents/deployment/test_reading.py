@@ -166,3 +166,14 @@ def test_a_spoilt_first_value_is_reported_and_not_taken_for_a_header(read):
 def test_one_state_stays_one_state_however_its_accent_is_stored(read):
     content = "fermé\nferme\u0301\nouvert\n".encode() * 5 + "fermé\n".encode("cp1252")
     assert read(content).values.tolist() == [0, 0, 1] * 5 + [0]
+
+
+@pytest.mark.parametrize(
+    "tail", ["", "2024-03-15 00:00:00,ERR\n", "End of log,3\n", "2024-03-15 00:00:00,\n"]
+)
+def test_the_short_cut_for_large_logs_changes_nothing(read, monkeypatch, tail):
+    careful = read(text() + tail)
+    monkeypatch.setattr(reading, "TIDY_BYTES", 0)
+    quick = read(text() + tail)
+    assert (quick.values.tolist(), quick.notes) == (careful.values.tolist(), careful.notes)
+    assert (reading.read_tidy((text() + tail).encode()) is None) == bool(tail)
