@@ -56,7 +56,7 @@ def test_compare_without_buckets(cli):
 @pytest.mark.parametrize(
     ("arguments", "cause"),
     [
-        (["solve", "TokenAoll-v0"], "did you mean 'TokenAoII-v0'"),
+        (["solve", "TokenAoII"], "did you mean 'TokenAoII-v0'"),
         (["solve", "CartPole-v1"], "unknown environment"),
         (["solve", "absent_module:Id-v0"], "absent_module"),
         (["solve"], "ID"),
