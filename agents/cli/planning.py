@@ -45,7 +45,8 @@ def solve(
         from ..plots import policies, style
 
         style.save(policies.policy_figure(best.policy, heading(model)), plot)
-    options.show(as_json, as_json and _solution_data(model, best), _solution_text(model, best))
+    report = (_solution_data if as_json else _solution_text)(model, best)
+    options.show(as_json, report, report)
 
 
 def size(

@@ -48,7 +48,7 @@ def as_log(readings: Any) -> Log:
         stamps = np.asarray(index.tz_convert(None) if getattr(index, "tz", None) else index)
         if np.isnat(stamps).any():
             raise ValueError("the index must have a time for every reading, got NaT")
-        times = (stamps - np.zeros(1, stamps.dtype)) / np.timedelta64(1, "s")
+        times = in_seconds(stamps)
     if hasattr(readings, "isna") and np.asarray(readings).dtype == object:
         readings = readings.astype(object).where(readings.notna(), None)
     name = "reading" if name is None else str(name)
@@ -57,6 +57,11 @@ def as_log(readings: Any) -> Log:
     except (TypeError, ValueError):
         texts = ["" if value is None or value != value else str(value) for value in readings]
         return text_log(name, texts, times)
+
+
+def in_seconds(stamps: Any) -> Floats:
+    """NumPy times as seconds since 1970, or NumPy durations as seconds."""
+    return np.asarray((stamps - np.zeros(1, stamps.dtype)) / np.timedelta64(1, "s"))
 
 
 def text_log(name: str, texts: Any, times: Floats | None, notes: tuple[str, ...] = ()) -> Log:

@@ -6,7 +6,7 @@ import re
 import numpy as np
 import pandas as pd
 
-from .log import MAX_ROWS, Log
+from .log import MAX_ROWS, Log, in_seconds
 
 START = re.compile(rb"\w+,([A-Za-z]\w*)\r?\n\d{4}-\d\d-\d\d[ T][\d:.]+,-?[\d.]+\r?\n")
 
@@ -25,5 +25,4 @@ def read_tidy(data: bytes) -> Log | None:
     stamps, values = (frame.iloc[:, column].to_numpy() for column in (0, 1))
     if stamps.dtype.kind != "M" or values.dtype.kind not in "if" or frame.isna().any(axis=None):
         return None
-    times = (stamps - np.zeros(1, stamps.dtype)) / np.timedelta64(1, "s")
-    return Log(start[1].decode(), values.astype(np.float64), times)
+    return Log(start[1].decode(), values.astype(np.float64), in_seconds(stamps))
