@@ -4,11 +4,15 @@ import itertools
 import subprocess
 import sys
 from collections import defaultdict
+from pathlib import Path
 
 import gymnasium as gym
 import numpy as np
 from hypothesis import strategies as st
 from references import AOII, TWO_RATE
+
+ROOT = Path(__file__).parents[1]
+DATA = ROOT / "tests" / "data"
 
 rates = st.floats(0.03, 1) | st.sampled_from([0.1, 0.25, 0.5, 1.0])
 aoii_settings = st.fixed_dictionaries(

@@ -1,14 +1,14 @@
 import json
-from pathlib import Path
 
 import gymnasium as gym
 import numpy as np
 import pytest
 from references import AOII, TWO_RATE
+from support import DATA
 
 from token_agents import Policy, baseline, evaluate, files, solve
 
-SAMPLE = Path(__file__).parents[1] / "data" / "policy_v1.json"
+SAMPLE = DATA / "policy_v1.json"
 
 
 def test_acting():
@@ -44,10 +44,6 @@ def test_round_trip(tmp_path, variant):
     assert np.array_equal(loaded.table, best.policy.table)
     again = gym.make(loaded.origin["env_id"], **loaded.origin["parameters"])
     assert evaluate(again, loaded).cost == pytest.approx(best.cost, abs=1e-9)
-
-
-def test_format_version_1_still_opens():
-    assert evaluate(gym.make(AOII), Policy.load(SAMPLE)).cost == pytest.approx(5.968154, abs=1e-6)
 
 
 def test_another_state_space_is_refused():

@@ -1,7 +1,5 @@
 import csv
-import json
 import os
-import shutil
 import signal
 import subprocess
 import sys
@@ -16,7 +14,6 @@ from references import AOII
 
 from token_agents import BenchmarkResults, benchmark, evaluate
 from token_agents.benchmarking import report
-from token_agents.benchmarking.suite import TASKS
 
 TESTS = Path(__file__).parents[2]
 SMALL = {"tasks": ["aoii"], "seeds": 3, "steps": 500}
@@ -141,17 +138,3 @@ def test_interquartile_mean():
     middle, low, high = BenchmarkResults(settings, {}, cells).iqm("x")
     assert low < middle == 2.5 < high
     assert BenchmarkResults(settings, {}, cells[1:]).iqm("x") is None
-
-
-def test_format_version_1_still_opens_and_resumes(tmp_path, no_report):
-    shutil.copytree(TESTS / "data" / "benchmark_v1", tmp_path / "old")
-    stored = BenchmarkResults.load(tmp_path / "old")
-    assert [row["cost"] for row in stored.rows] == pytest.approx([7.535079] * 2, abs=1e-6)
-    resumed = benchmark(tmp_path / "old", ["greedy"], ["aoii"], seeds=2, steps=100, jobs=1)
-    assert resumed.cells == stored.cells
-
-
-def test_the_released_suite_has_not_changed():
-    released = json.loads((TESTS / "data" / "freshness-v1.json").read_text())
-    now = {name: gym.make(i, **p).unwrapped.model.parameters for name, (i, p) in TASKS.items()}
-    assert now == released

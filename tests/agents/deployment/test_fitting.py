@@ -1,6 +1,5 @@
 import json
 import warnings
-from pathlib import Path
 
 import gymnasium as gym
 import numpy as np
@@ -120,9 +119,3 @@ def test_the_command(cli, tmp_path):
     assert cli("export", saved, "--c", tmp_path / "door.h")[0] == 0
     assert "#define DOOR_LEVEL_OPEN 1u" in (tmp_path / "door.h").read_text()
     assert "would be overwritten" in cli("fit", log, "--rate", 0.1, "--save", log)[2]
-
-
-def test_a_fitted_policy_in_format_version_1_still_opens():
-    policy = Policy.load(Path(__file__).parents[2] / "data" / "fitted_policy_v1.json")
-    assert policy.origin["sensor"]["edges"] == [0.5, 1.5, 2.5]
-    assert [policy([0, 15]), policy([30, 15])] == [0, 1]

@@ -1,4 +1,5 @@
 import csv
+import json
 from dataclasses import replace
 
 import pytest
@@ -9,7 +10,9 @@ from token_agents.experiments import reproduction
 def test_figures_and_their_numbers(cli, tmp_path, monkeypatch):
     short = [replace(sweep, values=sweep.values[:3]) for sweep in reproduction.SWEEPS]
     monkeypatch.setattr(reproduction, "SWEEPS", short)
-    assert cli("reproduce", "--out", tmp_path / "new", "--slots", 5000, "--runs", 20)[0] == 0
+    arguments = "--out", tmp_path / "new", "--slots", 5000, "--runs", 20, "--json"
+    code, out, _ = cli("reproduce", *arguments)
+    assert (code, len(json.loads(out)["files"])) == (0, 15)
     assert sorted(path.suffix for path in (tmp_path / "new").iterdir()) == sorted(
         [".csv", ".pdf", ".png"] * 5
     )

@@ -3,7 +3,6 @@
 import json
 import shutil
 import sys
-from pathlib import Path
 
 import gymnasium as gym
 import numpy as np
@@ -11,7 +10,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from references import AOI, AOII, TWO_RATE, VAOI
-from support import naive_cost, successors
+from support import ROOT, naive_cost, successors
 
 from token_agents import (
     SolverError,
@@ -163,7 +162,7 @@ def test_storm_agrees(env, tmp_path):
 
 
 def test_the_command_line_reaches_a_users_module(cli, tmp_path, monkeypatch):
-    shutil.copy(Path(__file__).parents[3] / "examples" / "age_penalty.py", tmp_path / "mine.py")
+    shutil.copy(ROOT / "examples" / "age_penalty.py", tmp_path / "mine.py")
     (tmp_path / "broken.py").write_text("print('noise')\nundefined")
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr("sys.path", list(sys.path))

@@ -1,0 +1,50 @@
+"""Whatever a release offered is still offered."""
+
+import copy
+import json
+
+import interface
+import pytest
+from support import DATA
+
+RELEASES = sorted((DATA / "interfaces").glob("*.json"))
+
+
+@pytest.mark.parametrize("release", RELEASES, ids=lambda path: path.stem)
+def test_nothing_is_lost(release):
+    assert list(interface.losses(json.loads(release.read_text()), interface.describe())) == []
+
+
+def solve_as(function):
+    """What is lost if `function` replaces the released `solve`."""
+    old = json.loads(RELEASES[0].read_text())
+    new = copy.deepcopy(old)
+    new["names"]["token_agents.solve"]["parameters"] = interface.signature(function)
+    return list(interface.losses(old, new))
+
+
+@pytest.mark.parametrize(
+    "function",
+    [
+        lambda env, method="auto", *, max_iterations=None, more=1: 0,
+        lambda env=None, method="auto", max_iterations=None: 0,
+    ],
+)
+def test_adding_is_no_loss(function):
+    assert solve_as(function) == []
+
+
+@pytest.mark.parametrize(
+    ("function", "loss"),
+    [
+        (lambda env, method="auto": 0, "max_iterations is gone"),
+        (lambda env, how="auto", *, max_iterations=None: 0, "method is gone"),
+        (lambda env, method="lp", *, max_iterations=None: 0, "method/default was 'auto'"),
+        (lambda env, *, method="auto", max_iterations=None: 0, "method/position was 1"),
+        (lambda env, more=1, method="auto", *, max_iterations=None: 0, "method/position was 1"),
+        (lambda env, method="auto", *, more, max_iterations=None: 0, "more is new"),
+    ],
+)
+def test_removing_renaming_or_reordering_is(function, loss):
+    (found,) = solve_as(function)
+    assert loss in found
