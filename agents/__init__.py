@@ -4,23 +4,23 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from .baselines import baseline
     from .benchmarking.results import BenchmarkResults
     from .benchmarking.runner import benchmark
-    from .deployment.c_export import export_c
-    from .deployment.fitting import fit
-    from .deployment.reading import read_log
-    from .evaluation import evaluate
     from .experiments.comparison import compare
-    from .exports import to_matrices, write_storm
     from .learning import train
-    from .limits import SolverError
-    from .planning.constrained import solve_constrained
-    from .planning.sizing import smallest_bucket
+    from .planning.constrained.sizing import smallest_bucket
+    from .planning.constrained.solver import solve_constrained
+    from .planning.exports import to_matrices, write_storm
     from .planning.solver import solve
-    from .policy import Policy
+    from .policies.baselines import baseline
+    from .policies.policy import Policy
     from .regret import RecordRegret
-    from .simulation import simulate
+    from .scoring.evaluation import evaluate
+    from .scoring.simulation import simulate
+    from .sensors.firmware.c_export import export_c
+    from .sensors.logs.reading import read_log
+    from .sensors.rules.fitting import fit
+    from .support.limits import SolverError
 
 __all__ = [
     "BenchmarkResults",
@@ -46,23 +46,23 @@ __all__ = [
 # Each name loads on first use, so that nobody waits for a library that they do not need.
 _HOMES = {
     "BenchmarkResults": "benchmarking.results",
-    "Policy": "policy",
+    "Policy": "policies.policy",
     "RecordRegret": "regret",
-    "SolverError": "limits",
-    "baseline": "baselines",
+    "SolverError": "support.limits",
+    "baseline": "policies.baselines",
     "benchmark": "benchmarking.runner",
     "compare": "experiments.comparison",
-    "evaluate": "evaluation",
-    "export_c": "deployment.c_export",
-    "fit": "deployment.fitting",
-    "read_log": "deployment.reading",
-    "simulate": "simulation",
-    "smallest_bucket": "planning.sizing",
+    "evaluate": "scoring.evaluation",
+    "export_c": "sensors.firmware.c_export",
+    "fit": "sensors.rules.fitting",
+    "read_log": "sensors.logs.reading",
+    "simulate": "scoring.simulation",
+    "smallest_bucket": "planning.constrained.sizing",
     "solve": "planning.solver",
-    "solve_constrained": "planning.constrained",
-    "to_matrices": "exports",
+    "solve_constrained": "planning.constrained.solver",
+    "to_matrices": "planning.exports",
     "train": "learning",
-    "write_storm": "exports",
+    "write_storm": "planning.exports",
 }
 
 

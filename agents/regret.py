@@ -1,4 +1,7 @@
-"""Report regret against the optimal average cost while an agent runs."""
+"""Report regret against the optimal average cost while an agent runs.
+
+Stored `EnvSpec`s name this module, so it stays at the top of the package.
+"""
 
 from typing import Any, SupportsFloat
 
@@ -6,7 +9,7 @@ import gymnasium as gym
 from gymnasium.utils import RecordConstructorArgs
 
 from .planning.solver import optimum
-from .policy import model_of
+from .policies.policy import model_of
 
 
 class RecordRegret(gym.Wrapper[Any, Any, Any, Any], RecordConstructorArgs):

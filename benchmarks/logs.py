@@ -11,7 +11,7 @@ from scipy.signal import lfilter
 from speed import PEAK, python, timed
 
 from token_agents import fit, read_log
-from token_agents.text import aligned
+from token_agents.support.text import aligned
 
 
 def quality(paths):

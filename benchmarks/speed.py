@@ -20,7 +20,7 @@ import peers
 
 import token_envs  # noqa: F401  (registers the ids)
 from token_agents import evaluate, simulate, solve, solve_constrained, train
-from token_agents.text import aligned
+from token_agents.support.text import aligned
 
 AOII, TWO_RATE = "TokenAoII-v0", "TokenTwoRateAoI-v0"
 TAXI = gym.spec(max(name for name in gym.registry if name.startswith("Taxi-"))).id

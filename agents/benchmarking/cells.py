@@ -12,10 +12,10 @@ from dataclasses import dataclass
 from importlib import metadata
 from typing import Any
 
-from ..baselines import BASELINES, baseline
-from ..evaluation import evaluate
 from ..learning import LEARNERS, training
-from ..loading import summary
+from ..policies.baselines import BASELINES, baseline
+from ..scoring.evaluation import evaluate
+from ..support.loading import summary
 
 Agent = str | Callable[..., Any]
 PACKAGES = ("token-envs", "gymnasium", "numpy", "scipy", "numba", "torch", "sb3-contrib")

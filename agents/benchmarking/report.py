@@ -5,8 +5,8 @@ from pathlib import Path
 
 import numpy as np
 
-from ..files import write_csv, write_text
-from ..text import aligned
+from ..support.files import write_csv, write_text
+from ..support.text import aligned
 from .results import VERSION, BenchmarkResults
 
 FILES = ("results.csv", "runs.csv", "summary.md", "summary.tex", "curves.png", "iqm.png")
@@ -56,7 +56,8 @@ def as_text(results: BenchmarkResults) -> str:
 
 
 def write_report(results: BenchmarkResults, folder: Path) -> None:
-    from ..plots import benchmark, style
+    from ..support import style
+    from . import plot
 
     key, stamp = ["task", "agent", "seed"], {"format_version": VERSION}
     columns = [*key, "steps", "cost", "optimum", "gap", *stamp]
@@ -66,7 +67,7 @@ def write_report(results: BenchmarkResults, folder: Path) -> None:
     rows = table(results)
     write_text(folder / "summary.md", _markdown(results, rows))
     write_text(folder / "summary.tex", _latex(results, rows))
-    for name, draw in (("curves", benchmark.curves_figure), ("iqm", benchmark.iqm_figure)):
+    for name, draw in (("curves", plot.curves_figure), ("iqm", plot.iqm_figure)):
         figure = draw(results)
         for kind in ("png", "pdf"):
             style.save(figure, folder / f"{name}.{kind}")

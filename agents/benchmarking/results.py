@@ -11,7 +11,7 @@ from scipy import stats
 
 from token_envs.arrays import Floats
 
-from ..files import PathLike, plain, read_json, write_json
+from ..support.files import PathLike, plain, read_json, write_json
 
 VERSION = 1
 SETTINGS, CELLS = "benchmark.json", "cells"

@@ -12,15 +12,15 @@ import numpy as np
 from token_envs import checks
 from token_envs.model import Model
 
-from .. import extras
-from ..baselines import BASELINES, baseline
-from ..evaluation import evaluate
-from ..files import PathLike, write_json
 from ..learning import LEARNERS, installed_learners, step_count
-from ..loading import explained, make
 from ..planning.solver import optimum
-from ..policy import model_of
-from ..progress import progress_bar
+from ..policies.baselines import BASELINES, baseline
+from ..policies.policy import model_of
+from ..scoring.evaluation import evaluate
+from ..support import extras
+from ..support.files import PathLike, write_json
+from ..support.loading import explained, make
+from ..support.progress import progress_bar
 from . import report, results
 from .cells import Agent, Cell
 from .results import BenchmarkResults

@@ -7,7 +7,7 @@ from typing import Any
 import joblib
 from joblib.externals.loky import BrokenProcessPool
 
-from .. import extras
+from ..support import extras
 from .cells import Cell, run_cell
 
 CONNECT_SECONDS = 10

@@ -8,8 +8,8 @@ from collections.abc import Sequence
 
 import typer
 
-from ..limits import SolverError
-from . import deployment, experiments, planning
+from ..support.limits import SolverError
+from . import experiments, planning, sensors
 
 app = typer.Typer(
     help="Exact optima for rate-limited status updates, and learners scored against them.",
@@ -22,8 +22,8 @@ for command in (
     experiments.compare,
     experiments.benchmark,
     experiments.reproduce,
-    deployment.fit,
-    deployment.export,
+    sensors.fit,
+    sensors.export,
 ):
     app.command()(command)
 

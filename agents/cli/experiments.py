@@ -52,9 +52,10 @@ def compare(
     if as_json:
         options.show(True, {"comparisons": data}, None)
     if plot:
-        from ..plots import policies, style
+        from ..experiments.comparison_plot import comparison_figure
+        from ..support import style
 
-        style.save(policies.comparison_figure(results), plot)
+        style.save(comparison_figure(results), plot)
 
 
 def reproduce(
@@ -91,8 +92,8 @@ def benchmark(
     as_json: options.Json = False,
 ) -> None:
     """Run agents x tasks x seeds. The same command resumes an unfinished run."""
-    from .. import extras
     from ..benchmarking import report, runner, suite
+    from ..support import extras
 
     options.reach_working_directory()
     tasks: Any = options.names(task)

@@ -9,7 +9,7 @@ from typing import Annotated, Any
 
 import typer
 
-from ..files import check_target, plain
+from ..support.files import check_target, plain
 
 Id = Annotated[
     str, typer.Argument(metavar="ID", help="An environment id, or module:Id for your own.")
@@ -31,7 +31,7 @@ WORDS = {"none": None, "null": None, "true": True, "false": False}
 
 
 def environment(env_id: str, settings: Sequence[str] | None) -> Any:
-    from ..loading import make
+    from ..support.loading import make
 
     reach_working_directory()
     return make(env_id, parameters(settings))
@@ -82,7 +82,7 @@ def check_outputs(
     if save is not None:
         check_target(save)
     if plot is not None:
-        from ..plots import style
+        from ..support import style
 
         style.check_path(plot)
 

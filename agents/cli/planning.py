@@ -6,7 +6,7 @@ from typing import Annotated, Any
 
 import typer
 
-from ..progress import working
+from ..support.progress import working
 from . import options
 
 
@@ -29,22 +29,23 @@ def solve(
 ) -> None:
     """Print the optimal cost, the update rates and the thresholds."""
     from ..planning import solver
-    from ..text import heading
+    from ..support.text import heading
 
     options.check_outputs(save, plot)
     model = options.environment(env_id, settings).unwrapped.model
     with working(f"solving {model.layout.size:,} states"):
         if storm:
-            from ..exports import write_storm
+            from ..planning.exports import write_storm
 
             write_storm(model, storm)
         best = solver.solve(model, method)
     if save:
         best.policy.save(save)
     if plot:
-        from ..plots import policies, style
+        from ..policies.plot import policy_figure
+        from ..support import style
 
-        style.save(policies.policy_figure(best.policy, heading(model)), plot)
+        style.save(policy_figure(best.policy, heading(model)), plot)
     report = (_solution_data if as_json else _solution_text)(model, best)
     options.show(as_json, report, report)
 
@@ -58,7 +59,7 @@ def size(
     as_json: options.Json = False,
 ) -> None:
     """Find the smallest b_max that comes close enough to the constrained optimum."""
-    from ..planning.sizing import smallest_bucket
+    from ..planning.constrained.sizing import smallest_bucket
 
     number, percent = options.value_of(within.removesuffix("%")), within.endswith("%")
     if not isinstance(number, int | float) or not 0 < number < (math.inf if percent else 1):
@@ -97,7 +98,7 @@ def _solution_data(model: Any, best: Any) -> dict[str, Any]:
 
 
 def _solution_text(model: Any, best: Any) -> str:
-    from ..text import heading
+    from ..support.text import heading
 
     system = model.system
     rows = [

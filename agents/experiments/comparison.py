@@ -7,16 +7,16 @@ from typing import Any
 
 from token_envs import checks
 
-from .. import extras
-from ..baselines import baseline
-from ..evaluation import measure, relative_gap
 from ..learning import LEARNERS, checkpoints_up_to, installed_learners, step_count, training
-from ..limits import SolverError
-from ..planning.outcome import Outcome
+from ..planning.outcome import Outcome, relative_gap
 from ..planning.solver import solve
-from ..policy import Policy, model_of
-from ..progress import progress_bar
-from ..text import aligned, heading
+from ..policies.baselines import baseline
+from ..policies.policy import Policy, model_of
+from ..scoring.evaluation import measure
+from ..support import extras
+from ..support.limits import SolverError
+from ..support.progress import progress_bar
+from ..support.text import aligned, heading
 
 CHECKPOINTS = 25
 

@@ -10,15 +10,16 @@ import numpy as np
 
 from token_envs import checks
 
-from ..baselines import baseline
-from ..evaluation import measure
-from ..files import PathLike, write_csv
-from ..loading import make
 from ..planning.solver import optimum, solve
-from ..plots import paper, style
-from ..policy import model_of
-from ..progress import progress_bar
-from ..simulation import simulate
+from ..policies.baselines import baseline
+from ..policies.policy import model_of
+from ..scoring.evaluation import measure
+from ..scoring.simulation import simulate
+from ..support import style
+from ..support.files import PathLike, write_csv
+from ..support.loading import make
+from ..support.progress import progress_bar
+from .paper_plot import sweep_figure
 
 FORMAT_VERSION = 1
 AOII, TWO_RATE = "TokenAoII-v0", "TokenTwoRateAoI-v0"
@@ -125,7 +126,7 @@ def reproduce(
                 report(next(done))
             table, *images = (folder / f"{sweep.name}.{kind}" for kind in ("csv", "png", "pdf"))
             write_csv(table, list(rows[0]), rows)
-            figure = paper.sweep_figure(rows, sweep.parameter, sweep.labels)
+            figure = sweep_figure(rows, sweep.parameter, sweep.labels)
             for image in images:
                 style.save(figure, image)
             written += [table, *images]

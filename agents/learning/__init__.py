@@ -9,10 +9,10 @@ import numpy as np
 
 from token_envs import checks
 
-from .. import extras
-from ..limits import check_size
-from ..policy import Policy, origin_of
-from ..progress import progress_bar, shown
+from ..policies.policy import Policy, origin_of
+from ..support import extras
+from ..support.limits import check_size
+from ..support.progress import progress_bar, shown
 from .batching import layout_of
 
 # Each learner's default number of steps.

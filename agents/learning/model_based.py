@@ -26,9 +26,9 @@ from token_envs.layout import Layout
 from token_envs.model import Model
 from token_envs.states import grid
 
-from ..limits import SolverError
 from ..planning.solver import solve
-from ..policy import Policy
+from ..policies.policy import Policy
+from ..support.limits import SolverError
 from .batching import layout_of, spread_seed
 from .pooling import pooled_transitions
 

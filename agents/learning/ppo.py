@@ -16,9 +16,9 @@ from stable_baselines3.common.vec_env import VecEnv, VecEnvWrapper
 from token_envs import checks
 from token_envs.layout import Layout
 
-from ..policy import Policy
-from ..sb3 import VecEnvAdapter
-from ..tabulation import model_table
+from ..policies.policy import Policy
+from ..scoring.tabulation import model_table
+from .adapter import VecEnvAdapter
 from .batching import batched, layout_of, spread_seed
 
 MIN_UPDATES = 50

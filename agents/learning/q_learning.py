@@ -23,7 +23,7 @@ from token_envs import checks
 from token_envs.arrays import Bools, Floats, Ints
 from token_envs.compiled import kernel
 
-from ..policy import Policy
+from ..policies.policy import Policy
 from .batching import batched, layout_of, spread_seed
 
 VALUE, AVERAGE, VISITS = range(3)

@@ -12,8 +12,8 @@ from scipy.optimize import linprog
 
 from token_envs.arrays import Floats
 
-from ..limits import SolverError, check_size
-from .mdp import Mdp
+from ..support.limits import SolverError, check_size
+from .algebra.mdp import Mdp
 
 MAX_STATES = 100_000
 # A state with a smaller share than this says nothing reliable about its action.

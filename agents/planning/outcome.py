@@ -1,5 +1,6 @@
 """What a policy achieves in the long run."""
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -7,7 +8,7 @@ import numpy as np
 from token_envs.arrays import Floats
 from token_envs.system import System
 
-from .direct import Direct
+from .algebra.direct import Direct
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,3 +44,10 @@ def summarise(system: System, shares: Floats) -> Outcome:
         ages = system.states[:, list(system.fields).index(system.age)]
         at_cap = float(time[ages == ages.max()].sum())
     return Outcome(float((shares * system.cost).sum()), tuple(rates.tolist()), at_cap)
+
+
+def relative_gap(cost: float, best: float) -> float:
+    """cost / best − 1, in a form that also serves an optimum of zero or below."""
+    if best == 0:
+        return 0.0 if abs(cost) < 1e-12 else math.inf
+    return (cost - best) / abs(best)

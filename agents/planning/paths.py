@@ -6,8 +6,8 @@ import numpy as np
 
 from token_envs.arrays import Bools
 
-from .direct import Direct
-from .mdp import Mdp
+from .algebra.direct import Direct
+from .algebra.mdp import Mdp
 from .policy_iteration import bold
 
 # Below this, LU is done before Numba has loaded.
@@ -19,7 +19,7 @@ def algebra_for(mdp: Mdp) -> Direct:
     """Sweeps for a large model with buckets, LU for the rest."""
     if mdp.size < SMALL or not mdp.model.buckets:
         return Direct(mdp)
-    from .sweeps import Sweeps
+    from .algebra.sweeps import Sweeps
 
     return Sweeps(mdp)
 

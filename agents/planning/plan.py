@@ -11,7 +11,7 @@ import numpy as np
 
 from token_envs.arrays import Bools, Floats
 
-from ..limits import SolverError
+from ..support.limits import SolverError
 
 TOLERANCE = 1e-9
 # Past this size, the last digits cost many steps, in states that are almost never visited.

@@ -16,7 +16,7 @@ import numpy as np
 
 from token_envs.arrays import Bools, Floats
 
-from .direct import Direct
+from .algebra.direct import Direct
 from .plan import Plan, not_converged, tolerance_for
 
 MAX_STEPS, BOLD_STEPS = 500, 25

@@ -11,7 +11,7 @@ import numpy as np
 from token_envs.arrays import Floats
 from token_envs.compiled import kernel
 
-from .mdp import Mdp
+from .algebra.mdp import Mdp
 from .plan import Plan, not_converged, tolerance_for
 
 DAMPING = 0.6

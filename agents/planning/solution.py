@@ -6,9 +6,9 @@ import numpy as np
 
 from token_envs.arrays import Floats
 
-from ..limits import SolverError
-from ..policy import Policy, policy_for
-from .mdp import Mdp
+from ..policies.policy import Policy, policy_for
+from ..support.limits import SolverError
+from .algebra.mdp import Mdp
 from .outcome import Outcome
 
 CERTIFICATE = 1e-6

@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 from references import AOII
 
-from token_agents import RecordRegret, evaluate
+from token_agents import evaluate
 from token_envs.wrappers import RLlibMask, TianshouMask, TorchRLMask
 
 
@@ -35,13 +35,3 @@ def test_torchrl_respects_the_mask():
     )
     env.set_seed(0)
     assert 0 < envs.TransformedEnv(env, envs.ActionMask()).rollout(300)["action"].sum() < 60
-
-
-def test_regret_runs_on_across_episodes():
-    env, total = RecordRegret(gym.make(AOII)), 0
-    for seed in range(3):
-        assert env.reset(seed=seed)[1]["regret"] == pytest.approx(total, abs=1e-3)
-        for _ in range(100):
-            _, reward, _, _, info = env.step(0)
-            total += -reward - 5.968154
-    assert info["regret"] == pytest.approx(total, abs=1e-3)

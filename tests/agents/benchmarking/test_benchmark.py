@@ -11,11 +11,11 @@ import numpy as np
 import own_agents
 import pytest
 from references import AOII
+from support import ROOT
 
 from token_agents import BenchmarkResults, benchmark, evaluate
 from token_agents.benchmarking import report
 
-TESTS = Path(__file__).parents[2]
 SMALL = {"tasks": ["aoii"], "seeds": 3, "steps": 500}
 
 
@@ -92,7 +92,7 @@ def test_a_killed_run_resumes_to_the_same_results(cli, tmp_path, monkeypatch):
         *arguments,
         "killed",
     ]
-    with subprocess.Popen(command, env=os.environ | {"PYTHONPATH": str(TESTS)}) as victim:
+    with subprocess.Popen(command, env=os.environ | {"PYTHONPATH": str(ROOT / "tests")}) as victim:
         deadline = time.monotonic() + 120
         while len(list(Path("killed/cells").glob("*.json"))) < 2 and time.monotonic() < deadline:
             time.sleep(0.05)

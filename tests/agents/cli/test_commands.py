@@ -3,7 +3,8 @@ import json
 import pytest
 from references import AOII, TWO_RATE
 
-from token_agents import Policy, extras
+from token_agents import Policy
+from token_agents.support import extras
 
 
 def test_solve_prints_saves_and_plots(cli, tmp_path):

@@ -1,0 +1,83 @@
+"""A Gymnasium vector environment in the form that Stable-Baselines3 trains on."""
+
+from typing import Any
+
+import gymnasium as gym
+import numpy as np
+from gymnasium.vector import VectorEnv
+from stable_baselines3.common.vec_env import VecEnv
+
+from token_envs.arrays import Bools
+
+
+class VecEnvAdapter(VecEnv):
+    """Make what `gym.make_vec` returns into a Stable-Baselines3 `VecEnv` with action masks.
+
+    An environment that finishes is reset in the same step, as Stable-Baselines3 expects. Its
+    info then holds `terminal_observation` and `TimeLimit.truncated`; other infos are empty.
+    The last step's batched Gymnasium info is `batched_info`.
+    """
+
+    def __init__(self, envs: VectorEnv[Any, Any, Any]) -> None:
+        if not isinstance(envs, VectorEnv):
+            raise ValueError(f"expected the result of gym.make_vec, got {envs!r}")
+        self.envs = envs
+        self.batched_info: dict[str, Any] = {}
+        self._masks = np.ones((envs.num_envs, 2), np.bool_)
+        super().__init__(envs.num_envs, envs.single_observation_space, envs.single_action_space)
+
+    def reset(self) -> Any:
+        seeds: Any = self._seeds
+        observations, self.batched_info = self.envs.reset(seed=seeds)
+        self._reset_seeds()
+        self._masks = self.batched_info["action_mask"].astype(np.bool_)
+        return observations
+
+    def step_async(self, actions: Any) -> None:
+        self._actions = actions
+
+    def step_wait(self) -> Any:
+        observations, rewards, terminated, truncated, info = self.envs.step(self._actions)
+        self.batched_info, self._masks = info, info["action_mask"].astype(np.bool_)
+        done = terminated | truncated
+        infos: list[dict[str, Any]] = [{} for _ in range(self.num_envs)]
+        if done.any():
+            for i in np.flatnonzero(done):
+                infos[i]["terminal_observation"] = observations[i]
+                infos[i]["TimeLimit.truncated"] = not terminated[i]
+            observations, info = self.envs.reset(options={"reset_mask": done})
+            self._masks[done] = info["action_mask"][done]
+        return observations, rewards.astype(np.float32), done, infos
+
+    def action_masks(self) -> Bools:
+        return self._masks.copy()
+
+    def env_method(self, method_name: str, *args: Any, indices: Any = None, **kwargs: Any) -> Any:
+        if method_name == "action_masks":
+            return self._masks[list(self._get_indices(indices))]
+        results = self._base.call(method_name, *args, **kwargs)
+        return [results[i] for i in self._get_indices(indices)]
+
+    def get_attr(self, attr_name: str, indices: Any = None) -> list[Any]:
+        owner = self if attr_name in ("action_masks", "observation_space", "action_space") else None
+        return [getattr(owner or self._base, attr_name)] * len(list(self._get_indices(indices)))
+
+    def set_attr(self, attr_name: str, value: Any, indices: Any = None) -> None:
+        if len(set(self._get_indices(indices))) < self.num_envs:
+            raise ValueError(f"the batch shares {attr_name!r}; indices must be None, got {indices}")
+        setattr(self._base, attr_name, value)
+
+    def env_is_wrapped(
+        self, wrapper_class: type[gym.Wrapper[Any, Any, Any, Any]], indices: Any = None
+    ) -> list[bool]:
+        return [False] * len(list(self._get_indices(indices)))
+
+    def get_images(self) -> Any:
+        return self.envs.render()
+
+    def close(self) -> None:
+        self.envs.close()
+
+    @property
+    def _base(self) -> Any:
+        return self.envs.unwrapped

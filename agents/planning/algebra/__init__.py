@@ -1,0 +1,1 @@
+"""The linear algebra of a token model: its chains, by sparse LU or by sweeps."""

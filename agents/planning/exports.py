@@ -1,0 +1,85 @@
+"""Hand a model to other tools."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from token_envs.arrays import Bools, Floats, Ints
+
+from ..policies.policy import model_of
+from ..support.files import PathLike, replacing
+from .algebra.mdp import Mdp
+
+
+@dataclass(frozen=True, eq=False)
+class Matrices:
+    """A model as explicit arrays. State i is the observation `observations[i]`.
+
+    Attributes:
+        transitions: The SciPy sparse matrices for idle and for update. A masked update has the
+            row and the cost of idling, as in the environment.
+        costs: Shape (states, 2).
+        allowed: Whether each state allows an update.
+        start: The start distribution.
+        excess: Shape (budgets, states, 2). A budget holds if the long-run mean is at most 0.
+    """
+
+    observations: Ints
+    transitions: tuple[sparse.csr_array, sparse.csr_array]
+    costs: Floats
+    allowed: Bools
+    start: Floats
+    excess: Floats
+
+
+def to_matrices(env: Any) -> Matrices:
+    """The environment's model, with the product of its system and its buckets built."""
+    model = model_of(env)
+    mdp, system = Mdp(model, whole=True), model.system
+    order = mdp.to_table(np.arange(mdp.size)).ravel()
+    idle, update = (mdp.chain(policy)[order][:, order] for policy in (0 * mdp.allowed, mdp.allowed))
+    allowed = model.layout.allowed.ravel().copy()
+    # For each state and action: the system's state, and the action that really happens.
+    taken = (order // mdp.shape[1])[:, None], np.outer(allowed, [0, 1])
+    return Matrices(
+        observations=model.layout.observations(),
+        transitions=(idle.sorted_indices(), update.sorted_indices()),
+        costs=system.cost[taken],
+        allowed=allowed,
+        start=mdp.start.ravel()[order],
+        excess=system.excess[:, *taken],
+    )
+
+
+def write_storm(env: Any, path: PathLike) -> None:
+    """Write the model in Storm's DRN format. `R{"cost"}min=? [LRA]` is then the optimum.
+
+    States keep the numbers of `to_matrices`. One more, the initial state, leads to the start.
+    """
+    if model_of(env).constrained:
+        raise ValueError(
+            "a Storm model has no place for budgets, so b_max must be at least 1, got None"
+        )
+    model = to_matrices(env)
+    size, costs = model.allowed.size, model.costs.tolist()
+
+    def choice(action: int, cost: float, matrix: Any, row: int) -> str:
+        entries = slice(matrix.indptr[row], matrix.indptr[row + 1])
+        pairs = zip(matrix.indices[entries].tolist(), matrix.data[entries].tolist(), strict=True)
+        return f"\taction {action} [{cost!r}]\n" + "".join(f"\t\t{to} : {p!r}\n" for to, p in pairs)
+
+    with replacing(path) as scratch, scratch.open("w", encoding="ascii", newline="\n") as file:
+        file.write(
+            "// token-envs model, format version 1\n@type: MDP\n@parameters\n\n"
+            f"@reward_models\ncost\n@nr_states\n{size + 1}\n"
+            f"@nr_choices\n{size + model.allowed.sum() + 1}\n@model\n"
+        )
+        for state, allowed in enumerate(model.allowed.tolist()):
+            file.write(f"state {state} [0]\n")
+            for action in range(1 + allowed):
+                file.write(choice(action, costs[state][action], model.transitions[action], state))
+        file.write(
+            f"state {size} [0] init\n" + choice(0, 0.0, sparse.csr_array(model.start[None]), 0)
+        )

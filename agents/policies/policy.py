@@ -1,0 +1,127 @@
+"""A stationary policy, held as a table."""
+
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from token_envs.arrays import Floats, Ints
+from token_envs.layout import Layout
+from token_envs.model import Model
+
+from ..support.files import PathLike, plain
+from . import stored
+from .thresholds import Thresholds, read_thresholds
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Policy:
+    """The probability of updating at each observation. It never picks a masked action.
+
+    Attributes:
+        layout: The state space.
+        table: One axis per field, counted from the field's lowest value.
+        origin: What the policy was made for: `env_id`, `parameters`, the buckets' `rates`, and
+            for a fitted policy its `sensor`.
+    """
+
+    layout: Layout
+    table: Floats
+    origin: dict[str, Any] = field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        table = np.asarray(self.table, np.float64)
+        if table.size != self.layout.size:
+            raise ValueError(f"the table must have shape {self.layout.shape}, got {table.shape}")
+        valid = (table >= 0) & (table <= 1)
+        if not valid.all():
+            raise ValueError(f"the table must hold probabilities in [0, 1], got {table[~valid][0]}")
+        masked = np.where(self.layout.allowed, table.reshape(self.layout.shape), 0.0)
+        object.__setattr__(self, "table", masked)
+
+    def __call__(self, observation: ArrayLike) -> int:
+        """The action for one observation."""
+        return int(self.predict(observation)[0].item())
+
+    def predict(
+        self,
+        observation: ArrayLike,
+        state: Any = None,
+        episode_start: Any = None,
+        deterministic: bool = True,
+        action_masks: ArrayLike | None = None,
+    ) -> tuple[Ints, None]:
+        """Actions for one observation or a batch, as from a Stable-Baselines3 model.
+
+        A randomised policy draws whatever `deterministic` says, since its likeliest action
+        would break the budgets that it was made to meet.
+        """
+        chances = self.table.reshape(-1)[self.layout.index(observation)]
+        updates = self._generator.random(np.shape(chances)) < chances
+        if action_masks is not None:
+            updates = updates & np.asarray(action_masks, np.bool_)[..., 1].reshape(updates.shape)
+        return np.asarray(updates, np.int64), None
+
+    def seed(self, seed: int) -> None:
+        """Restart the draws of a randomised policy. They start from seed 0."""
+        self._generator.bit_generator.state = np.random.PCG64(seed).state
+
+    @cached_property
+    def deterministic(self) -> bool:
+        return bool(((self.table == 0) | (self.table == 1)).all())
+
+    @cached_property
+    def thresholds(self) -> Thresholds:
+        """The age from which the policy updates, for each value of the other fields."""
+        return read_thresholds(self.layout, self.table)
+
+    def check_fits(self, layout: Layout) -> None:
+        """Refuse a state space other than this policy's own."""
+        own = self.layout
+        if list(own.fields.items()) != list(layout.fields.items()) or own.units != layout.units:
+            raise ValueError(
+                f"the policy is for the state space ({own}; an update spends {own.units}), "
+                f"but the environment has ({layout}; an update spends {layout.units})"
+            )
+
+    def save(self, path: PathLike) -> None:
+        """Write versioned JSON."""
+        stored.write(path, self.layout, self.table, self.origin)
+
+    @classmethod
+    def load(cls, path: PathLike, env: Any = None) -> "Policy":
+        """Read a saved policy. Given `env`, check that its state space is the policy's."""
+        policy = cls(*stored.read(path))
+        if env is not None:
+            policy.check_fits(env.unwrapped.layout)
+        return policy
+
+    def __repr__(self) -> str:
+        return f"Policy({self.origin.get('env_id') or 'unregistered'}: {self.layout})"
+
+    @cached_property
+    def _generator(self) -> np.random.Generator:
+        return np.random.default_rng(0)
+
+
+def model_of(env: Any) -> Model:
+    """The model behind an environment, whether single, batched or wrapped."""
+    model = env if isinstance(env, Model) else getattr(getattr(env, "unwrapped", 0), "model", 0)
+    if not isinstance(model, Model):
+        raise ValueError(
+            f"expected an environment with a known model, such as gym.make('TokenAoII-v0'), "
+            f"got {env!r}"
+        )
+    return model
+
+
+def policy_for(model: Model, table: ArrayLike) -> Policy:
+    """A policy that records the model it was made for."""
+    return Policy(model.layout, np.asarray(table, np.float64), origin_of(model))
+
+
+def origin_of(model: Model) -> dict[str, Any]:
+    rates = [bucket.rate for bucket in model.buckets]
+    return {"env_id": model.env_id, "parameters": plain(model.parameters), "rates": rates}

@@ -1,0 +1,1 @@
+"""What an agent costs: exactly from its table, or by sampling."""

@@ -1,0 +1,121 @@
+"""Score a policy by sampling."""
+
+import os
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy.special import stdtrit
+
+from token_envs import checks
+from token_envs.arrays import Floats, Ints
+from token_envs.compiled import kernel
+from token_envs.sampling import Batch, Tables, advance, uniforms
+
+from ..planning.outcome import Outcome, summarise
+from ..support.progress import progress_bar
+from .tabulation import tabulate
+
+MAX_RUNS = 10_000_000
+BLOCK = 100  # runs to a task; fixed, so that results do not depend on the number of threads
+SLOTS_PER_CALL = 100_000
+
+
+@dataclass(frozen=True, eq=False)
+class Estimate(Outcome):
+    """Sampled averages. `interval` is the confidence interval of the cost."""
+
+    interval: tuple[float, float]
+
+
+def simulate(
+    env: Any,
+    policy: Any,
+    slots: int = 20_000,
+    runs: int = 400,
+    seed: int = 0,
+    *,
+    warmup: int | None = None,
+    confidence: float = 0.95,
+    deterministic: bool = True,
+    progress: bool | None = False,
+) -> Estimate:
+    """Estimate what `evaluate` computes, from independent runs.
+
+    Args:
+        env, policy, deterministic: As for `evaluate`.
+        slots: Slots counted in each run.
+        runs: Number of runs, at least 2.
+        seed: The same seed gives the same result.
+        warmup: Slots run before counting starts, by default a tenth of `slots`. Runs start with
+            empty buckets, which would otherwise bias the average.
+        confidence: The level of the Student t interval over the runs.
+        progress: Show a progress bar.
+    """
+    slots, runs = checks.integer("slots", slots, 1), checks.integer("runs", runs, 2, MAX_RUNS)
+    warmup = slots // 10 if warmup is None else checks.integer("warmup", warmup, 0)
+    checks.probability("confidence", confidence, zero=False)
+    streams = np.random.SeedSequence(checks.integer("seed", seed, 0)).generate_state(
+        runs, np.uint64
+    )
+    model, table = tabulate(env, policy, deterministic)
+    system, tables, chances = model.system, Tables.of(model), table.ravel()
+
+    def run(first: int) -> tuple[Floats, Ints]:
+        batch = Batch.of(model, streams[first : first + BLOCK].astype(np.uint64))
+        everyone = np.ones(batch.states.size, np.bool_)
+        advance(tables, batch, ~everyone, everyone)
+        for length in (warmup, slots):
+            totals, counts = np.zeros(everyone.size), np.zeros((system.size, 2), np.int64)
+            for done in range(0, length, SLOTS_PER_CALL):
+                steps = min(SLOTS_PER_CALL, length - done)
+                _run(tables, batch, chances, system.cost, steps, totals, counts)
+        return totals / slots, counts
+
+    costs, counts = list[float](), np.zeros((system.size, 2))
+    threads = ThreadPoolExecutor(os.cpu_count())
+    with progress_bar("simulating", runs, progress) as report:
+        try:
+            for means, visits in threads.map(run, range(0, runs, BLOCK)):
+                costs.extend(means)
+                counts += visits
+                report(len(costs))
+        finally:
+            threads.shutdown(cancel_futures=True)
+    outcome = summarise(system, counts / counts.sum())
+    return Estimate(**vars(outcome), interval=t_interval(np.array(costs), confidence))
+
+
+def t_interval(samples: Floats, confidence: float = 0.95) -> tuple[float, float]:
+    """The Student t confidence interval for the mean of independent samples."""
+    error = samples.std(ddof=1) / np.sqrt(samples.size)
+    half = stdtrit(samples.size - 1, (1 + confidence) / 2) * error
+    return float(samples.mean() - half), float(samples.mean() + half)
+
+
+@kernel
+def _run(
+    tables: Tables,
+    batch: Batch,
+    chances: Floats,
+    cost: Floats,
+    slots: int,
+    totals: Floats,
+    counts: Ints,
+) -> None:
+    states, levels, size = batch.states, batch.levels, batch.states.size
+    updates, nobody = np.zeros(size, np.bool_), np.zeros(size, np.bool_)
+    cells = np.empty(size, np.int64)
+    for _ in range(slots):
+        cells[:] = 0
+        for k in range(levels.shape[0]):
+            for i in range(size):
+                cells[i] = cells[i] * (tables.rules[k, 2] + 1) + levels[k, i]
+        draws = uniforms(batch.streams)
+        for i in range(size):
+            updates[i] = draws[i] < chances[np.uint64(cells[i] * cost.shape[0] + states[i])]
+            state, action = np.uint64(states[i]), np.uint64(updates[i])
+            totals[i] += cost[state, action]
+            counts[state, action] += 1
+        advance(tables, batch, updates, nobody)

@@ -1,0 +1,1 @@
+"""A sending rule in the form that a device runs."""

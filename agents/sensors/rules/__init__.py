@@ -1,0 +1,1 @@
+"""Sending rules, fitted to a log and replayed on it."""

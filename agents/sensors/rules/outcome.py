@@ -1,0 +1,131 @@
+"""What fitting a log found."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import gymnasium as gym
+
+from token_envs import checks
+from token_envs.arrays import Floats, Ints
+from token_envs.replay import Link
+
+from ...policies.policy import Policy
+from ...scoring.simulation import t_interval
+from ...support.files import PathLike
+from ...support.text import aligned
+from ..logs.units import spoken
+from .candidates import Rule
+from .replaying import Replay, replay_log
+
+# A smaller gain than this is not worth giving up the simplicity of periodic sending.
+AS_GOOD = 0.03
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Fit:
+    """The candidates, the choice between them, and their test. Printing it gives the report.
+
+    Attributes:
+        chosen: "periodic", "on_change", "aoii" or "markov".
+        rules: Each candidate's `policy` and `predicted` cost.
+        replay: Each candidate's results on the held-out part, and "chosen" again.
+        validation: The costs that made the choice, from the first part alone.
+        values, levels: Each slot's reading and level. The first `split` were used to fit.
+        notes: What was done with gaps, missing values and the like.
+    """
+
+    chosen: str
+    rules: dict[str, Rule]
+    replay: dict[str, Replay]
+    validation: dict[str, float]
+    link: Link
+    values: Floats
+    levels: Ints
+    split: int
+    notes: tuple[str, ...]
+
+    @property
+    def policy(self) -> Policy:
+        """The chosen rule. It is saved with its level edges."""
+        return self.rules[self.chosen].policy
+
+    @property
+    def sensor(self) -> dict[str, Any]:
+        """The readings' `name`, their `edges` or `labels`, and `slot_seconds`."""
+        return dict(self.policy.origin["sensor"])
+
+    @property
+    def n_levels(self) -> int:
+        return len(self.sensor["labels"] or [*self.sensor["edges"], None])
+
+    def make_env(self, part: str = "train", **options: Any) -> gym.Env[Any, Any]:
+        """`LogReplay-v0` on the "train" or the "holdout" part, with this fit's link."""
+        first = checks.choice("part", part, ("train", "holdout")) == "train"
+        levels = self.levels[: self.split] if first else self.levels[self.split :]
+        return gym.make("LogReplay-v0", levels=levels, **vars(self.link) | options)
+
+    def score(self, policy: Policy, seed: int = 0) -> Replay:
+        """Replay a policy of your own on the held-out part, such as one trained on `make_env`."""
+        policy.check_fits(self.link.layout(self.n_levels if policy.table.ndim == 4 else None))
+        return replay_log(policy, self.link, self.levels[self.split :], seed)
+
+    def plot(self, path: PathLike) -> None:
+        """Draw the readings, the receiver's view and the updates."""
+        from ...support import style
+        from .plot import replay_figure
+
+        full = self.n_levels if self.policy.table.ndim == 4 else None
+        env = self.make_env("holdout", **vars(self.rules[self.chosen].link), n_levels=full)
+        style.save(replay_figure(env, self.policy, self.values, self.split, self.n_levels), path)
+
+    @property
+    def verdict(self) -> str:
+        ours, periodic = self.replay["chosen"], self.replay["periodic"]
+        if self.chosen == "periodic":
+            return "Periodic sending is as good as any rule on the first part of this log: keep it."
+        if ours.cost >= (1 - AS_GOOD) * periodic.cost:
+            return (
+                f"Periodic sending is as good on the held-out part ({periodic.cost:.3g} against "
+                f"{ours.cost:.3g}), although {self.chosen} won on the first part."
+            )
+        sure = t_interval(periodic.blocks - ours.blocks)[0] > 0
+        return (
+            f"The {self.chosen} rule cuts the average AoII by {1 - ours.cost / periodic.cost:.0%} "
+            "against periodic sending"
+        ) + ("." if sure else ", but the held-out part is too short or uneven to be sure of it.")
+
+    def __repr__(self) -> str:
+        sensor, rate = self.sensor, self.link.bucket.rate
+        seconds = sensor["slot_seconds"]
+        slot = f" of {spoken(seconds)}" if seconds else ""
+        daily = f" ({rate * 86_400 / seconds:.4g} a day)" if seconds else ""
+        cuts = ", ".join(map(repr, sensor["labels"] or ()))
+        cuts = cuts or "cut at " + ", ".join(f"{edge:.6g}" for edge in sensor["edges"])
+        rows = [["rule", "AoII", "95% interval", "predicted", "wrong", "updates", "rate"]]
+        for name, rule in self.rules.items():
+            result = self.replay[name]
+            rows.append(
+                [
+                    name + " (chosen)" * (name == self.chosen),
+                    f"{result.cost:.3f}",
+                    "{:.2f} to {:.2f}".format(*result.interval),
+                    f"{rule.predicted:z.3f}",
+                    f"{result.wrong:.1%}",
+                    f"{result.updates:,.0f}",
+                    f"{result.rate:.4f}",
+                ]
+            )
+        held_out = self.levels.size - self.split
+        return "\n".join(
+            [
+                f"{self.levels.size:,} slots{slot}: {self.split:,} to fit, {held_out:,} held out.",
+                f"{self.n_levels} levels: {cuts}.",
+                f"Budget: {rate:.6g} updates per slot{daily}.",
+                *self.notes,
+                "",
+                "On the held-out part (AoII is how many slots the receiver has been wrong for):",
+                *aligned(rows),
+                "",
+                self.verdict,
+            ]
+        )

@@ -1,0 +1,72 @@
+import json
+
+import gymnasium as gym
+import numpy as np
+import pytest
+from references import AOII, TWO_RATE
+from support import DATA
+
+from token_agents import Policy, baseline, evaluate, solve
+
+SAMPLE = DATA / "policy_v1.json"
+
+
+def test_acting():
+    policy = solve(gym.make(AOII)).policy
+    assert [policy([1, 15]), policy([1, 16]), policy([0, 30])] == [0, 1, 0]
+    batch = np.array([[5, 3], [5, 4], [5, 9]])
+    assert policy.predict(batch)[0].tolist() == [0, 1, 1]
+    assert policy.predict(batch, action_masks=[[1, 1], [1, 1], [1, 0]])[0].tolist() == [0, 1, 0]
+    for observation in ([6, 0], [-1, 0], [1, 2.5], [1], [1, 2, 3]):
+        with pytest.raises(ValueError, match=r"tokens 0\.\.5, age 0\.\.30"):
+            policy(observation)
+
+
+def test_a_randomised_policy_draws_and_repeats():
+    policy, batch = baseline("random", gym.make(AOII)), np.tile([3, 3], (5000, 1))
+    first = policy.predict(batch)[0]
+    assert first.mean() == pytest.approx(0.1, abs=0.015)
+    policy.seed(0)
+    assert np.array_equal(policy.predict(batch)[0], first)
+
+
+def test_a_ragged_policy_is_marked():
+    layout = gym.make(AOII, b_max=1, delta_max=3).unwrapped.layout
+    assert "1*" in str(Policy(layout, [0, 0, 0, 0, 0, 1, 0, 1]).thresholds)
+
+
+@pytest.mark.parametrize("variant", [{}, {"b_max": None}, {"refill": "steady", "b_max": (1, 2)}])
+def test_round_trip(tmp_path, variant):
+    env = gym.make(TWO_RATE, q=np.float64(0.3), **variant)
+    best = solve(env)
+    best.policy.save(tmp_path / "policy.json")
+    loaded = Policy.load(tmp_path / "policy.json", env)
+    assert np.array_equal(loaded.table, best.policy.table)
+    again = gym.make(loaded.origin["env_id"], **loaded.origin["parameters"])
+    assert evaluate(again, loaded).cost == pytest.approx(best.cost, abs=1e-9)
+
+
+def test_another_state_space_is_refused():
+    for env in (gym.make(AOII, b_max=6), gym.make(TWO_RATE), gym.make(AOII, b_max=None)):
+        with pytest.raises(ValueError, match="the policy is for the state space"):
+            evaluate(env, Policy.load(SAMPLE))
+        with pytest.raises(ValueError, match="the policy is for the state space"):
+            Policy.load(SAMPLE, env)
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        ({"version": 2}, "format version 2"),
+        ({"format": "other"}, "not a policy file"),
+        ({"table": {"values": [2], "counts": [186]}}, "a table entry must be"),
+        ({"table": {"values": [1], "counts": [10**15]}}, "must have 186 entries"),
+        ({"table": {}}, "no entry 'values'"),
+        ({"fields": [["tokens", 0, 10**9], ["age", 0, 30]]}, "the limit"),
+        ({"fields": 3}, "damaged"),
+    ],
+)
+def test_damaged_files(tmp_path, change, message):
+    (tmp_path / "bad.json").write_text(json.dumps(json.loads(SAMPLE.read_text()) | change))
+    with pytest.raises(ValueError, match=message):
+        Policy.load(tmp_path / "bad.json")

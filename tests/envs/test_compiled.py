@@ -1,0 +1,33 @@
+import os
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+from support import python
+
+import token_envs
+
+STEP = (
+    "import gymnasium; envs = gymnasium.make_vec('token_envs:TokenAoII-v0', 4);"
+    "print(envs.reset(seed=0)[0].shape, __import__('token_envs').__file__)"
+)
+
+
+def test_processes_can_start_together_on_a_cold_cache(tmp_path):
+    variables = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path)}
+    racers = [subprocess.Popen([sys.executable, "-c", STEP], env=variables) for _ in range(3)]
+    assert [racer.wait() for racer in racers] == [0, 0, 0]
+    assert list(tmp_path.rglob("*.nbi"))
+    assert python(STEP, env=variables).startswith("(4, 2)")
+
+
+def test_works_with_nowhere_to_cache(tmp_path):
+    """A file in each cache folder's place blocks even a user who may ignore permissions."""
+    copy = tmp_path / "token_envs"
+    shutil.copytree(Path(token_envs.__file__).parent, copy, ignore=lambda *_: ["__pycache__"])
+    (copy / "__pycache__").touch()
+    blocked = dict.fromkeys(
+        ["HOME", "XDG_CACHE_HOME", "NUMBA_CACHE_DIR"], str(copy / "__pycache__")
+    )
+    assert python(STEP, cwd=tmp_path, env=os.environ | blocked).startswith(f"(4, 2) {copy}")
