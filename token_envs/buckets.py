@@ -59,6 +59,10 @@ class Bucket:
         """Tokens gained per slot in which the budget applies."""
         return self.chance * self.gain / self.unit
 
+    def rounds_down(self, rate: float) -> bool:
+        """Whether it refills more slowly than the `rate` that was asked for."""
+        return bool(self.rate < rate * (1 - 1e-9))
+
 
 def steady_rate(rate: float) -> Fraction:
     """The fraction that steady refill uses for `rate`.

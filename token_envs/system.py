@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from . import checks, tables
-from .arrays import Floats
+from .arrays import Floats, Ints
 from .states import States, grid
 
 Outcomes = Mapping[Any, float] | Iterable[tuple[Any, float]]
@@ -80,6 +80,13 @@ class System:
         for k, (name, budget) in enumerate(zip(self.budgets, budgets, strict=True)):
             self.rates[k] = checks.probability(f"rate of budget {name}", budget.rate, zero=False)
             self.applies[k] = tables.state_mask(states, f"applies of budget {name}", budget.applies)
+
+    @property
+    def ages(self) -> Ints:
+        """Each state's age. With no age field, its index stands in."""
+        if self.age is None:
+            return np.arange(self.size)
+        return self.states[:, list(self.fields).index(self.age)]
 
     @property
     def excess(self) -> Floats:

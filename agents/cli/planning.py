@@ -110,7 +110,7 @@ def _solution_text(model: Any, best: Any) -> str:
         text = f"{best.rates[k]:.6f} of {limit:.6g}"
         if model.buckets and (bucket := model.buckets[k]).unit > 1:
             text += f" (steady refill at {bucket.gain}/{bucket.unit}"
-            rounded = limit < system.rates[k] * (1 - 1e-9)
+            rounded = bucket.rounds_down(system.rates[k])
             text += f", rounded down from {system.rates[k]:g})" if rounded else ")"
         if hasattr(best, "multipliers"):
             text += f", multiplier {best.multipliers[k]:.6g}"

@@ -41,8 +41,7 @@ def summarise(system: System, shares: Floats) -> Outcome:
     slots, updates = system.applies @ time, system.applies @ shares[:, 1]
     rates = np.divide(updates, slots, out=np.zeros_like(slots), where=slots > 0)
     if system.age is not None:
-        ages = system.states[:, list(system.fields).index(system.age)]
-        at_cap = float(time[ages == ages.max()].sum())
+        at_cap = float(time[system.ages == system.ages.max()].sum())
     return Outcome(float((shares * system.cost).sum()), tuple(rates.tolist()), at_cap)
 
 

@@ -14,7 +14,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import breadth_first_order
 
-from token_envs.arrays import Bools, Floats, Ints
+from token_envs.arrays import Bools, Floats
 from token_envs.buckets import next_level
 from token_envs.model import Model
 
@@ -72,18 +72,11 @@ class Mdp:
         return start
 
     @cached_property
-    def ages(self) -> Ints:
-        """Each system state's age. With no age field, its index stands in."""
-        system = self.model.system
-        if system.age is None:
-            return np.arange(system.size)
-        return system.states[:, list(system.fields).index(system.age)]
-
-    @cached_property
     def back_edges(self) -> Bools:
         """For each entry of `transitions`, whether the age fails to grow."""
-        origins = np.repeat(self.ages, np.diff(self.transitions.indptr[::2]))
-        return np.asarray(self.ages[self.transitions.indices] <= origins)
+        ages = self.model.system.ages
+        origins = np.repeat(ages, np.diff(self.transitions.indptr[::2]))
+        return np.asarray(ages[self.transitions.indices] <= origins)
 
     @cached_property
     def matrix(self) -> Any:

@@ -38,7 +38,7 @@ class Sweeps(Direct):
     def __init__(self, mdp: Mdp) -> None:
         super().__init__(mdp)
         rows, (states, levels) = mdp.transitions, mdp.shape
-        self.order = np.argsort(-mdp.ages, kind="stable")
+        self.order = np.argsort(-mdp.model.system.ages, kind="stable")
         self.anchors, slots = np.unique(rows.indices[mdp.back_edges], return_inverse=True)
         factors = kernels.Factors.of(mdp)
         # The anchors' old values live in extra rows below those that a sweep writes.

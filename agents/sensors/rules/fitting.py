@@ -156,7 +156,7 @@ def _remarks(levels: Ints, count: int, link: Link, held_out: int) -> list[str]:
     bucket = link.bucket
     remarks = {
         f"The rate {link.alpha:.6g} was rounded down to {bucket.gain}/{bucket.unit}.": (
-            bucket.rate < link.alpha * (1 - 1e-9)
+            bucket.rounds_down(link.alpha)
         ),
         "The level is no likelier to stay than to change, so an update is soon out of date.": (
             stay_chance(levels, count) <= 1.01 / count
