@@ -1,0 +1,19 @@
+# The public names. Whatever is listed here is promised for good.
+from .benchmarking.results import BenchmarkResults as BenchmarkResults
+from .benchmarking.runner import benchmark as benchmark
+from .experiments.comparison import compare as compare
+from .learning import train as train
+from .planning.constrained.sizing import smallest_bucket as smallest_bucket
+from .planning.constrained.solver import solve_constrained as solve_constrained
+from .planning.exports import to_matrices as to_matrices
+from .planning.exports import write_storm as write_storm
+from .planning.solver import solve as solve
+from .policies.baselines import baseline as baseline
+from .policies.policy import Policy as Policy
+from .regret import RecordRegret as RecordRegret
+from .scoring.evaluation import evaluate as evaluate
+from .scoring.simulation import simulate as simulate
+from .sensors.firmware.c_export import export_c as export_c
+from .sensors.logs.reading import read_log as read_log
+from .sensors.rules.fitting import fit as fit
+from .support.limits import SolverError as SolverError
