@@ -1,7 +1,6 @@
 """One cell of a benchmark: one agent on one task with one seed."""
 
 import copy
-import pkgutil
 import platform
 import sys
 import threading
@@ -15,7 +14,7 @@ from typing import Any
 from ..learning import LEARNERS, training
 from ..policies.baselines import BASELINES, baseline
 from ..scoring.evaluation import evaluate
-from ..support.loading import summary
+from ..support.loading import resolve, summary
 
 Agent = str | Callable[..., Any]
 PACKAGES = ("token-envs", "gymnasium", "numpy", "scipy", "numba", "torch", "sb3-contrib")
@@ -60,8 +59,7 @@ def _policies(cell: Cell) -> Iterator[tuple[int, Any]]:
     elif isinstance(source, str) and source in LEARNERS:
         result = training(source, env, marks, cell.seed)
     else:
-        agent = pkgutil.resolve_name(source) if isinstance(source, str) else source
-        result = agent(env, list(marks), cell.seed)
+        result = resolve(source)(env, list(marks), cell.seed)
     if not isinstance(result, Iterator | list):
         yield marks[-1], result
         return

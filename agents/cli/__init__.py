@@ -5,11 +5,12 @@ Each subcommand imports what it needs when it runs, so that none pays for the ot
 
 import sys
 from collections.abc import Sequence
+from typing import Annotated
 
 import typer
 
 from ..support.limits import SolverError
-from . import experiments, planning, sensors
+from . import experiments, listing, planning, sensors
 
 app = typer.Typer(
     help="Exact optima for rate-limited status updates, and learners scored against them.",
@@ -26,6 +27,27 @@ for command in (
     sensors.export,
 ):
     app.command()(command)
+app.command("list")(listing.listing)
+
+
+def _print_version(asked: bool) -> None:
+    if asked:
+        from importlib.metadata import version
+
+        print("token-envs", version("token-envs"))
+        raise typer.Exit
+
+
+@app.callback()
+def _options(
+    version: Annotated[
+        bool,
+        typer.Option(
+            "--version", callback=_print_version, is_eager=True, help="Print the version."
+        ),
+    ] = False,
+) -> None:
+    pass
 
 
 def main(arguments: Sequence[str] | None = None) -> int:

@@ -14,7 +14,12 @@ from token_envs.model import Model
 from ..support.limits import check_size
 from .policy import Policy, model_of, policy_for
 
-BASELINES = ("never", "greedy", "random", "uniform")
+BASELINES = {
+    "never": "does not update",
+    "greedy": "updates whenever it is allowed to",
+    "random": "updates with the rate of the budget that applies",
+    "uniform": "spaces its updates evenly at each budget's rate",
+}
 
 
 def baseline(name: str, env: Any) -> "Policy | Uniform":

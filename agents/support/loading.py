@@ -1,5 +1,6 @@
 """Find environments and functions that a user names in text."""
 
+import pkgutil
 import sys
 import traceback
 from collections.abc import Iterator, Mapping, Sequence
@@ -24,6 +25,11 @@ def make(env_id: str, parameters: Mapping[str, Any], also: Sequence[str] = ()) -
             import_module(module.removesuffix(".py"))
         ours = [key for key, spec in gym.registry.items() if spec.entry_point == ENTRY_POINT]
         return gym.make(checks.choice("environment", name, [*also, *ours]), **parameters)
+
+
+def resolve(source: Any) -> Any:
+    """What "module:name" stands for. Anything but text stands for itself."""
+    return pkgutil.resolve_name(source) if isinstance(source, str) else source
 
 
 @contextmanager

@@ -1,7 +1,10 @@
 import json
+import tomllib
 
+import gymnasium as gym
 import pytest
 from references import AOII, TWO_RATE
+from support import ROOT
 
 from token_agents import Policy
 from token_agents.support import extras
@@ -77,3 +80,27 @@ def test_a_mistake_gives_one_line(cli, arguments, cause):
     code, out, err = cli(*arguments)
     assert (code, out, err.count("\n")) == (2, "", 1)
     assert cause in err
+
+
+def test_version(cli):
+    declared = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]["version"]
+    assert cli("--version") == (0, f"token-envs {declared}\n", "")
+
+
+def test_list_gives_the_defaults_that_make_uses(cli):
+    listed = json.loads(cli("list", "--json")[1])
+    for env_id in (AOII, TWO_RATE):
+        parameters = listed["environments"][env_id]["parameters"]
+        assert parameters.items() >= gym.make(env_id).unwrapped.model.parameters.items()
+        assert gym.make(env_id, **parameters).unwrapped.strict is False
+    assert listed["environments"]["LogReplay-v0"]["required"] == ["levels"]
+    assert listed["tasks"]["aoii-sticky"] == {"env_id": AOII, "parameters": {"p_r": 0.8}}
+    assert listed["learners"]["ppo"] == {"steps": 1_000_000, "installed": True}
+
+
+def test_list_as_text(cli, monkeypatch):
+    monkeypatch.setitem(extras.MODULES, "ppo", ("absent_module",))
+    code, out, _ = cli("list")
+    assert code == 0
+    for expected in ("TokenVAoI-v0", "p_g=0.3", "b_max=5", "uniform", "aoii-large", "'ppo' extra"):
+        assert expected in out
