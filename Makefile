@@ -3,7 +3,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt --editable
 
-.PHONY: run test format bench clients
+.PHONY: run test docs format bench clients
 
 run: .venv/.ppo
 	$(BIN)/token-envs compare
@@ -13,7 +13,12 @@ test: .venv/.dev
 	$(BIN)/ruff format --check .
 	$(BIN)/lint-imports
 	$(BIN)/mypy
+	$(BIN)/mkdocs build --strict
 	$(BIN)/pytest --numprocesses auto --maxprocesses 4
+
+docs: .venv/.docs
+	$(BIN)/mkdocs build --strict
+	@echo "Open site/index.html"
 
 format: .venv/.dev
 	$(BIN)/ruff check --fix .

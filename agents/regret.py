@@ -17,6 +17,16 @@ class RecordRegret(gym.Wrapper[Any, Any, Any, Any], RecordConstructorArgs):
 
     The sum runs on across episodes, and luck can make it negative. Put this wrapper inside any
     that changes the reward.
+
+    Args:
+        env: A single environment.
+
+    Attributes:
+        optimum: The optimal average cost.
+        regret: The regret so far.
+
+    Raises:
+        ValueError: If `env` has no model, or the model is too large to solve.
     """
 
     def __init__(self, env: gym.Env[Any, Any]) -> None:

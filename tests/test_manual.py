@@ -1,12 +1,15 @@
 """The examples, and the Python in the README and the docs, all run."""
 
+import inspect
+import pkgutil
 import re
 import runpy
 
 import pytest
+from interface import MODULES
 from support import ROOT
 
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 NEEDS = {"train_with_tianshou.py": "tianshou", "minari_dataset.py": "minari"}
 
 
@@ -38,3 +41,27 @@ def test_snippets(page, tmp_path, monkeypatch, capsys):
 def test_links(page):
     targets = re.findall(r"\]\((?!https?:)([^)#]+)", page.read_text())
     assert [target for target in targets if not (page.parent / target).exists()] == []
+
+
+def test_the_paths_named_for_contributors_exist():
+    page = (ROOT / "docs" / "contributing.md").read_text()
+    paths = re.findall(r"`((?:agents|token_envs|tests)/[\w/.]*)`", page)
+    assert len(paths) > 15
+    assert [path for path in paths if not (ROOT / path).exists()] == []
+
+
+@pytest.mark.parametrize(
+    "name", [f"{m}.{name}" for m in MODULES for name in pkgutil.resolve_name(m).__all__]
+)
+def test_a_public_name_is_in_the_reference_and_documented(name):
+    reference = "".join(page.read_text() for page in (ROOT / "docs" / "reference").iterdir())
+    (link,) = re.findall(rf"\[`{name}`\]\(\.\./\.\./(.*?)\)", reference)
+    value = pkgutil.resolve_name(name)
+    assert (ROOT / link).samefile(inspect.getfile(value))
+    if inspect.isclass(value) and issubclass(value, Exception):
+        return
+    signature, text = inspect.signature(value), inspect.getdoc(value)
+    assert [p for p in signature.parameters if not re.search(rf"^ +\**{p}: ", text, re.M)] == []
+    if inspect.isfunction(value):
+        assert "Raises:" in text
+        assert ("Returns:" in text) == (signature.return_annotation is not None)

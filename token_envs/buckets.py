@@ -30,7 +30,15 @@ def next_level(level: Any, spent: Any, gained: Any, capacity: Any) -> Any:
 
 @dataclass(frozen=True)
 class Bucket:
-    """The bucket of the system's budget number `budget`. It holds `size` tokens."""
+    """The bucket of one budget.
+
+    Attributes:
+        budget: The budget's position in the system.
+        size: The tokens that it holds.
+        unit: What one token counts as in its level.
+        gain: What a refill adds to its level.
+        chance: The probability of a refill, in a slot where the budget applies.
+    """
 
     budget: int
     size: int

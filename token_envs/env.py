@@ -15,24 +15,26 @@ from .rendering import METADATA, Viewer
 class TokenEnv(gym.Env[Ints, Any]):
     """A sender that chooses when to update, under token buckets.
 
-    ## Action space
+    **Action space.**
     `Discrete(2)`: 0 idles, 1 sends an update. An update is masked unless every bucket that
     applies holds a token. A masked update counts as idling.
 
-    ## Observation space
+    **Observation space.**
     `MultiDiscrete`: each bucket's level, then the system's fields, at their true values.
     Under steady refill at rate m/n a level counts credits, n to a token. `layout` names them.
 
-    ## Start, reward and end
+    **Start, reward and end.**
     An episode starts with empty buckets in the system's start state. The reward is minus the
     slot's cost. Episodes never terminate; `gym.make` truncates them at 1,000 steps.
 
-    ## Info, on reset and on step
+    **Info, on reset and on step.**
+
     - `action_mask`: int8, shape (2,), for the observation just returned.
     - `cost`: for each budget, 1.0 if this step's update was charged to it.
     - `invalid_action`: whether this step's action was masked.
 
-    ## Arguments
+    **Arguments.**
+
     - `b_max`: tokens that a bucket holds, one number or one per budget. `None` removes the
       buckets and leaves the budgets to the policy: the constrained problem.
     - `refill`: "random" or "steady".

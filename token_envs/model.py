@@ -25,6 +25,12 @@ class Model:
 
     An update needs a token in every bucket that applies, and spends one from each. A bucket
     that does not apply is left alone. With no buckets this is the constrained problem itself.
+
+    Attributes:
+        system: The `System`.
+        buckets: One `Bucket` per budget, or none.
+        env_id: The id that it was made from, if any.
+        parameters: The system's parameters, with `b_max` and `refill`.
     """
 
     system: System
@@ -39,6 +45,7 @@ class Model:
 
     @cached_property
     def layout(self) -> Layout:
+        """What an observation means."""
         system, fields = self.system, {}
         for bucket in self.buckets:
             name = bucket.field
@@ -56,7 +63,17 @@ class Model:
         )
 
     def resized(self, b_max: Sizes) -> "Model":
-        """The same system with buckets of another size, or with none."""
+        """The same system with buckets of another size.
+
+        Args:
+            b_max: One size, one per budget, or None for no buckets.
+
+        Returns:
+            A new model, which the solvers take in place of an environment.
+
+        Raises:
+            ValueError: If a size is not an integer from 1 to 10⁹.
+        """
         refill = self.parameters.get("refill", "random")
         sizes = _sizes(b_max, len(self.system.budgets))
         buckets = tuple(

@@ -19,7 +19,10 @@ def register(env_id: str, system: System | Callable[..., System], **defaults: An
         env_id: The Gymnasium id, such as "Bursty-v0".
         system: A `System`, or a function that returns one. The function's keyword arguments
             become the environment's.
-        defaults: Other defaults for this id, such as `b_max=10`.
+        **defaults: Other defaults for this id, such as `b_max=10`.
+
+    Raises:
+        ValueError: If `system` is neither. A fault inside a function shows at `gym.make`.
     """
     if not isinstance(system, System) and not callable(system):
         raise ValueError(f"system must be a System or a function that returns one, got {system!r}")

@@ -25,7 +25,15 @@ def next_age(age: int, level: int, held: int, delta_max: int) -> int:
 
 @dataclass(frozen=True)
 class Link:
-    """The radio's budget and its chance of delivery, and the age at which counting stops."""
+    """The radio's budget and its chance of delivery, and the age at which counting stops.
+
+    Attributes:
+        alpha: Updates allowed per slot.
+        p_s: Probability that an update is delivered.
+        b_max: Tokens that the bucket holds.
+        refill: "steady" or "random".
+        delta_max: The greatest age.
+    """
 
     alpha: float
     p_s: float
@@ -65,7 +73,8 @@ class ReplayEnv(gym.Env[Ints, Any]):
     info are those of `TokenEnv`. An episode is truncated at the end of its stretch of the log.
     There is no model behind it, so there is no oracle.
 
-    ## Arguments
+    **Arguments.**
+
     - `levels`: the log, one integer from 0 to 63 per slot.
     - `alpha`, `p_s`, `b_max`, `refill`, `delta_max`, `strict`, `render_mode`: as for
       `TokenAoII-v0`, but refill is steady and `delta_max` is 60 by default.

@@ -48,6 +48,19 @@ class System:
         can_update: The states where an update is possible at all. By default, all of them.
         age: The field that mostly grows or resets. Thresholds are shown along it, and the
             fast planner sweeps it. By default, the field called "age" if there is one.
+
+    Attributes:
+        size: The number of states.
+        states: The fields' values, one row per state.
+        budgets: The budgets' names.
+        rates: Their rates.
+        applies: By budget and state, whether it applies.
+        rows: The transitions in compressed sparse row form. Row `2 * state + action` is the
+            distribution of the next state.
+
+    Raises:
+        ValueError: If a part is not valid, or there are over 1,000,000 states. The message names
+            the state and the action.
     """
 
     def __init__(

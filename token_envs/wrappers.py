@@ -29,19 +29,31 @@ class MaskInObservation(gym.ObservationWrapper[Any, Any, Any], RecordConstructor
 
 
 class TianshouMask(MaskInObservation):
-    """Observations are `{"obs", "mask"}`, with a bool mask."""
+    """Observations are `{"obs", "mask"}`, with a bool mask.
+
+    Args:
+        env: A single environment, which may be wrapped already.
+    """
 
     keys = ("obs", "mask")
 
 
 class RLlibMask(MaskInObservation):
-    """Observations are `{"observations", "action_mask"}`, with a float32 mask."""
+    """Observations are `{"observations", "action_mask"}`, with a float32 mask.
+
+    Args:
+        env: A single environment, which may be wrapped already.
+    """
 
     keys = ("observations", "action_mask")
     dtype = np.float32
 
 
 class TorchRLMask(MaskInObservation):
-    """Observations are `{"observation", "action_mask"}`, with a bool mask."""
+    """Observations are `{"observation", "action_mask"}`, with a bool mask.
+
+    Args:
+        env: A single environment, which may be wrapped already.
+    """
 
     keys = ("observation", "action_mask")

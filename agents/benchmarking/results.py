@@ -33,6 +33,18 @@ class BenchmarkResults:
 
     @classmethod
     def load(cls, folder: PathLike) -> "BenchmarkResults":
+        """Read a benchmark, finished or not.
+
+        Args:
+            folder: Written by `benchmark`, in this release or an earlier one.
+
+        Returns:
+            What the folder holds.
+
+        Raises:
+            ValueError: If a file is damaged, or from a later release.
+            OSError: If the folder holds no benchmark.
+        """
         head = read_json(Path(folder, SETTINGS), "benchmark", VERSION)
         try:
             settings, cells = head["settings"], []
@@ -58,6 +70,7 @@ class BenchmarkResults:
 
     @property
     def failures(self) -> list[dict[str, Any]]:
+        """The cells that ended in an error."""
         return [cell for cell in self.cells if cell["error"]]
 
     def gaps(self, task: str, agent: str) -> dict[int, Floats]:
@@ -73,6 +86,13 @@ class BenchmarkResults:
 
         The bootstrap resamples the seeds within each task (Agarwal et al., 2021). It is None
         unless every run finished, since a mean over fewer tasks would not be comparable.
+
+        Args:
+            agent: The agent's label.
+            steps: A checkpoint; by default the last.
+
+        Returns:
+            The mean, and the interval's two ends.
         """
         steps = steps or self.settings["agents"][agent]["checkpoints"][-1]
         samples = [self.gaps(task, agent).get(steps, ()) for task in self.settings["tasks"]]

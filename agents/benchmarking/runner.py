@@ -58,6 +58,14 @@ def benchmark(
         jobs: Local processes; -1 is one per core, and 1 runs in this process.
         scheduler: The address of a Dask scheduler to use instead.
         progress: Show a progress bar. By default, only in a terminal.
+
+    Returns:
+        The `settings`, `references` and `cells`, also as tidy `rows`. A run that went wrong is
+            among the `failures`, and raises nothing.
+
+    Raises:
+        ValueError: If an agent or a task is unknown, or `out` holds other settings.
+        OSError: If `out` holds files of no benchmark, or the scheduler cannot be reached.
     """
     if jobs != -1:
         checks.integer("jobs", jobs, 1)

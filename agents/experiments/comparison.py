@@ -23,7 +23,18 @@ CHECKPOINTS = 25
 
 @dataclass(frozen=True, eq=False)
 class Row:
-    """One policy's exact results. `gap` is to the optimum of the environment as it was given."""
+    """One policy's exact results.
+
+    Attributes:
+        name: The policy's name in the table.
+        cost: Its average cost.
+        gap: Its gap to the optimum of the environment as it was given.
+        rates: Its update rate under each budget.
+        steps: A learner's training steps.
+        seconds: The time spent training or solving.
+        curve: A learner's (steps, gap) pairs.
+        policy: The policy of a learner, or the optimal one.
+    """
 
     name: str
     cost: float
@@ -37,7 +48,13 @@ class Row:
 
 @dataclass(frozen=True, eq=False)
 class Comparison:
-    """The rows of a comparison, the optimum first. Printing it gives a table."""
+    """Policies side by side. Printing it gives a table.
+
+    Attributes:
+        title: The id and its parameters.
+        rows: One per policy, the optimum first.
+        notes: What the buckets cost, and what was skipped.
+    """
 
     title: str
     rows: tuple[Row, ...]
@@ -74,6 +91,13 @@ def compare(
         steps: Training steps for every learner. By default, each has its own.
         seed: The learners' seed.
         progress: Show progress bars. By default, only in a terminal.
+
+    Returns:
+        The `title`, `rows` and `notes`. Printing it gives a table.
+
+    Raises:
+        ValueError: If a learner is unknown or does not suit `env`, or the model is too large.
+        SolverError: If the optimum cannot be certified.
     """
     model, notes = model_of(env), list[str]()
     steps = None if steps is None else step_count(steps)

@@ -37,7 +37,14 @@ def train(
         steps: The most environment steps to take: by default 1e4 for "model_based", else 1e6.
         seed: The same seed gives the same policy.
         progress: Show a progress bar. By default, only in a terminal.
-        settings: Fields of the learner's `Settings`.
+        **settings: Fields of the learner's `Settings`.
+
+    Returns:
+        The policy after the last step, never one picked by its score.
+
+    Raises:
+        ValueError: If a name or a setting is unknown or out of range, or `env` does not suit.
+        ModuleNotFoundError: If "ppo" is asked for without the `ppo` extra.
     """
     checks.choice("learner", name, LEARNERS)
     steps = LEARNERS[name] if steps is None else step_count(steps)

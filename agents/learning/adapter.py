@@ -15,7 +15,15 @@ class VecEnvAdapter(VecEnv):
 
     An environment that finishes is reset in the same step, as Stable-Baselines3 expects. Its
     info then holds `terminal_observation` and `TimeLimit.truncated`; other infos are empty.
-    The last step's batched Gymnasium info is `batched_info`.
+
+    Args:
+        envs: A Gymnasium vector environment.
+
+    Attributes:
+        batched_info: The last step's Gymnasium info.
+
+    Raises:
+        ValueError: If `envs` is not a vector environment.
     """
 
     def __init__(self, envs: VectorEnv[Any, Any, Any]) -> None:

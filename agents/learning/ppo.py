@@ -32,9 +32,13 @@ class Settings:
     Attributes:
         copies: Environments run side by side. Short runs use fewer, so as to update often enough.
         rollout: Steps of each copy between updates.
+        batch_size: Steps in each gradient step.
+        epochs: Passes over each rollout.
         learning_rate: It falls linearly to zero over the run.
         discount: Close to 1, because the objective is an average. Centred rewards keep the
             values small all the same.
+        gae_lambda: The λ of the advantage estimate.
+        entropy: The weight of the entropy bonus.
         width: Units in each of the two hidden layers.
         reward_scale: The standard deviation given to the rewards.
     """

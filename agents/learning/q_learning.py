@@ -37,12 +37,13 @@ class Settings:
 
     Attributes:
         copies: Environments run side by side. Short runs use fewer, so that each gets far.
-        step_scale, step_power: The step after n visits is (scale / (scale + n)) ** power.
+        step_scale: The step after n visits is (scale / (scale + n)) ** power.
+        step_power: That power.
         gain_step: η times the number of states.
         recency: The running average gives visit n a weight of about n ** (recency − 1).
-        explore_update, explore_idle: The greatest chance of updating, or of idling, against the
-            table's advice. Each copy draws its own chances below these every so often, so some
-            copies save up and reach the full buckets while others run dry.
+        explore_update: The greatest chance of updating against the table's advice.
+        explore_idle: The same for idling. Each copy draws its own chances below these two every
+            so often, so some copies save up and reach the full buckets while others run dry.
     """
 
     copies: int = 256

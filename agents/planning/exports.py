@@ -18,6 +18,7 @@ class Matrices:
     """A model as explicit arrays. State i is the observation `observations[i]`.
 
     Attributes:
+        observations: One row per state.
         transitions: The SciPy sparse matrices for idle and for update. A masked update has the
             row and the cost of idling, as in the environment.
         costs: Shape (states, 2).
@@ -35,7 +36,17 @@ class Matrices:
 
 
 def to_matrices(env: Any) -> Matrices:
-    """The environment's model, with the product of its system and its buckets built."""
+    """The environment's model, with the product of its system and its buckets built.
+
+    Args:
+        env: An environment.
+
+    Returns:
+        The `observations`, `transitions`, `costs`, `allowed`, `start` and `excess`.
+
+    Raises:
+        ValueError: If `env` has no model, or the model is too large.
+    """
     model = model_of(env)
     mdp, system = Mdp(model, whole=True), model.system
     order = mdp.to_table(np.arange(mdp.size)).ravel()
@@ -57,6 +68,14 @@ def write_storm(env: Any, path: PathLike) -> None:
     """Write the model in Storm's DRN format. `R{"cost"}min=? [LRA]` is then the optimum.
 
     States keep the numbers of `to_matrices`. One more, the initial state, leads to the start.
+
+    Args:
+        env: An environment with buckets.
+        path: The file to write.
+
+    Raises:
+        ValueError: If `b_max` is None, or the model is too large.
+        OSError: If the file cannot be written.
     """
     if model_of(env).constrained:
         raise ValueError(

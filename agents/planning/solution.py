@@ -16,7 +16,13 @@ CERTIFICATE = 1e-6
 
 @dataclass(frozen=True, eq=False)
 class Solution(Outcome):
-    """`cost` is the exact cost of `policy`, and no policy costs less than `lower_bound`."""
+    """`cost` is the exact cost of `policy`, and no policy costs less than `lower_bound`.
+
+    Attributes:
+        policy: The optimal policy.
+        lower_bound: The certificate: at most 1e-6 below `cost`, or 1e-9 of a cost above 1,000.
+        method: The method that found it.
+    """
 
     policy: Policy
     lower_bound: float

@@ -22,7 +22,12 @@ def solve(env: Any, method: str = "auto", *, max_iterations: int | None = None) 
         method: "policy_iteration" (which "auto" picks), "rvia" or "lp".
         max_iterations: A cap on the iterations of policy iteration or RVIA.
 
+    Returns:
+        The optimal `policy`, its exact `cost`, `rates` and `at_cap`, the `lower_bound` and the
+            `method` used.
+
     Raises:
+        ValueError: If `env` has no model, the model is too large, or the method is unknown.
         SolverError: If the solver does not converge, or the optimum depends on the start state.
     """
     model, cap = model_of(env), {}

@@ -25,10 +25,16 @@ BASELINES = {
 def baseline(name: str, env: Any) -> "Policy | Uniform":
     """A baseline for `env`. Like every policy, it is held to the buckets if there are any.
 
-    - "never" does not update.
-    - "greedy" updates whenever it is allowed to.
-    - "random" updates with the rate of the budget that applies: the least, if several do.
-    - "uniform" spaces its updates evenly at each budget's rate.
+    Args:
+        name: "never", "greedy" (whenever allowed), "random" (with the rate of the budget that
+            applies; the least, if several do) or "uniform" (evenly spaced at each budget's rate).
+        env: An environment.
+
+    Returns:
+        A `Policy`, or for "uniform" an agent with counters that acts and is scored like one.
+
+    Raises:
+        ValueError: If the name is unknown, `env` has no model, or the model is too large.
     """
     checks.choice("baseline", name, BASELINES)
     model = model_of(env)

@@ -25,6 +25,9 @@ class Policy:
         table: One axis per field, counted from the field's lowest value.
         origin: What the policy was made for: `env_id`, `parameters`, the buckets' `rates`, and
             for a fitted policy its `sensor`.
+
+    Raises:
+        ValueError: If the table has the wrong size, or holds anything but probabilities.
     """
 
     layout: Layout
@@ -57,6 +60,19 @@ class Policy:
 
         A randomised policy draws whatever `deterministic` says, since its likeliest action
         would break the budgets that it was made to meet.
+
+        Args:
+            observation: One observation, or a batch.
+            state: Ignored.
+            episode_start: Ignored.
+            deterministic: Ignored.
+            action_masks: Further masks to obey.
+
+        Returns:
+            The actions, and None for the state.
+
+        Raises:
+            ValueError: If an observation is outside the state space.
         """
         chances = self.table.reshape(-1)[self.layout.index(observation)]
         updates = self._generator.random(np.shape(chances)) < chances
@@ -70,6 +86,7 @@ class Policy:
 
     @cached_property
     def deterministic(self) -> bool:
+        """Whether every probability is 0 or 1."""
         return bool(((self.table == 0) | (self.table == 1)).all())
 
     @cached_property
@@ -87,12 +104,31 @@ class Policy:
             )
 
     def save(self, path: PathLike) -> None:
-        """Write versioned JSON."""
+        """Write versioned JSON.
+
+        Args:
+            path: The file to write.
+
+        Raises:
+            OSError: If it cannot be written. A file already there is then left as it was.
+        """
         stored.write(path, self.layout, self.table, self.origin)
 
     @classmethod
     def load(cls, path: PathLike, env: Any = None) -> "Policy":
-        """Read a saved policy. Given `env`, check that its state space is the policy's."""
+        """Read a saved policy.
+
+        Args:
+            path: A file that `save` wrote, in this release or an earlier one.
+            env: If given, its state space must be the policy's.
+
+        Returns:
+            The policy, with its `origin`.
+
+        Raises:
+            ValueError: If the file is damaged, from a later release, or for another state space.
+            OSError: If it cannot be read.
+        """
         policy = cls(*stored.read(path))
         if env is not None:
             policy.check_fits(env.unwrapped.layout)

@@ -21,6 +21,7 @@ class Thresholds(Mapping[tuple[int, ...], int | None]):
     Printing it gives a table.
 
     Attributes:
+        age: The name of the age field.
         fields: The fields other than the age.
         ages: The thresholds, one axis per field; infinite where the policy never updates.
         chances: The probability of updating at the threshold itself.

@@ -20,6 +20,9 @@ class ExactGapCallback(BaseCallback):
 
     Attributes:
         history: The (steps, score) pairs so far.
+
+    Raises:
+        ValueError: If `env` has no model, or `evaluate` refuses the agent.
     """
 
     def __init__(self, env: Any, every: int = 10_000, *, deterministic: bool = True) -> None:

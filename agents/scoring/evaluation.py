@@ -41,6 +41,13 @@ def evaluate(env: Any, policy: Any, *, deterministic: bool = True) -> Score:
             as idling.
         deterministic: For a Stable-Baselines3 model: score its likeliest action, or else its
             action distribution.
+
+    Returns:
+        The policy's `cost`, `rates` and `at_cap`, the `optimum`, the `gap`, and whether the
+            policy is `feasible`.
+
+    Raises:
+        ValueError: If the policy has no table for this environment, or the model is too large.
     """
     model = model_of(env)
     outcome = measure(env, policy, deterministic)

@@ -24,7 +24,11 @@ SLOTS_PER_CALL = 100_000
 
 @dataclass(frozen=True, eq=False)
 class Estimate(Outcome):
-    """Sampled averages. `interval` is the confidence interval of the cost."""
+    """Sampled averages.
+
+    Attributes:
+        interval: The confidence interval of the cost.
+    """
 
     interval: tuple[float, float]
 
@@ -44,14 +48,22 @@ def simulate(
     """Estimate what `evaluate` computes, from independent runs.
 
     Args:
-        env, policy, deterministic: As for `evaluate`.
+        env: As for `evaluate`.
+        policy: As for `evaluate`.
         slots: Slots counted in each run.
         runs: Number of runs, at least 2.
         seed: The same seed gives the same result.
         warmup: Slots run before counting starts, by default a tenth of `slots`. Runs start with
             empty buckets, which would otherwise bias the average.
         confidence: The level of the Student t interval over the runs.
+        deterministic: As for `evaluate`.
         progress: Show a progress bar.
+
+    Returns:
+        The sampled `cost`, `rates` and `at_cap`, and the cost's `interval`.
+
+    Raises:
+        ValueError: If an argument is out of range, or `evaluate` would refuse the policy.
     """
     slots, runs = checks.integer("slots", slots, 1), checks.integer("runs", runs, 2, MAX_RUNS)
     warmup = slots // 10 if warmup is None else checks.integer("warmup", warmup, 0)

@@ -16,6 +16,9 @@ def aoi(alpha: float = 0.1, p_s: float = 0.8, delta_max: int = 60) -> System:
         alpha: Updates allowed per slot.
         p_s: Probability that an update is delivered.
         delta_max: The age at which counting stops.
+
+    Raises:
+        ValueError: If a parameter is out of its range.
     """
     alpha = checks.probability("alpha", alpha, zero=False)
     p_s = checks.probability("p_s", p_s, zero=False)

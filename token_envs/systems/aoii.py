@@ -21,6 +21,9 @@ def aoii(
         n_states: Number of values that the source takes.
         p_s: Probability that an update is delivered.
         delta_max: The age at which counting stops.
+
+    Raises:
+        ValueError: If a parameter is out of its range.
     """
     alpha = checks.probability("alpha", alpha, zero=False)
     p_r = checks.probability("p_r", p_r)

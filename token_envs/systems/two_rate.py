@@ -20,6 +20,9 @@ def two_rate(
         alpha_min: Updates allowed per slot without a request.
         alpha_max: Updates allowed per slot with a request.
         delta_max: The age at which counting stops.
+
+    Raises:
+        ValueError: If a parameter is out of its range.
     """
     q = checks.probability("q", q)
     alpha_min = checks.probability("alpha_min", alpha_min, zero=False)

@@ -20,6 +20,9 @@ def version_aoi(
         p_g: Probability that the source makes a new version in a slot.
         p_s: Probability that an update is delivered.
         delta_max: The age at which counting stops.
+
+    Raises:
+        ValueError: If a parameter is out of its range.
     """
     alpha = checks.probability("alpha", alpha, zero=False)
     p_g = checks.probability("p_g", p_g)

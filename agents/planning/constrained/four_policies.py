@@ -24,6 +24,12 @@ class FourPolicyMixture(Outcome):
     The order is ++, +−, −+, −−, where + overspends that budget and − underspends it. The weights
     are ρ0·ρ1, ρ0(1 − ρ1), (1 − ρ0)ρ1 and (1 − ρ0)(1 − ρ1). The budgets hold on average across
     runs, not on each, and the cost may be above the optimum.
+
+    Attributes:
+        gamma: The step by which the multipliers were scaled.
+        rho: ρ0 and ρ1.
+        policies: The four deterministic policies.
+        weights: The probability of drawing each.
     """
 
     gamma: float

@@ -18,7 +18,14 @@ LARGEST = 4096
 
 @dataclass(frozen=True)
 class Sizing:
-    """The token optimum `cost` at `b_max`, and its `gap` to the constrained optimum `bound`."""
+    """A bucket size, and how close it comes.
+
+    Attributes:
+        b_max: The size.
+        cost: The token optimum there.
+        bound: The constrained optimum.
+        gap: cost / bound − 1.
+    """
 
     b_max: int
     cost: float
@@ -35,6 +42,13 @@ def smallest_bucket(env: Any, within: float = 0.01, *, largest: int = LARGEST) -
         env: The environment. Its own `b_max` is ignored.
         within: The fraction: 0.01 is 1%.
         largest: The greatest size to try. The planner's state limit applies too.
+
+    Returns:
+        That `b_max`, its `cost`, the `bound` and the `gap` between them.
+
+    Raises:
+        ValueError: If no size up to `largest` comes close enough.
+        SolverError: If an optimum cannot be certified.
     """
     within, model = checks.positive("within", within), model_of(env)
     sizes = range(1, checks.integer("largest", largest, 1, MAX_STATES) + 1)

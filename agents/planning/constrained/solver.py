@@ -46,7 +46,18 @@ class ConstrainedSolution(Solution):
     _model: Model = field(repr=False)
 
     def four_policy_mixture(self, gamma: float = 0.1) -> FourPolicyMixture:
-        """The paper's mixture, found by scaling the multipliers by 1 + `gamma`."""
+        """The paper's mixture, found by scaling the multipliers by 1 + `gamma`.
+
+        Args:
+            gamma: The step of the scaling, above 0.
+
+        Returns:
+            The four `policies`, their `weights` and `rho`, and the mixture's averages.
+
+        Raises:
+            ValueError: Unless there are two budgets and both bind.
+            SolverError: If scaling does not find the four policies.
+        """
         gamma, system = checks.positive("gamma", gamma), self._model.system
         binding = np.isclose(self.rates, system.rates, rtol=0, atol=1e-8) & (system.rates < 1)
         if len(system.budgets) != 2 or not binding.all() or min(self.multipliers) <= 0:
@@ -57,7 +68,14 @@ class ConstrainedSolution(Solution):
         return four_policy_mixture(lagrangian(self._model), np.array(self.multipliers), gamma)
 
     def plot_triangles(self, path: PathLike) -> None:
-        """Draw the triangles closing in on the multipliers."""
+        """Draw the triangles closing in on the multipliers.
+
+        Args:
+            path: The image to write: PNG, PDF or SVG.
+
+        Raises:
+            ValueError: If the method was not "triangle_bisection".
+        """
         from ...support import style
         from . import plot
 
@@ -73,6 +91,13 @@ def solve_constrained(env: Any, method: str = "auto") -> ConstrainedSolution:
         env: An environment. Its buckets are ignored; the policy runs where `b_max=None`.
         method: "threshold" (one budget), "triangle_bisection" (two) or "lp" (any number).
             "auto" is "threshold" for one budget and "lp" otherwise.
+
+    Returns:
+        What `solve` returns, with the `multipliers`, the `mixture` and the `triangles`.
+
+    Raises:
+        ValueError: If `env` has no model, or the method does not suit the number of budgets.
+        SolverError: If the optimum cannot be certified.
     """
     checks.choice("method", method, METHODS)
     return constrained_solution(model_of(env).resized(None), method)

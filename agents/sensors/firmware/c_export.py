@@ -19,7 +19,20 @@ from . import c_tracking
 
 
 def export_c(policy: Policy, path: PathLike, name: str | None = None) -> str:
-    """Write the header, and return the prefix of its identifiers: `name`, or the file's."""
+    """Write a policy as a C99 header that needs no allocation.
+
+    Args:
+        policy: A deterministic policy, solved, learned or fitted.
+        path: The header to write.
+        name: The prefix of its identifiers. By default, the file's name.
+
+    Returns:
+        The prefix, as cleaned for C.
+
+    Raises:
+        ValueError: If the policy is randomised, or its `origin` is damaged.
+        OSError: If the file cannot be written.
+    """
     if not policy.deterministic:
         raise ValueError(
             "only a deterministic policy can be exported, and this one is randomised; solve with "

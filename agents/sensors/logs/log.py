@@ -16,6 +16,7 @@ class Log:
     """Readings in the order they were given.
 
     Attributes:
+        name: The column's name.
         values: Numbers, with NaN where one is missing. For text, positions in `labels`.
         times: Seconds since 1970, if there are timestamps.
         labels: The text states, in lower case, or None for numbers.

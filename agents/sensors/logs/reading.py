@@ -44,6 +44,14 @@ def read_log(
         date_order: "dmy", "mdy" or "ymd".
         decimal: "." or ",".
         encoding: A Python codec's name.
+
+    Returns:
+        The readings' `name` and `values`, their `times` and `labels` if any, and `notes`.
+
+    Raises:
+        ValueError: If the file is ambiguous, too large or not a log.
+        OSError: If it cannot be read.
+        ModuleNotFoundError: Without the `logs` extra.
     """
     for name, value, allowed in (
         ("date order", date_order, ORDERS),

@@ -28,7 +28,13 @@ SMOOTHING = 20.0  # each level's row starts with this many transitions of the si
 
 @dataclass(frozen=True, eq=False)
 class Rule:
-    """A policy, the link that it runs on, and the cost that its fitted model predicts."""
+    """A candidate.
+
+    Attributes:
+        policy: When it sends.
+        link: The budget, the bucket and the channel that it runs on.
+        predicted: The cost that its fitted model expects.
+    """
 
     policy: Policy
     link: Link

@@ -55,6 +55,13 @@ def fit(
         slot: A duration such as "5min", or "row". By default, the usual interval between rows.
         seed: The seed of the simulated losses.
         progress: Show a progress bar. By default, only in a terminal.
+
+    Returns:
+        The `chosen` rule and its `policy`, every candidate in `rules`, their held-out results in
+            `replay`, and the `verdict`. Printing it gives the report.
+
+    Raises:
+        ValueError: If an argument is out of range, or the log is constant, too short or too long.
     """
     checks.integer("seed", seed, 0)
     if not 0 < checks.positive("holdout", holdout) < 1:

@@ -30,7 +30,10 @@ class Fit:
         rules: Each candidate's `policy` and `predicted` cost.
         replay: Each candidate's results on the held-out part, and "chosen" again.
         validation: The costs that made the choice, from the first part alone.
-        values, levels: Each slot's reading and level. The first `split` were used to fit.
+        link: The budget, the bucket and the channel.
+        values: Each slot's reading.
+        levels: Each slot's level.
+        split: How many slots, from the first, were used to fit.
         notes: What was done with gaps, missing values and the like.
     """
 
@@ -56,6 +59,7 @@ class Fit:
 
     @property
     def n_levels(self) -> int:
+        """The number of levels."""
         return len(self.sensor["labels"] or [*self.sensor["edges"], None])
 
     def make_env(self, part: str = "train", **options: Any) -> gym.Env[Any, Any]:
@@ -80,6 +84,7 @@ class Fit:
 
     @property
     def verdict(self) -> str:
+        """One sentence on how the chosen rule did against periodic sending."""
         ours, periodic = self.replay["chosen"], self.replay["periodic"]
         if self.chosen == "periodic":
             return "Periodic sending is as good as any rule on the first part of this log: keep it."

@@ -26,7 +26,9 @@ class Replay:
         cost: The average AoII.
         interval: Its 95% interval, from how it varies between 20 stretches of the log.
         wrong: The share of slots in which the receiver was wrong.
-        updates: The updates sent; `rate` is the same per slot.
+        updates: The updates sent.
+        rate: The same per slot.
+        blocks: The average AoII in each stretch.
     """
 
     cost: float
