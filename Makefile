@@ -1,6 +1,7 @@
 # Each target sets up what it needs. Choose the interpreter with `make run PYTHON=python3.12`.
 PYTHON ?= python3
 BIN := .venv/bin
+MKDOCS := PATH="$(CURDIR)/$(BIN):$$PATH" mkdocs build
 INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt --editable
 
 .PHONY: run test docs format bench clients
@@ -13,11 +14,11 @@ test: .venv/.dev
 	$(BIN)/ruff format --check .
 	$(BIN)/lint-imports
 	$(BIN)/mypy
-	$(BIN)/mkdocs build --strict
+	$(MKDOCS) --strict
 	$(BIN)/pytest --numprocesses auto --maxprocesses 4
 
 docs: .venv/.docs
-	$(BIN)/mkdocs build --strict
+	$(MKDOCS) --strict
 	@echo "Open site/index.html"
 
 format: .venv/.dev

@@ -23,7 +23,7 @@ nav:
       - benchmark.md
       - your-own-system.md
       - sensors.md
-      - examples/index.md
+  - Examples: examples/index.md
   - Reference:
       - reference/README.md
       - reference/make.md
