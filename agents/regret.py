@@ -9,7 +9,7 @@ import gymnasium as gym
 from gymnasium.utils import RecordConstructorArgs
 
 from .planning.solver import optimum
-from .policies.policy import model_of
+from .support.stacks import model_of
 
 
 class RecordRegret(gym.Wrapper[Any, Any, Any, Any], RecordConstructorArgs):

@@ -50,10 +50,13 @@ def test_the_paths_named_for_contributors_exist():
     assert [path for path in paths if not (ROOT / path).exists()] == []
 
 
-@pytest.mark.parametrize(
-    "name", [f"{m}.{name}" for m in MODULES for name in pkgutil.resolve_name(m).__all__]
-)
-def test_a_public_name_is_in_the_reference_and_documented(name):
+@pytest.mark.parametrize("module", MODULES)
+def test_public_names_are_in_the_reference_and_documented(module):
+    for name in pkgutil.resolve_name(module).__all__:
+        check_documented(f"{module}.{name}")
+
+
+def check_documented(name):
     reference = "".join(page.read_text() for page in (ROOT / "docs" / "reference").iterdir())
     (link,) = re.findall(rf"\[`{name}`\]\(\.\./\.\./(.*?)\)", reference)
     value = pkgutil.resolve_name(name)

@@ -1,18 +1,20 @@
 """The Gymnasium environment of any system."""
 
+from collections.abc import Callable
 from typing import Any
 
 import gymnasium as gym
 import numpy as np
 
 from .actions import MASKS, check_strict, masked_error, read_action
-from .arrays import Bools, Floats, Ints
+from .arrays import Bools, Floats
 from .buckets import next_level
 from .model import Description, Model, build
 from .rendering import METADATA, Viewer
+from .taps import RESET, Tap
 
 
-class TokenEnv(gym.Env[Ints, Any]):
+class TokenEnv(gym.Env[Any, Any]):
     """A sender that chooses when to update, under token buckets.
 
     **Action space.**
@@ -38,12 +40,15 @@ class TokenEnv(gym.Env[Ints, Any]):
     - `b_max`: tokens that a bucket holds, one number or one per budget. `None` removes the
       buckets and leaves the budgets to the policy: the constrained problem.
     - `refill`: "random" or "steady".
+    - `observation`: "discrete", or "scaled" for a float32 `Box` that holds each field over its
+      highest value.
     - `strict`: raise on a masked action.
     - `render_mode`: "ansi" or "rgb_array".
     - The parameters of the system's own function.
     """
 
     metadata = METADATA
+    tap: Tap | None = None
 
     def __init__(
         self,
@@ -57,10 +62,11 @@ class TokenEnv(gym.Env[Ints, Any]):
         self.layout = self.model.layout
         self.strict = check_strict(strict)
         self.render_mode = render_mode
-        self.observation_space = self.layout.space()
+        self.observation_space = self.layout.space(self.model.observation)
         self.action_space = gym.spaces.Discrete(2)
         self._viewer = None if render_mode is None else Viewer(self.layout, render_mode)
-        self._allowed = False
+        self._scaled = self.model.observation == "scaled"
+        self._state, self._levels, self._allowed = 0, [0] * len(self.model.buckets), False
 
         # Indexing a list is several times faster than indexing an array.
         tables, buckets = self.model.system, self.model.buckets
@@ -77,37 +83,42 @@ class TokenEnv(gym.Env[Ints, Any]):
 
     def reset(
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
-    ) -> tuple[Ints, dict[str, Any]]:
+    ) -> tuple[Any, dict[str, Any]]:
         super().reset(seed=seed)
         system = self.model.system
-        self._state = int(self.np_random.choice(system.size, p=system.start))
-        self._levels = [0] * len(self.model.buckets)
-        observation, info = self._observe(np.zeros(len(system.budgets)), invalid=False)
+        if self.tap is None or (landing := self.tap.single(self, RESET)) is None:
+            start = int(self.np_random.choice(system.size, p=system.start))
+            landing = [0] * len(self._levels) + [start]
+        *self._levels, self._state = landing
         if self._viewer:
-            self._viewer.begin(observation)
-        return observation, info
+            self._viewer.begin(np.array(self._levels + self._values[self._state]))
+        return self._observe(np.zeros(len(system.budgets)), invalid=False)
 
-    def step(self, action: Any) -> tuple[Ints, float, bool, bool, dict[str, Any]]:
+    def step(self, action: Any) -> tuple[Any, float, bool, bool, dict[str, Any]]:
         wanted = read_action(action)
         update = wanted and self._allowed
         if self.strict and wanted and not update:
             raise masked_error(self._levels + self._values[self._state], self.layout)
 
-        state, levels, random = self._state, self._levels, self.np_random.random
-        for k, unit, gain, chance, capacity in self._rules[state]:
-            levels[k] = next_level(levels[k], unit * update, gain * (random() < chance), capacity)
-        row = 2 * state + update
-        entry, last = self._bounds[row], self._bounds[row + 1] - 1
-        draw = random() - self._probabilities[entry]
-        while entry < last and draw >= 0:
-            entry += 1
-            draw -= self._probabilities[entry]
-        self._state = self._successors[entry]
+        state, row = self._state, 2 * self._state + update
+        if self.tap is not None and (landing := self.tap.single(self, update)) is not None:
+            *self._levels, self._state = landing
+        else:
+            levels, random = self._levels, self.np_random.random
+            for k, unit, gain, chance, capacity in self._rules[state]:
+                gained = gain * (random() < chance)
+                levels[k] = next_level(levels[k], unit * update, gained, capacity)
+            entry, last = self._bounds[row], self._bounds[row + 1] - 1
+            draw = random() - self._probabilities[entry]
+            while entry < last and draw >= 0:
+                entry += 1
+                draw -= self._probabilities[entry]
+            self._state = self._successors[entry]
 
+        if self._viewer:
+            self._viewer.record(update, np.array(self._levels + self._values[self._state]))
         charges = self._charges[state].copy() if update else np.zeros(self._charges.shape[1])
         observation, info = self._observe(charges, invalid=wanted and not update)
-        if self._viewer:
-            self._viewer.record(update, observation)
         return observation, self._rewards[row], False, False, info
 
     def action_masks(self) -> Bools:
@@ -117,11 +128,26 @@ class TokenEnv(gym.Env[Ints, Any]):
     def render(self) -> Any:
         return self._viewer.draw() if self._viewer else None
 
-    def _observe(self, charges: Floats, invalid: bool) -> tuple[Ints, dict[str, Any]]:
+    @property
+    def position(self) -> list[int]:
+        """Each bucket's level, then the index of the system's state."""
+        return [*self._levels, self._state]
+
+    def place(self, position: list[int]) -> Any:
+        """Go to `position` with no step, and return the observation there."""
+        *self._levels, self._state = position
+        return self._observe(self._charges[0], invalid=False)[0]
+
+    def visit(self, function: Callable[["TokenEnv"], Any]) -> Any:
+        """`function(self)`. Called through a vector environment, it runs in the worker."""
+        return function(self)
+
+    def _observe(self, charges: Floats, invalid: bool) -> tuple[Any, dict[str, Any]]:
         state, levels = self._state, self._levels
         allowed = self._can_update[state]
         for rule in self._rules[state]:
             allowed = allowed and levels[rule[0]] >= rule[1]
         self._allowed = allowed
         info = {"action_mask": MASKS[allowed].copy(), "cost": charges, "invalid_action": invalid}
-        return np.array(levels + self._values[state], np.int64), info
+        observation = np.array(levels + self._values[state], np.int64)
+        return self.layout.scale(observation) if self._scaled else observation, info

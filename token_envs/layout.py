@@ -3,13 +3,16 @@
 import math
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
-from gymnasium.spaces import MultiDiscrete
-from numpy.typing import ArrayLike
+from gymnasium.spaces import Box, MultiDiscrete
+from numpy.typing import ArrayLike, NDArray
 
 from .arrays import Bools, Ints
 from .states import describe, grid
+
+OBSERVATIONS = ("discrete", "scaled")
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,6 +46,11 @@ class Layout:
     def lows(self) -> Ints:
         return np.array([values.start for values in self.fields.values()])
 
+    @cached_property
+    def highs(self) -> Ints:
+        """Each field's highest value, or 1 where that is 0."""
+        return np.array([max(values[-1], 1) for values in self.fields.values()])
+
     @property
     def size(self) -> int:
         return math.prod(self.shape)
@@ -64,12 +72,27 @@ class Layout:
         """Whether one observation allows an update. It does not build the table."""
         values, buckets = np.asarray(observation), len(self.units)
         state = np.ravel_multi_index(tuple((values - self.lows)[buckets:]), self.shape[buckets:])
-        short = self.applies[:, state] & (values[:buckets] < self.units)
-        return bool(self.can_update[state] and not short.any())
+        return bool(self.allows_at(np.append(values[:buckets], state)[None])[0])
 
-    def space(self) -> MultiDiscrete:
-        """True values in a zero-based space, since Stable-Baselines3 accepts no other."""
+    def allows_at(self, positions: Ints) -> Bools:
+        """The same for rows that hold the buckets' levels and the index of a system state."""
+        levels, states = positions[:, :-1], positions[:, -1]
+        short = self.applies[:, states].T & (levels < self.units)
+        return np.asarray(self.can_update[states] & ~short.any(axis=1))
+
+    def space(self, observation: str = "discrete") -> Any:
+        """The observation space. It starts at zero, since Stable-Baselines3 accepts no other."""
+        if observation == "scaled":
+            return Box(0, 1, (len(self.fields),), np.float32)
         return MultiDiscrete([values.stop for values in self.fields.values()])
+
+    def scale(self, observations: ArrayLike) -> NDArray[np.float32]:
+        """True values as `observation="scaled"` shows them: each over its field's highest."""
+        return np.asarray(np.divide(observations, self.highs), np.float32)
+
+    def unscale(self, observations: ArrayLike) -> Ints:
+        """The true values behind scaled observations."""
+        return np.asarray(np.rint(np.multiply(observations, self.highs)), np.int64)
 
     def observations(self) -> Ints:
         """Every observation, in the order of `index`."""

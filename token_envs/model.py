@@ -11,12 +11,12 @@ import numpy as np
 
 from . import checks
 from .buckets import MAX_SIZE, REFILLS, Bucket
-from .layout import Layout
+from .layout import OBSERVATIONS, Layout
 from .system import System
 
 Description = System | Callable[..., System] | str
 Sizes = int | Sequence[int] | None
-OPTIONS = ("b_max", "refill", "strict", "render_mode")
+OPTIONS = ("b_max", "refill", "observation", "strict", "render_mode")
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,12 +31,14 @@ class Model:
         buckets: One `Bucket` per budget, or none.
         env_id: The id that it was made from, if any.
         parameters: The system's parameters, with `b_max` and `refill`.
+        observation: How environments show a state: "discrete" or "scaled".
     """
 
     system: System
     buckets: tuple[Bucket, ...] = ()
     env_id: str | None = None
     parameters: dict[str, Any] = field(default_factory=dict)
+    observation: str = "discrete"
 
     @property
     def constrained(self) -> bool:
@@ -93,6 +95,9 @@ def build(
     checks.choice("refill", refill, REFILLS)
     describe = pkgutil.resolve_name(system) if isinstance(system, str) else system
     accepted = inspect.signature(describe).parameters if callable(describe) else {}
+    # A system that has a parameter of this name keeps it.
+    shown = "discrete" if "observation" in accepted else parameters.pop("observation", "discrete")
+    checks.choice("observation", shown, OBSERVATIONS)
     if not any(p.kind is p.VAR_KEYWORD for p in accepted.values()):
         for name in parameters:
             checks.choice("parameter", name, [*accepted, *OPTIONS])
@@ -103,7 +108,8 @@ def build(
     described = describe(**parameters) if callable(describe) else describe
     if not isinstance(described, System):
         raise ValueError(f"a description must be a System or return one, got {described!r}")
-    return Model(described, (), env_id, defaults | parameters | {"refill": refill}).resized(b_max)
+    options = {"refill": refill} | ({} if shown == "discrete" else {"observation": shown})
+    return Model(described, (), env_id, defaults | parameters | options, shown).resized(b_max)
 
 
 def _sizes(b_max: Sizes, budgets: int) -> list[int]:

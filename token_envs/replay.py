@@ -11,7 +11,7 @@ from . import checks
 from .actions import MASKS, check_strict, masked_error, read_action
 from .arrays import Bools, Ints
 from .buckets import MAX_SIZE, REFILLS, Bucket, next_level
-from .layout import Layout
+from .layout import OBSERVATIONS, Layout
 from .rendering import METADATA, Viewer
 
 MAX_LEVELS = 64
@@ -65,7 +65,7 @@ class Link:
         return Layout(fields, (bucket.unit,), everywhere, everywhere[0], "age")
 
 
-class ReplayEnv(gym.Env[Ints, Any]):
+class ReplayEnv(gym.Env[Any, Any]):
     """`LogReplay-v0`: the AoII problem, with a log in place of the Markov source.
 
     The receiver starts out right, and holds the last level delivered. An update carries its
@@ -76,8 +76,8 @@ class ReplayEnv(gym.Env[Ints, Any]):
     **Arguments.**
 
     - `levels`: the log, one integer from 0 to 63 per slot.
-    - `alpha`, `p_s`, `b_max`, `refill`, `delta_max`, `strict`, `render_mode`: as for
-      `TokenAoII-v0`, but refill is steady and `delta_max` is 60 by default.
+    - `alpha`, `p_s`, `b_max`, `refill`, `delta_max`, `observation`, `strict`, `render_mode`: as
+      for `TokenAoII-v0`, but refill is steady and `delta_max` is 60 by default.
     - `n_levels`: if given, observations are `[bucket, level, held, age]`, not `[bucket, age]`.
     - `episode`: slots per episode, from a random start. By default, the whole log.
     """
@@ -95,6 +95,7 @@ class ReplayEnv(gym.Env[Ints, Any]):
         delta_max: int = 60,
         n_levels: int | None = None,
         episode: int | None = None,
+        observation: str = "discrete",
         strict: bool = False,
         render_mode: str | None = None,
     ) -> None:
@@ -112,7 +113,8 @@ class ReplayEnv(gym.Env[Ints, Any]):
         steps = log.size - 1
         self.episode = steps if episode is None else checks.integer("episode", episode, 1, steps)
         self.strict, self.render_mode = check_strict(strict), render_mode
-        self.observation_space = self.layout.space()
+        self._scaled = checks.choice("observation", observation, OBSERVATIONS) == "scaled"
+        self.observation_space = self.layout.space(observation)
         self.action_space = gym.spaces.Discrete(2)
         self._viewer = None if render_mode is None else Viewer(self.layout, render_mode)
         self._bucket, self._full = self.link.bucket, n_levels is not None
@@ -120,7 +122,7 @@ class ReplayEnv(gym.Env[Ints, Any]):
 
     def reset(
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
-    ) -> tuple[Ints, dict[str, Any]]:
+    ) -> tuple[Any, dict[str, Any]]:
         super().reset(seed=seed)
         self._slot = int(self.np_random.integers(self.levels.size - self.episode))
         self._end = self._slot + self.episode
@@ -128,9 +130,9 @@ class ReplayEnv(gym.Env[Ints, Any]):
         observation, info = self._observe(update=False, invalid=False)
         if self._viewer:
             self._viewer.begin(observation)
-        return observation, info
+        return self._shown(observation), info
 
-    def step(self, action: Any) -> tuple[Ints, float, bool, bool, dict[str, Any]]:
+    def step(self, action: Any) -> tuple[Any, float, bool, bool, dict[str, Any]]:
         if self._slot == self._end:
             raise gym.error.ResetNeeded("the episode has ended; call reset()")
         bucket, wanted, reward = self._bucket, read_action(action), 0.0 - self._age
@@ -149,13 +151,16 @@ class ReplayEnv(gym.Env[Ints, Any]):
         observation, info = self._observe(update, invalid=wanted and not update)
         if self._viewer:
             self._viewer.record(update, observation)
-        return observation, reward, False, self._slot == self._end, info
+        return self._shown(observation), reward, False, self._slot == self._end, info
 
     def action_masks(self) -> Bools:
         return np.array([True, self._credits >= self._bucket.unit])
 
     def render(self) -> Any:
         return self._viewer.draw() if self._viewer else None
+
+    def _shown(self, observation: Ints) -> Any:
+        return self.layout.scale(observation) if self._scaled else observation
 
     def _observe(self, update: bool, invalid: bool) -> tuple[Ints, dict[str, Any]]:
         both = [self.levels.item(self._slot), self._held] if self._full else []

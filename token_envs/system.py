@@ -1,7 +1,9 @@
 """A system: a finite decision process with two actions, and the budgets on its updates."""
 
+import hashlib
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -100,6 +102,13 @@ class System:
         if self.age is None:
             return np.arange(self.size)
         return self.states[:, list(self.fields).index(self.age)]
+
+    @cached_property
+    def digest(self) -> str:
+        """Tells systems apart by their tables, read in single precision."""
+        parts = (*self.rows, self.cost, self.start, self.rates, self.applies, self.can_update)
+        data = b"".join(part.astype("<f4").tobytes() for part in parts)
+        return hashlib.sha256(data).hexdigest()[:16]
 
     @property
     def excess(self) -> Floats:

@@ -15,18 +15,24 @@ from .compiled import kernel
 from .model import Description, Model, build
 from .rendering import METADATA, Frame, Viewer
 from .sampling import Batch, Tables, advance, streams_from
+from .taps import NO_MOVE, RESET, Tap
 
 MAX_ENVS = 10_000_000
 
 
-class TokenVectorEnv(VectorEnv[Ints, Any, Any]):
+class TokenVectorEnv(VectorEnv[Any, Any, Any]):
     """The batched form of `TokenEnv`, behind `gym.make_vec`. It takes the same arguments.
 
-    A copy that truncates is reset by its next step, which ignores the action and is no
-    transition. `reset` takes one seed (copy i gets seed + i) or a list of seeds, and
+    `reset` takes one seed (copy i gets seed + i) or a list of seeds, and
     `options={"reset_mask": ...}` resets some copies alone. A `max_episode_steps` of `None`
-    or -1 means no limit.
+    or -1 means no limit. `autoreset_mode` says what becomes of a copy that truncates:
+
+    - `NEXT_STEP`, the default: its next step resets it, ignores the action and is no transition.
+    - `SAME_STEP`: it is reset at once, and the info holds its `final_obs` and `final_info`.
+    - `DISABLED`: the caller resets it.
     """
+
+    tap: Tap | None = None
 
     def __init__(
         self,
@@ -34,6 +40,7 @@ class TokenVectorEnv(VectorEnv[Ints, Any, Any]):
         *,
         num_envs: int = 1,
         max_episode_steps: int | None = None,
+        autoreset_mode: AutoresetMode | str | None = None,
         strict: bool = False,
         render_mode: str | None = None,
         **parameters: Any,
@@ -43,8 +50,12 @@ class TokenVectorEnv(VectorEnv[Ints, Any, Any]):
         self.num_envs = checks.integer("num_envs", num_envs, 1, MAX_ENVS)
         self.strict = check_strict(strict)
         self.render_mode = render_mode
-        self.metadata = METADATA | {"autoreset_mode": AutoresetMode.NEXT_STEP}
-        self.single_observation_space = self.layout.space()
+        self._mode = AutoresetMode.NEXT_STEP if autoreset_mode is None else _mode(autoreset_mode)
+        self.metadata = METADATA | {"autoreset_mode": self._mode}
+        # TorchRL reads this attribute, and refuses NEXT_STEP. Told DISABLED, it resets finished
+        # copies itself, which the default mode allows as well.
+        self.autoreset_mode = AutoresetMode.DISABLED if autoreset_mode is None else self._mode
+        self.single_observation_space = self.layout.space(self.model.observation)
         self.single_action_space = gym.spaces.Discrete(2)
         self.observation_space = batch_space(self.single_observation_space, num_envs)
         self.action_space = batch_space(self.single_action_space, num_envs)
@@ -66,31 +77,25 @@ class TokenVectorEnv(VectorEnv[Ints, Any, Any]):
         *,
         seed: int | Sequence[int | None] | None = None,
         options: dict[str, Any] | None = None,
-    ) -> tuple[Ints, dict[str, Any]]:
+    ) -> tuple[Any, dict[str, Any]]:
         chosen = np.array((options or {}).get("reset_mask", self._everyone))
         if chosen.shape != (self.num_envs,) or chosen.dtype != np.bool_:
             raise ValueError(f"reset_mask must be {self.num_envs} booleans, got {chosen!r}")
-        fresh = Batch.of(self.model, self._seeded(seed))
-        advance(self._tables, fresh, ~self._everyone, self._everyone)
-        for current, new in zip(self._batch, fresh, strict=True):
-            current[..., chosen] = new[..., chosen]
-        self._elapsed[chosen] = 0
-        self._started = True
+        return self._restart(chosen, self._seeded(seed))
 
-        observations, masks = _observe(self._batch, self.model.system.states)
-        for i in np.flatnonzero(chosen) if self._viewers else ():
-            self._viewers[i].begin(observations[i])
-        charges = np.zeros((self.num_envs, len(self.model.system.budgets)))
-        return observations, self._info(masks, charges, ~self._everyone)
-
-    def step(self, actions: Any) -> tuple[Ints, Floats, Bools, Bools, dict[str, Any]]:
+    def step(self, actions: Any) -> tuple[Any, Floats, Bools, Bools, dict[str, Any]]:
         if not self._started:
             raise gym.error.ResetNeeded("call reset() before step()")
-        wanted, system = self._read(actions), self.model.system
+        if self._mode is AutoresetMode.DISABLED and (self._elapsed == self._limit).any():
+            raise gym.error.ResetNeeded("autoreset is disabled; reset the copies that truncated")
+        wanted, system, landings = self._read(actions), self.model.system, None
         if self.strict:
             masked = (wanted == 1) & ~self._batch.allowed & (self._elapsed != self._limit)
             if masked.any():
                 raise masked_error(_observe(self._batch, system.states)[0][masked][0], self.layout)
+        if self.tap is not None:
+            moves = np.where(self._elapsed == self._limit, RESET, wanted * self._batch.allowed)
+            landings = self.tap.batch(self, moves)
         # Plain tuples reach a kernel faster than named ones.
         observations, masks, rewards, truncated, charges, invalid, updates = _step(
             tuple(self._tables),
@@ -102,13 +107,23 @@ class TokenVectorEnv(VectorEnv[Ints, Any, Any]):
             self._elapsed,
             self._limit,
         )
+        if landings is not None:
+            self._place(landings)
+            observations, masks = _observe(self._batch, system.states)
         for i, viewer in enumerate(self._viewers):
             if self._elapsed[i] == 0:
                 viewer.begin(observations[i])
             else:
                 viewer.record(updates[i], observations[i])
-        terminated = np.zeros(self.num_envs, np.bool_)
-        return observations, rewards, terminated, truncated, self._info(masks, charges, invalid)
+        observations, info = self._shown(observations), self._info(masks, charges, invalid)
+        if self._mode is AutoresetMode.SAME_STEP and truncated.any():
+            observations, info = self._start_again(truncated, observations, info)
+        return observations, rewards, np.zeros(self.num_envs, np.bool_), truncated, info
+
+    @property
+    def position(self) -> Ints:
+        """For each copy, its buckets' levels and then the index of its system's state."""
+        return np.column_stack([*self._batch.levels, self._batch.states])
 
     def action_masks(self) -> Bools:
         """Which actions each copy allows now: shape (num_envs, 2)."""
@@ -126,6 +141,48 @@ class TokenVectorEnv(VectorEnv[Ints, Any, Any]):
 
     def render(self) -> tuple[Frame | None, ...]:  # type: ignore[override]
         return tuple(viewer.draw() for viewer in self._viewers) or (None,) * self.num_envs
+
+    def _restart(self, chosen: Bools, streams: Any) -> tuple[Any, dict[str, Any]]:
+        landings = self.tap.batch(self, np.where(chosen, RESET, NO_MOVE)) if self.tap else None
+        fresh = Batch.of(self.model, streams)
+        advance(self._tables, fresh, ~self._everyone, self._everyone)
+        for current, new in zip(self._batch, fresh, strict=True):
+            current[..., chosen] = new[..., chosen]
+        if landings is not None:
+            self._place(landings)
+        self._elapsed[chosen] = 0
+        self._started = True
+
+        observations, masks = _observe(self._batch, self.model.system.states)
+        for i in np.flatnonzero(chosen) if self._viewers else ():
+            self._viewers[i].begin(observations[i])
+        charges = np.zeros((self.num_envs, len(self.model.system.budgets)))
+        return self._shown(observations), self._info(masks, charges, ~self._everyone)
+
+    def _start_again(
+        self, ended: Bools, last: Any, last_info: dict[str, Any]
+    ) -> tuple[Any, dict[str, Any]]:
+        """Reset within a step, and move what the ended copies last showed into the info."""
+        observations, info = self._restart(ended, self._batch.streams.copy())
+        finals, final_info = np.full(self.num_envs, None, object), {}
+        for i in np.flatnonzero(ended):
+            finals[i] = last[i]
+        for key, values in last_info.items():
+            info[key][~ended] = values[~ended]
+            values[~ended] = 0
+            final_info[key] = values
+        info |= {"final_obs": finals, "_final_obs": ended.copy()}
+        return observations, info | {"final_info": final_info, "_final_info": ended.copy()}
+
+    def _place(self, landings: Ints) -> None:
+        placed = landings[:, -1] >= 0
+        levels, states = landings[placed, :-1].T, landings[placed, -1]
+        self._batch.levels[:, placed], self._batch.states[placed] = levels, states
+        self._batch.allowed[placed] = self.layout.allows_at(landings[placed])
+
+    def _shown(self, observations: Ints) -> Any:
+        scaled = self.model.observation == "scaled"
+        return self.layout.scale(observations) if scaled else observations
 
     def _seeded(self, seed: Any) -> Any:
         streams = self._batch.streams.copy()
@@ -161,6 +218,13 @@ class TokenVectorEnv(VectorEnv[Ints, Any, Any]):
             "invalid_action": invalid,
             "_invalid_action": self._everyone.copy(),
         }
+
+
+def _mode(mode: AutoresetMode | str) -> AutoresetMode:
+    """A member of the enumeration, its value or its name."""
+    modes = {key: mode for mode in AutoresetMode for key in (mode.value, mode.name)}
+    given = mode.value if isinstance(mode, AutoresetMode) else mode
+    return modes[checks.choice("autoreset_mode", given, modes)]
 
 
 @kernel

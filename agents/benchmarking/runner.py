@@ -15,12 +15,12 @@ from token_envs.model import Model
 from ..learning import LEARNERS, installed_learners, step_count
 from ..planning.solver import optimum
 from ..policies.baselines import BASELINES, baseline
-from ..policies.policy import model_of
 from ..scoring.evaluation import evaluate
 from ..support import extras
 from ..support.files import PathLike, write_json
 from ..support.loading import explained, make
 from ..support.progress import progress_bar
+from ..support.stacks import model_of
 from . import report, results
 from .cells import Agent, Cell
 from .results import BenchmarkResults

@@ -11,11 +11,12 @@ from ..learning import LEARNERS, checkpoints_up_to, installed_learners, step_cou
 from ..planning.outcome import Outcome, relative_gap
 from ..planning.solver import solve
 from ..policies.baselines import baseline
-from ..policies.policy import Policy, model_of
+from ..policies.policy import Policy
 from ..scoring.evaluation import measure
 from ..support import extras
 from ..support.limits import SolverError
 from ..support.progress import progress_bar
+from ..support.stacks import model_of
 from ..support.text import aligned, heading
 
 CHECKPOINTS = 25
@@ -125,7 +126,7 @@ def compare(
                 began = time.perf_counter()
                 policy = next(runs[name])
                 seconds += time.perf_counter() - began
-                outcome = measure(env, policy)
+                outcome = measure(model, policy)
                 curve.append((mark, relative_gap(outcome.cost, best.cost)))
                 report(mark)
         rows.append(
@@ -134,7 +135,7 @@ def compare(
 
     free = model.resized(None)
     for name in ("never",) if model.constrained else ("greedy", "never"):
-        rows.append(row(name, measure(env, baseline(name, env))))
+        rows.append(row(name, measure(model, baseline(name, model))))
     if model.buckets:
         try:
             rows.append(row("constrained bound", solve(free)))

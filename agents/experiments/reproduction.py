@@ -12,13 +12,13 @@ from token_envs import checks
 
 from ..planning.solver import optimum, solve
 from ..policies.baselines import baseline
-from ..policies.policy import model_of
 from ..scoring.evaluation import measure
 from ..scoring.simulation import simulate
 from ..support import style
 from ..support.files import PathLike, write_csv
 from ..support.loading import make
 from ..support.progress import progress_bar
+from ..support.stacks import model_of
 from .paper_plot import sweep_figure
 
 FORMAT_VERSION = 1

@@ -13,7 +13,7 @@ from ..policies.policy import Policy, origin_of
 from ..support import extras
 from ..support.limits import check_size
 from ..support.progress import progress_bar, shown
-from .batching import layout_of
+from .batching import discrete, layout_of
 
 # Each learner's default number of steps.
 LEARNERS = {"model_based": 10_000, "q_learning": 1_000_000, "ppo": 1_000_000}
@@ -78,7 +78,7 @@ def training(
         known = [field.name for field in dataclasses.fields(learner.Settings)]
         checks.choice(f"{name} setting", setting, known)
     seed = checks.integer("seed", seed, 0)
-    policies = learner.learn(env, checkpoints, seed, learner.Settings(**settings))
+    policies = learner.learn(discrete(env), checkpoints, seed, learner.Settings(**settings))
     origin = {} if model is None else origin_of(model)
     if link := getattr(env.unwrapped, "link", None):  # a replayed log
         sensor = {"name": "level", "edges": None, "labels": None, "slot_seconds": None}

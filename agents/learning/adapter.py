@@ -4,10 +4,12 @@ from typing import Any
 
 import gymnasium as gym
 import numpy as np
-from gymnasium.vector import VectorEnv
+from gymnasium.vector import AutoresetMode, VectorEnv
 from stable_baselines3.common.vec_env import VecEnv
 
 from token_envs.arrays import Bools
+
+from ..support import nests
 
 
 class VecEnvAdapter(VecEnv):
@@ -17,7 +19,7 @@ class VecEnvAdapter(VecEnv):
     info then holds `terminal_observation` and `TimeLimit.truncated`; other infos are empty.
 
     Args:
-        envs: A Gymnasium vector environment.
+        envs: A Gymnasium vector environment, in any autoreset mode.
 
     Attributes:
         batched_info: The last step's Gymnasium info.
@@ -39,7 +41,7 @@ class VecEnvAdapter(VecEnv):
         observations, self.batched_info = self.envs.reset(seed=seeds)
         self._reset_seeds()
         self._masks = self.batched_info["action_mask"].astype(np.bool_)
-        return observations
+        return nests.copied(observations)
 
     def step_async(self, actions: Any) -> None:
         self._actions = actions
@@ -47,14 +49,19 @@ class VecEnvAdapter(VecEnv):
     def step_wait(self) -> Any:
         observations, rewards, terminated, truncated, info = self.envs.step(self._actions)
         self.batched_info, self._masks = info, info["action_mask"].astype(np.bool_)
-        done = terminated | truncated
+        # With copy=False, the next call would write over these.
+        observations, done = nests.copied(observations), terminated | truncated
         infos: list[dict[str, Any]] = [{} for _ in range(self.num_envs)]
         if done.any():
+            has_reset = self.envs.metadata.get("autoreset_mode") is AutoresetMode.SAME_STEP
             for i in np.flatnonzero(done):
-                infos[i]["terminal_observation"] = observations[i]
+                last = info["final_obs"][i] if has_reset else nests.row(observations, i)
+                infos[i]["terminal_observation"] = nests.copied(last)
                 infos[i]["TimeLimit.truncated"] = not terminated[i]
-            observations, info = self.envs.reset(options={"reset_mask": done})
-            self._masks[done] = info["action_mask"][done]
+            if not has_reset:
+                observations, info = self.envs.reset(options={"reset_mask": done.copy()})
+                observations = nests.copied(observations)
+                self._masks[done] = info["action_mask"][done]
         return observations, rewards.astype(np.float32), done, infos
 
     def action_masks(self) -> Bools:

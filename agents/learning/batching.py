@@ -1,16 +1,34 @@
 """Run many copies of the environment that a learner was given."""
 
 import copy
+from dataclasses import replace
 from typing import Any
 
 import gymnasium as gym
 import numpy as np
 from gymnasium.vector import SyncVectorEnv, VectorEnv
-from gymnasium.wrappers import OrderEnforcing, PassiveEnvChecker, TimeLimit
 
-from token_envs.env import TokenEnv
 from token_envs.layout import Layout
 from token_envs.vector import TokenVectorEnv
+
+from ..support.stacks import is_bare, model_of
+
+
+class Unscaled(gym.ObservationWrapper[Any, Any, Any]):
+    """Scaled observations as the whole numbers that they stand for."""
+
+    def __init__(self, env: gym.Env[Any, Any]) -> None:
+        super().__init__(env)
+        self.layout = layout_of(env)
+        self.observation_space = self.layout.space()
+
+    def observation(self, observation: Any) -> Any:
+        return self.layout.unscale(observation)
+
+
+def discrete(env: gym.Env[Any, Any]) -> gym.Env[Any, Any]:
+    """`env` with the discrete observations that the learners read."""
+    return env if env.observation_space == layout_of(env).space() else Unscaled(env)
 
 
 def batched(env: gym.Env[Any, Any], copies: int) -> VectorEnv[Any, Any, Any]:
@@ -19,11 +37,8 @@ def batched(env: gym.Env[Any, Any], copies: int) -> VectorEnv[Any, Any, Any]:
     The native batch has no time limit. The objective is a long-run average, and a large bucket
     takes more than one episode to fill.
     """
-    inner = env
-    while isinstance(inner, OrderEnforcing | PassiveEnvChecker | TimeLimit):
-        inner = inner.env
-    if type(inner) is TokenEnv:
-        return TokenVectorEnv(inner.model, num_envs=copies)
+    if is_bare(env.env if isinstance(env, Unscaled) else env):
+        return TokenVectorEnv(replace(model_of(env), observation="discrete"), num_envs=copies)
     return SyncVectorEnv([lambda: copy.deepcopy(env)] * copies)
 
 
@@ -32,7 +47,7 @@ def layout_of(env: Any) -> Layout:
     layout = getattr(getattr(env, "unwrapped", None), "layout", None)
     if not isinstance(env, gym.Env) or not isinstance(layout, Layout):
         raise ValueError(f"expected an environment such as gym.make('TokenAoII-v0'), got {env!r}")
-    if env.observation_space != layout.space():
+    if env.observation_space not in (layout.space(), env.unwrapped.observation_space):
         raise ValueError(
             f"a learner needs the plain observations ({layout}), got {env.observation_space}"
         )

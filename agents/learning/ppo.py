@@ -17,11 +17,11 @@ from token_envs import checks
 from token_envs.layout import Layout
 
 from ..policies.policy import Policy
-from ..scoring.tabulation import model_table
 from .adapter import VecEnvAdapter
 from .batching import batched, layout_of, spread_seed
 
 MIN_UPDATES = 50
+TABLE_BATCH = 8192
 REWARD_MEMORY = 500  # batched steps
 
 
@@ -98,7 +98,7 @@ def learn(
             while agent.num_timesteps + per_update <= checkpoint:
                 rate = settings.learning_rate * (1 - agent.num_timesteps / total)
                 agent.learn(per_update, reset_num_timesteps=False)
-            table = model_table(_Scaling(agent, envs), layout, None, deterministic=True)
+            table = _table(agent, envs, layout)
         finally:
             torch.set_num_threads(threads)
         yield Policy(layout, table)
@@ -108,7 +108,7 @@ class Scaled(VecEnvWrapper):
     """Each field on a linear and a logarithmic scale, and rewards centred and scaled."""
 
     def __init__(self, envs: VecEnv, layout: Layout, reward_scale: float) -> None:
-        self.highs = np.maximum(layout.space().nvec - 1, 1)
+        self.highs = layout.highs
         super().__init__(envs, gym.spaces.Box(-2, 2, (2 * self.highs.size,), np.float32))
         self.reward_scale, self.mean, self.variance, self.count = reward_scale, 0.0, 0.0, 0
 
@@ -130,13 +130,7 @@ class Scaled(VecEnvWrapper):
         return self.scale(observations), rewards, done, infos
 
 
-@dataclass(frozen=True)
-class _Scaling:
-    """The agent, taking raw observations."""
-
-    agent: MaskablePPO
-    envs: Scaled
-
-    def predict(self, observations: Any, deterministic: bool, action_masks: Any) -> Any:
-        scaled = self.envs.scale(observations)
-        return self.agent.predict(scaled, deterministic=deterministic, action_masks=action_masks)
+def _table(agent: MaskablePPO, envs: Scaled, layout: Layout) -> Any:
+    """The likeliest action at every observation, as if nothing were masked."""
+    parts = np.array_split(layout.observations(), -(-layout.size // TABLE_BATCH))
+    return np.concatenate([agent.predict(envs.scale(p), deterministic=True)[0] for p in parts])

@@ -8,8 +8,8 @@ from scipy import sparse
 
 from token_envs.arrays import Bools, Floats, Ints
 
-from ..policies.policy import model_of
 from ..support.files import PathLike, replacing
+from ..support.stacks import model_of
 from .algebra.mdp import Mdp
 
 

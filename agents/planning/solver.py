@@ -6,7 +6,7 @@ from weakref import WeakKeyDictionary
 from token_envs import checks
 from token_envs.model import Model
 
-from ..policies.policy import model_of
+from ..support.stacks import model_of
 from .solution import Solution
 from .tokens import token_solution
 

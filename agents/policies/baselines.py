@@ -12,7 +12,8 @@ from token_envs.buckets import Bucket, next_level
 from token_envs.model import Model
 
 from ..support.limits import check_size
-from .policy import Policy, model_of, policy_for
+from ..support.stacks import model_of
+from .policy import Policy, policy_for
 
 BASELINES = {
     "never": "does not update",
@@ -81,7 +82,7 @@ class Uniform:
         action_masks: ArrayLike | None = None,
     ) -> tuple[Ints, Any]:
         """As from a recurrent Stable-Baselines3 model: pass the returned state back in."""
-        applies = self.applies[self.allowed.layout.index(observation) % len(self.applies)]
+        applies = self.applies[self.allowed.index(observation) % len(self.applies)]
         rules = np.array([(c.unit, c.gain, c.capacity) for c in self.counters], np.int64)
         unit, gain, capacity = rules.reshape(-1, 3).T
         credits = np.zeros(applies.shape, np.int64) if state is None else state[0]

@@ -62,7 +62,7 @@ class Policy:
         would break the budgets that it was made to meet.
 
         Args:
-            observation: One observation, or a batch.
+            observation: One observation, or a batch; discrete or scaled.
             state: Ignored.
             episode_start: Ignored.
             deterministic: Ignored.
@@ -74,11 +74,28 @@ class Policy:
         Raises:
             ValueError: If an observation is outside the state space.
         """
-        chances = self.table.reshape(-1)[self.layout.index(observation)]
+        chances = self.table.reshape(-1)[self.index(observation)]
         updates = self._generator.random(np.shape(chances)) < chances
         if action_masks is not None:
             updates = updates & np.asarray(action_masks, np.bool_)[..., 1].reshape(updates.shape)
         return np.asarray(updates, np.int64), None
+
+    def index(self, observation: ArrayLike) -> Ints:
+        """The position in the flattened table of one observation, or of each in a batch.
+
+        Floats from 0 to 1 are scaled observations if any has a fraction. Nothing but zeros and
+        ones could be either, and is read as the observation before it was.
+        """
+        values = np.asarray(observation)
+        if values.dtype.kind == "f" and values.shape[-1:] == (len(self.layout.shape),):
+            if not ((values >= 0) & (values <= 1)).all():
+                self._reading["scaled"] = False
+            elif (values % 1).any():
+                self._reading["scaled"] = True
+            if self._reading["scaled"]:
+                whole = self.layout.unscale(values)
+                values = whole if np.allclose(self.layout.scale(whole), values) else values
+        return self.layout.index(values)
 
     def seed(self, seed: int) -> None:
         """Restart the draws of a randomised policy. They start from seed 0."""
@@ -131,26 +148,24 @@ class Policy:
         """
         policy = cls(*stored.read(path))
         if env is not None:
-            policy.check_fits(env.unwrapped.layout)
+            base = env.unwrapped
+            policy.check_fits(base.layout)
+            policy._reading["scaled"] = base.observation_space.dtype.kind == "f"
         return policy
 
     def __repr__(self) -> str:
         return f"Policy({self.origin.get('env_id') or 'unregistered'}: {self.layout})"
 
     @cached_property
+    def _reading(self) -> dict[str, bool]:
+        parameters = self.origin.get("parameters")
+        return {
+            "scaled": isinstance(parameters, dict) and parameters.get("observation") == "scaled"
+        }
+
+    @cached_property
     def _generator(self) -> np.random.Generator:
         return np.random.default_rng(0)
-
-
-def model_of(env: Any) -> Model:
-    """The model behind an environment, whether single, batched or wrapped."""
-    model = env if isinstance(env, Model) else getattr(getattr(env, "unwrapped", 0), "model", 0)
-    if not isinstance(model, Model):
-        raise ValueError(
-            f"expected an environment with a known model, such as gym.make('TokenAoII-v0'), "
-            f"got {env!r}"
-        )
-    return model
 
 
 def policy_for(model: Model, table: ArrayLike) -> Policy:

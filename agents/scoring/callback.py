@@ -6,15 +6,21 @@ from stable_baselines3.common.callbacks import BaseCallback
 
 from token_envs import checks
 
-from ..policies.policy import model_of
+from ..policies.policy import Policy
+from ..support.stacks import model_of
 from .evaluation import Score, evaluate
+from .tabulation import tabulate
 
 
 class ExactGapCallback(BaseCallback):
-    """Log `exact/cost` and `exact/gap` during any training run.
+    """Log `exact/cost` and `exact/gap` during any training run, in rows of their own.
+
+    The model is scored through its training environment, with any running statistics as they
+    stand. Training goes on exactly as it would without the callback.
 
     Args:
-        env: One environment like those being trained on, with the same observation wrappers.
+        env: The system on which to score, if that is not the one being trained on. Its own
+            wrappers are used only if the training environment cannot be.
         every: Steps between scores. The final model is scored too.
         deterministic: As for `evaluate`.
 
@@ -22,28 +28,49 @@ class ExactGapCallback(BaseCallback):
         history: The (steps, score) pairs so far.
 
     Raises:
-        ValueError: If `env` has no model, or `evaluate` refuses the agent.
+        ValueError: If `env` has no model; or, as training starts, if `evaluate` refuses the agent.
     """
 
-    def __init__(self, env: Any, every: int = 10_000, *, deterministic: bool = True) -> None:
+    def __init__(self, env: Any = None, every: int = 10_000, *, deterministic: bool = True) -> None:
         super().__init__()
-        model_of(env)
+        self._target = None if env is None else model_of(env)
         self.env, self.every = env, checks.integer("every", every, 1)
         self.deterministic = deterministic
         self.history: list[tuple[int, Score]] = []
 
+    def _on_training_start(self) -> None:
+        if not self.history:
+            self._score()  # to be refused now, and not after hours
+
     def _on_step(self) -> bool:
         if self.num_timesteps % self.every < self.training_env.num_envs:
-            self._score()
+            self._log(self._score())
         return True
 
     def _on_training_end(self) -> None:
-        self._score()
+        self._log(self._score())
 
-    def _score(self) -> None:
-        score = evaluate(self.env, self.model, deterministic=self.deterministic)
+    def _score(self) -> Score:
+        try:
+            model, table = tabulate(self.training_env, self.model, self.deterministic, frozen=True)
+            self._target = self._target or model
+            return evaluate(self._target, Policy(model.layout, table))
+        except ValueError:
+            if self.env is None:
+                raise
+        return evaluate(self.env, self.model, deterministic=self.deterministic)
+
+    def _log(self, score: Score) -> None:
         self.history.append((self.num_timesteps, score))
-        self.logger.record("exact/cost", score.cost)
-        self.logger.record("exact/gap", score.gap)
-        self.logger.record("time/total_timesteps", self.num_timesteps, exclude="tensorboard")
-        self.logger.dump(self.num_timesteps)
+        # What the algorithm has recorded belongs in the row that it will write itself.
+        logger = self.logger
+        records: list[Any] = [logger.name_to_value, logger.name_to_count, logger.name_to_excluded]
+        pending = [dict(record) for record in records]
+        for record in records:
+            record.clear()
+        logger.record("exact/cost", score.cost)
+        logger.record("exact/gap", score.gap)
+        logger.record("time/total_timesteps", self.num_timesteps, exclude="tensorboard")
+        logger.dump(self.num_timesteps)
+        for record, values in zip(records, pending, strict=True):
+            record.update(values)

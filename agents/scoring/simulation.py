@@ -1,6 +1,7 @@
 """Score a policy by sampling."""
 
 import os
+from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from typing import Any
@@ -11,11 +12,15 @@ from scipy.special import stdtrit
 from token_envs import checks
 from token_envs.arrays import Floats, Ints
 from token_envs.compiled import kernel
+from token_envs.model import Model
 from token_envs.sampling import Batch, Tables, advance, uniforms
 
 from ..planning.outcome import Outcome, summarise
-from ..support.progress import progress_bar
-from .tabulation import tabulate
+from ..support.progress import progress_bar, shown
+from ..support.stacks import model_of
+from .probing import NoTable
+from .rollouts import roll_out
+from .tabulation import agent_of, tabulate
 
 MAX_RUNS = 10_000_000
 BLOCK = 100  # runs to a task; fixed, so that results do not depend on the number of threads
@@ -43,9 +48,13 @@ def simulate(
     warmup: int | None = None,
     confidence: float = 0.95,
     deterministic: bool = True,
+    returns: str | None = None,
     progress: bool | None = False,
 ) -> Estimate:
     """Estimate what `evaluate` computes, from independent runs.
+
+    Where `evaluate` refuses memory or chance, this runs the real wrappers and the real agent,
+    which is thousands of times slower than running a table: ask for fewer slots and runs.
 
     Args:
         env: As for `evaluate`.
@@ -57,13 +66,15 @@ def simulate(
             empty buckets, which would otherwise bias the average.
         confidence: The level of the Student t interval over the runs.
         deterministic: As for `evaluate`.
+        returns: As for `evaluate`.
         progress: Show a progress bar.
 
     Returns:
         The sampled `cost`, `rates` and `at_cap`, and the cost's `interval`.
 
     Raises:
-        ValueError: If an argument is out of range, or `evaluate` would refuse the policy.
+        ValueError: If an argument is out of range, the policy does not fit the environment, or
+            the model is too large.
     """
     slots, runs = checks.integer("slots", slots, 1), checks.integer("runs", runs, 2, MAX_RUNS)
     warmup = slots // 10 if warmup is None else checks.integer("warmup", warmup, 0)
@@ -71,7 +82,30 @@ def simulate(
     streams = np.random.SeedSequence(checks.integer("seed", seed, 0)).generate_state(
         runs, np.uint64
     )
-    model, table = tabulate(env, policy, deterministic)
+    with progress_bar("simulating", runs, progress) as report:
+        try:
+            model, table = tabulate(env, policy, deterministic, returns)
+        except NoTable:
+            model, table = model_of(env), None
+        if table is None:
+            agent = agent_of(policy), deterministic, returns
+            told = report if shown(progress) else None
+            costs, counts = roll_out(env, *agent, streams, warmup, slots, told)
+        else:
+            costs, counts = _run_table(model, table, streams, warmup, slots, report)
+    outcome = summarise(model.system, counts / counts.sum())
+    return Estimate(**vars(outcome), interval=t_interval(costs, confidence))
+
+
+def _run_table(
+    model: Model,
+    table: Floats,
+    streams: Any,
+    warmup: int,
+    slots: int,
+    report: Callable[[int], None],
+) -> tuple[Floats, Floats]:
+    """The mean cost of each run, and the visits to each system state and action."""
     system, tables, chances = model.system, Tables.of(model), table.ravel()
 
     def run(first: int) -> tuple[Floats, Ints]:
@@ -87,16 +121,14 @@ def simulate(
 
     costs, counts = list[float](), np.zeros((system.size, 2))
     threads = ThreadPoolExecutor(os.cpu_count())
-    with progress_bar("simulating", runs, progress) as report:
-        try:
-            for means, visits in threads.map(run, range(0, runs, BLOCK)):
-                costs.extend(means)
-                counts += visits
-                report(len(costs))
-        finally:
-            threads.shutdown(cancel_futures=True)
-    outcome = summarise(system, counts / counts.sum())
-    return Estimate(**vars(outcome), interval=t_interval(np.array(costs), confidence))
+    try:
+        for means, visits in threads.map(run, range(0, streams.size, BLOCK)):
+            costs.extend(means)
+            counts += visits
+            report(len(costs))
+    finally:
+        threads.shutdown(cancel_futures=True)
+    return np.array(costs), counts
 
 
 def t_interval(samples: Floats, confidence: float = 0.95) -> tuple[float, float]:

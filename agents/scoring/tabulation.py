@@ -1,141 +1,154 @@
-"""Turn anything that acts into a table of update probabilities."""
+"""Turn anything that acts into a table of update probabilities, or say why there is none.
 
-import inspect
-from collections.abc import Callable
+The base environment is put in each state in turn. The agent is shown what the real wrappers make
+of it, and its answer goes down through them to the base. A seeded run then checks the table.
+"""
+
+import warnings
 from typing import Any
 
-import gymnasium as gym
 import numpy as np
 
 from token_envs.arrays import Floats, Ints
-from token_envs.layout import Layout
 from token_envs.model import Model
-from token_envs.wrappers import MaskInObservation
 
 from ..policies.baselines import Uniform
-from ..policies.policy import Policy, model_of
+from ..policies.policy import Policy
+from ..support import stacks
 from ..support.limits import check_size
+from ..support.snapshots import Snapshot
+from . import reading, signs
+from .actors import Actor, Predictor, actor_for
+from .probing import SUSPICION, NoTable, check_faults, check_stack
+from .rig import ACTIONS, Rig, borrowed
 
-BATCH = 8192
-REPEAT_CHECKS = 500
+RUN, JUMPS, FEWEST_STEPS = 1100, 300, 40
+ROUNDING = 1e-5
 
 
-def tabulate(env: Any, policy: Any, deterministic: bool = True) -> tuple[Model, Floats]:
-    """The model on which `policy` is stationary, and its table there."""
-    model = model_of(env)
-    if isinstance(policy, Uniform):
-        model = policy.extend(model)
-        check_size(model.layout.size)
-        return model, model.layout.allowed.astype(np.float64)
-    layout = model.layout
-    check_size(layout.size)
-    if isinstance(getattr(policy, "policy", None), Policy):  # a solution stands for its policy
-        policy = policy.policy
+def tabulate(
+    env: Any,
+    policy: Any,
+    deterministic: bool = True,
+    returns: str | None = None,
+    *,
+    frozen: bool = False,
+) -> tuple[Model, Floats]:
+    """The model on which `policy` is stationary, and its table there.
+
+    With `frozen`, running statistics are taken as they stand.
+    """
+    model, policy = stacks.model_of(env), agent_of(policy)
+    check_size(model.layout.size)
+    if returns is None and isinstance(policy, Policy | Uniform):
+        (policy.allowed if isinstance(policy, Uniform) else policy).check_fits(model.layout)
+        if not isinstance(env, Model) and not stacks.is_bare(env):
+            with borrowed(env, frozen=frozen) as stack:
+                policy = _seen_through(Rig(stack), policy)
+        if isinstance(policy, Uniform):
+            model = policy.extend(model)
+            check_size(model.layout.size)
+            return model, model.layout.allowed.astype(np.float64)
+        return model, Policy(model.layout, policy.table).table
+    with borrowed(env, policy, frozen=frozen) as stack:
+        actor = actor_for(policy, stack, deterministic, returns)
+        table = _actor_table(Rig(stack, policy, masks=actor.masks), actor)
+    return model, Policy(model.layout, table).table
+
+
+def agent_of(policy: Any) -> Any:
+    """A solution stands for its policy."""
+    return policy.policy if isinstance(getattr(policy, "policy", None), Policy) else policy
+
+
+def _seen_through(rig: Rig, policy: Policy | Uniform) -> Policy | Uniform:
+    """The policy that the base environment experiences."""
+    check_stack(rig)
+    reading.check_actions(rig.env)
+    read, allowed = reading.cells_read(rig, policy), np.flatnonzero(rig.layout.allowed)
+    idle, update = (rig.effects(allowed, np.full(allowed.size, action)) for action in (0, 1))
+    check_faults(rig)
     if isinstance(policy, Policy):
-        policy.check_fits(layout)
-        table = policy.table
-    elif hasattr(policy, "predict"):
-        table = model_table(policy, layout, _view(env), deterministic)
-    elif callable(policy):
-        table = _function_table(policy, layout, _view(env))
-    else:
-        raise ValueError(
-            f"a policy must be a Policy, a function of the observation, or a model with "
-            f"predict(), got {policy!r}"
-        )
-    return model, Policy(layout, table).table
+        table, chances = np.zeros(rig.layout.size), policy.table.flat[read[allowed]]
+        table[allowed] = (1 - chances) * idle + chances * update
+        return Policy(rig.layout, table)
+    if (read != np.arange(read.size)).any() or idle.any() or not update.all():
+        raise NoTable(f"uniform has counters, and {rig.env} changes what they count")
+    return policy
 
 
-def model_table(
-    agent: Any, layout: Layout, view: Callable[[Ints], Any] | None, deterministic: bool
-) -> Floats:
-    """Ask a Stable-Baselines3 model, or anything with its `predict`, about every observation."""
-    observations, allowed = layout.observations(), layout.allowed.ravel()
-    space = getattr(agent, "observation_space", None)
-    if view is None and isinstance(space, gym.spaces.MultiDiscrete) and space != layout.space():
-        raise ValueError(f"the model was trained on {space}, but the environment has ({layout})")
-    takes_masks = "action_masks" in inspect.signature(agent.predict).parameters
-    normaliser = getattr(agent, "get_vec_normalize_env", lambda: None)()
-    table = np.zeros(layout.size)
-    for first in range(0, layout.size, BATCH):
-        part = slice(first, first + BATCH)
-        batch: Any = observations[part]
-        if view is not None:
-            batch = _stack([view(observation) for observation in batch])
-        if normaliser is not None:
-            batch = normaliser.normalize_obs(batch)
-        masks = np.column_stack([np.ones_like(allowed[part]), allowed[part]])
-        extra = {"action_masks": masks} if takes_masks else {}
-        actions, memory = agent.predict(batch, deterministic=True, **extra)
-        if memory is not None:
-            raise ValueError("a recurrent model has no table, so it cannot be scored exactly")
-        table[part] = np.ravel(actions) if deterministic else _update_chances(agent, batch, extra)
+def _actor_table(rig: Rig, actor: Actor) -> Floats:
+    rig.restart(0)
+    if isinstance(actor, Predictor):
+        signs.check_space(rig, actor)
+    check_stack(rig)
+    if isinstance(actor, Predictor):
+        signs.warn_of_signs(rig, actor)
+    allowed, table = np.flatnonzero(rig.layout.allowed), np.zeros(rig.layout.size)
+    if not rig.bare:  # no action matters in these states, but a wrapper may misbehave there
+        for cells in reading.chunks(np.flatnonzero(~rig.layout.allowed)):
+            rig.sight_of(cells)
+    # Asking in large batches is much faster, but wrong for an agent that reads the live state.
+    for live in (actor.live, True)[actor.live :] if allowed.size else ():
+        rig.restart(0)
+        before = Snapshot(rig.env, actor.agent)
+        answers = np.vstack([_ask(rig, actor, cells, live) for cells in reading.chunks(allowed)])
+        patience = SUSPICION if before.drew() else 1
+        table[allowed] = _updates(rig, actor, allowed, answers)
+        cell = _contradiction(rig, actor, allowed, answers, table, patience)
+        if cell is None:
+            break
+        if live:
+            state = np.unravel_index(cell, rig.layout.shape) + rig.layout.lows
+            raise NoTable(
+                f"{actor.name} gave two answers at {state.tolist()}: it has memory or draws",
+                "An agent that only draws can return its probabilities instead. ",
+            )
+    check_faults(rig)
     return table
 
 
-def _update_chances(agent: Any, batch: Any, extra: dict[str, Any]) -> Any:
-    network = getattr(agent, "policy", agent)
-    if not hasattr(network, "get_distribution"):
-        raise ValueError(
-            f"deterministic=False needs a model with an action distribution, such as PPO or A2C, "
-            f"got {type(agent).__name__}"
-        )
-    distribution = network.get_distribution(network.obs_to_tensor(batch)[0], **extra)
-    return distribution.distribution.probs[:, 1].detach().cpu().numpy()
+def _ask(rig: Rig, actor: Actor, cells: Ints, live: bool) -> Floats:
+    if not live:
+        return actor.answers(rig.sight_of(cells))
+    answers = []
+    for group in rig.groups(cells.size):
+        rig.land(cells[group])
+        answers.append(actor.answers(rig.sight()))
+    return np.vstack(answers)[: cells.size]
 
 
-def _function_table(
-    function: Callable[[Any], Any], layout: Layout, view: Callable[[Ints], Any] | None
-) -> Floats:
-    def ask(observation: Ints) -> float:
-        answer = function(view(observation.copy()) if view else observation.copy())
-        value = np.asarray(answer)
-        if value.size != 1 or value.dtype.kind not in "biuf" or not 0 <= value.item() <= 1:
-            raise ValueError(
-                f"a policy function must return 0, 1 or the probability of updating, "
-                f"got {answer!r} at {observation.tolist()}"
-            )
-        return float(value.item())
-
-    observations, table = layout.observations(), np.zeros(layout.size)
-    asked = np.flatnonzero(layout.allowed)
-    table[asked] = [ask(observations[index]) for index in asked]
-    for index in np.random.default_rng(0).choice(asked, REPEAT_CHECKS if asked.size else 0):
-        if abs(ask(observations[index]) - table[index]) > 1e-6:
-            raise ValueError(
-                f"the policy function gave two answers at {observations[index].tolist()}; to be "
-                "scored it must have no memory, and return the probability of updating "
-                "instead of drawing an action"
-            )
-    return table
+def _updates(rig: Rig, actor: Actor, cells: Ints, answers: Floats) -> Floats:
+    """The chance that each answer reaches the base as an update."""
+    if not actor.discrete:
+        return rig.effects(cells, actor.unflattened(answers)).clip(0).astype(np.float64)
+    where, choices = np.nonzero(answers)
+    moves = rig.effects(cells[where], rig.actions[choices])
+    updates, total = (np.bincount(where, answers[where, choices] * w) for w in (moves == 1, 1))
+    return np.asarray(updates / total)
 
 
-def _view(env: Any) -> Callable[[Ints], Any] | None:
-    """What the observation wrappers around `env` make of an observation, if there are any."""
-    steps = []
-    while isinstance(env, gym.Wrapper):
-        if isinstance(env, gym.ObservationWrapper):
-            if getattr(env, "update_running_mean", False):
-                raise ValueError(
-                    f"{type(env).__name__} changes with each observation; set its "
-                    "update_running_mean to False before scoring"
-                )
-            steps.append(env)
-        env = env.env
-
-    def view(plain: Ints) -> Any:
-        observation: Any = plain
-        for wrapper in reversed(steps):
-            if isinstance(wrapper, MaskInObservation):
-                observation = wrapper.pack(observation, np.array([True, env.layout.allows(plain)]))
-            else:
-                observation = wrapper.observation(observation)
-        return observation
-
-    return view if steps else None
-
-
-def _stack(observations: list[Any]) -> Any:
-    if isinstance(observations[0], dict):
-        return {key: np.stack([o[key] for o in observations]) for key in observations[0]}
-    return np.stack(observations)
+def _contradiction(
+    rig: Rig, actor: Actor, allowed: Ints, answers: Floats, table: Floats, patience: int
+) -> int | None:
+    """Run the real agent through the real stack. Return a cell where it answers otherwise."""
+    draw, is_allowed = np.random.default_rng(0), rig.layout.allowed.ravel()
+    run, jumps = (max(steps // rig.size, FEWEST_STEPS) for steps in (RUN, patience * JUMPS))
+    rig.restart(1)
+    for step in range(run + jumps):
+        cells = rig.cells()
+        matters, rows = is_allowed[cells], allowed.searchsorted(cells).clip(max=allowed.size - 1)
+        given = answers[rows]
+        try:
+            with warnings.catch_warnings(action="ignore"):
+                given = actor.answers(rig.sight())
+        except Exception:
+            if matters.all():  # an agent need have no answer where it cannot update
+                raise
+        if (differs := matters & (abs(given - answers[rows]) > ROUNDING).any(axis=1)).any():
+            return int(cells[differs][0])
+        rig.step(actor.drawn(given, draw), None if step < run else draw.choice(allowed, rig.size))
+        certain = (table[cells] % 1 == 0) & (given == answers[rows]).all(axis=1) & (rig.moves >= 0)
+        if (certain & (rig.moves != table[cells])).any():
+            rig.faults.add(ACTIONS)
+    return None

@@ -7,8 +7,8 @@ from typing import Any
 
 from token_envs import checks
 
-from ...policies.policy import model_of
 from ...support.limits import MAX_STATES
+from ...support.stacks import model_of
 from ..outcome import relative_gap
 from ..tokens import token_solution
 from .solver import solve_constrained

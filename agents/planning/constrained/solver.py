@@ -9,8 +9,9 @@ from token_envs import checks
 from token_envs.arrays import Floats
 from token_envs.model import Model
 
-from ...policies.policy import Policy, model_of
+from ...policies.policy import Policy
 from ...support.files import PathLike
+from ...support.stacks import model_of
 from ..algebra.direct import Direct
 from ..algebra.mdp import Mdp
 from ..linear_program import linear_program
