@@ -1,5 +1,7 @@
 """Agents as a user would write them, for the benchmark's tests."""
 
+import contextlib
+import itertools
 import os
 import time
 from pathlib import Path
@@ -25,8 +27,24 @@ def raising(env, checkpoints, seed):
 
 
 def dying(env, checkpoints, seed):
+    yield lambda _: 1
     os._exit(1)
 
 
 def lazy(env, checkpoints, seed):
     yield lambda _: 1
+
+
+def hanging(env, checkpoints, seed):
+    """It signs in, so that a test can find its process."""
+    yield lambda _: 1
+    if folder := os.environ.get("SIGN_IN"):
+        Path(folder, f"{os.getpid()}.pid").touch()
+    while True:
+        with contextlib.suppress(Exception):
+            time.sleep(0.05)
+
+
+def deaf(env, checkpoints, seed):
+    yield lambda _: 1
+    sum(itertools.repeat(0))  # one call into C, which never looks for a signal

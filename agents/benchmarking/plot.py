@@ -1,5 +1,7 @@
 """A benchmark's learning curves and interquartile means."""
 
+from collections.abc import Iterable
+
 import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
@@ -21,7 +23,7 @@ def curves_figure(results: BenchmarkResults) -> Figure:
                 quartiles = [
                     np.percentile(g, [50, 25, 75], method="nearest") for g in gaps.values()
                 ]
-                style.band(axes, list(gaps), np.array(quartiles), index)
+                style.band(axes, _taken(results, agent, gaps, task), np.array(quartiles), index)
         if (greedy := results.references[task]["greedy"]) is not None:
             axes.axhline(greedy, color="0.55", linewidth=1)
         axes.set_title(style.literal(task), fontsize=10)
@@ -29,7 +31,7 @@ def curves_figure(results: BenchmarkResults) -> Figure:
     grid[0].set_ylim(bottom=0)
     for axes in grid[len(tasks) :]:
         axes.set_visible(False)
-    figure.supxlabel("training steps", fontsize=11)
+    figure.supxlabel("steps taken", fontsize=11)
     figure.supylabel("exact gap: median and quartiles", fontsize=11)
     handles = [*_handles(results), Line2D([], [], color="0.55", linewidth=1)]
     labels = [*map(style.literal, agents), "greedy"]
@@ -46,13 +48,30 @@ def iqm_figure(results: BenchmarkResults) -> Figure:
             steps: mean for steps in agent["checkpoints"] if (mean := results.iqm(name, steps))
         }
         if means:
-            style.band(axes, list(means), np.array(list(means.values())), index)
+            style.band(axes, _taken(results, name, means), np.array(list(means.values())), index)
     style.gap_axes(axes)
-    axes.set(xlabel="training steps", ylabel="exact gap to the optimum", ylim=(0, None))
+    axes.set(xlabel="steps taken", ylabel="exact gap to the optimum", ylim=(0, None))
     counts = f"{len(results.settings['tasks'])} tasks × {len(results.settings['seeds'])} seeds"
     axes.set_title(f"Interquartile mean over {counts}, with 95% intervals", fontsize=10)
     axes.legend(_handles(results), list(map(style.literal, agents)), frameon=False, handlelength=3)
     return figure
+
+
+def _taken(
+    results: BenchmarkResults, agent: str, marks: Iterable[int], task: str | None = None
+) -> list[float]:
+    """The median count at each checkpoint. One that is unknown is NaN, and is not drawn.
+
+    The checkpoint stands in where nothing was counted, which the logarithmic axis could not show.
+    """
+    counts: dict[int, list[float]] = {mark: [] for mark in marks}
+    for cell in results.cells:
+        for point in (
+            cell["curve"] if cell["agent"] == agent and task in (None, cell["task"]) else ()
+        ):
+            taken = point.get("taken", 0)
+            counts.get(point["steps"], []).append(np.nan if taken is None else taken)
+    return [float(np.median(found)) or mark for mark, found in counts.items()]
 
 
 def _handles(results: BenchmarkResults) -> list[Line2D]:

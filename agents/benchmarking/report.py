@@ -7,7 +7,7 @@ import numpy as np
 
 from ..support.files import write_csv, write_text
 from ..support.text import aligned
-from .results import VERSION, BenchmarkResults
+from .results import SINCE_VERSION_2, VERSION, BenchmarkResults
 
 FILES = ("results.csv", "runs.csv", "summary.md", "summary.tex", "curves.png", "iqm.png")
 CAPTION = (
@@ -51,8 +51,25 @@ def failures(results: BenchmarkResults) -> list[str]:
     return [f"{agent} failed in {n} run(s): {error}" for (agent, error), n in counts.items()]
 
 
+def excesses(results: BenchmarkResults) -> list[str]:
+    """One line for each agent that ended over its steps, and each task where it overspent."""
+    lines, rows = [], results.rows
+    for name, agent in results.settings["agents"].items():
+        budget = agent["checkpoints"][-1]
+        last = [row for row in rows if (row["agent"], row["steps"]) == (name, budget)]
+        if (taken := max((row["taken"] or 0 for row in last), default=0)) > budget:
+            lines.append(f"{name} took up to {taken:,} steps, to finish its rollouts.")
+        for task in results.references:
+            if over := [r["overspend"] for r in last if r["task"] == task and r["overspend"]]:
+                worst = f"by up to {100 * max(over):.3g}%"
+                lines.append(f"{name} overspent on {task} in {len(over)} run(s), {worst}.")
+    return lines
+
+
 def as_text(results: BenchmarkResults) -> str:
-    return "\n".join([*aligned(table(results)), _caption(results), *failures(results)])
+    return "\n".join(
+        [*aligned(table(results)), _caption(results), *excesses(results), *failures(results)]
+    )
 
 
 def write_report(results: BenchmarkResults, folder: Path) -> None:
@@ -60,8 +77,9 @@ def write_report(results: BenchmarkResults, folder: Path) -> None:
     from . import plot
 
     key, stamp = ["task", "agent", "seed"], {"format_version": VERSION}
-    columns = [*key, "steps", "cost", "optimum", "gap", *stamp]
-    write_csv(folder / "results.csv", columns, [row | stamp for row in results.rows])
+    columns = [*key, "steps", "cost", "optimum", "gap", *stamp, *SINCE_VERSION_2]
+    flat = [row | stamp | {"rates": " ".join(map(str, row["rates"] or ()))} for row in results.rows]
+    write_csv(folder / "results.csv", columns, flat)
     columns = [*key, "seconds", "error", *stamp]
     write_csv(folder / "runs.csv", columns, [cell | stamp for cell in results.cells])
     rows = table(results)
@@ -85,6 +103,7 @@ def _markdown(results: BenchmarkResults, rows: list[list[str]]) -> str:
     versions = {", ".join(map(" ".join, cell["versions"].items())) for cell in results.cells}
     notes = [
         _caption(results),
+        *excesses(results),
         *failures(results),
         f"Suite: {results.settings['suite'] or 'custom'}.",
         f"Seeds: {', '.join(map(str, results.settings['seeds']))}.",

@@ -2,10 +2,12 @@
 
 import math
 from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+import filelock
 import numpy as np
 from scipy import stats
 
@@ -13,8 +15,9 @@ from token_envs.arrays import Floats
 
 from ..support.files import PathLike, plain, read_json, write_json
 
-VERSION = 1
-SETTINGS, CELLS = "benchmark.json", "cells"
+VERSION = 2
+SETTINGS, CELLS, LOCK = "benchmark.json", "cells", ".lock"
+SINCE_VERSION_2 = ("taken", "rates", "overspend")
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -24,7 +27,8 @@ class BenchmarkResults:
     Attributes:
         settings: The suite, tasks, agents, checkpoints and seeds.
         references: For each task, the `optimum` and the gap of `greedy`, computed for this run.
-        cells: One record per run: its `curve` or its `error`, `seconds` and `versions`.
+        cells: One record per run: its `curve` as far as it got, any `error`, `seconds` and
+            `versions`.
     """
 
     settings: dict[str, Any]
@@ -59,11 +63,17 @@ class BenchmarkResults:
 
     @property
     def rows(self) -> list[dict[str, Any]]:
-        """One row per task, agent, seed and checkpoint, ready for `pandas.DataFrame`."""
+        """One row per task, agent, seed and checkpoint, ready for `pandas.DataFrame`.
+
+        `steps` is the checkpoint, and `taken` the steps counted by then. `rates` has one entry for
+        each budget, and `overspend` is the largest share by which one is passed. These three are
+        None where they were not recorded.
+        """
         return [
             {key: cell[key] for key in ("task", "agent", "seed")}
             | point
             | {"optimum": self.references[cell["task"]]["optimum"]}
+            | {key: point.get(key) for key in SINCE_VERSION_2}
             for cell in self.cells
             for point in cell["curve"]
         ]
@@ -74,7 +84,7 @@ class BenchmarkResults:
         return [cell for cell in self.cells if cell["error"]]
 
     def gaps(self, task: str, agent: str) -> dict[int, Floats]:
-        """At each checkpoint, the gap of every seed that finished."""
+        """At each checkpoint, the gap of every seed that reached it."""
         found: dict[int, list[float]] = {}
         for cell in self.cells:
             for point in cell["curve"] if (cell["task"], cell["agent"]) == (task, agent) else ():
@@ -119,6 +129,20 @@ def cell_names(settings: dict[str, Any]) -> Iterator[tuple[str, str, str, int]]:
                 yield f"agent{a}-task{t}-seed{int(seed)}.json", task, agent, seed
 
 
+@contextmanager
+def in_use(folder: Path) -> Iterator[None]:
+    """Keep other runs out. The system frees the lock if this process is killed."""
+    folder.mkdir(parents=True, exist_ok=True)
+    try:
+        lock = filelock.FileLock(folder / LOCK).acquire(timeout=0)
+    except filelock.Timeout:
+        raise BlockingIOError(
+            f"{folder} is in use by another benchmark; wait for it, or choose another folder"
+        ) from None
+    with lock:
+        yield
+
+
 def begin(folder: Path, settings: dict[str, Any], references: dict[str, Any]) -> None:
     """Start a benchmark in `folder`, or check that the one there is the same."""
     if (folder / SETTINGS).exists():
@@ -129,7 +153,6 @@ def begin(folder: Path, settings: dict[str, Any], references: dict[str, Any]) ->
                 "Repeat those settings, or choose another folder"
             )
     else:
-        folder.mkdir(parents=True, exist_ok=True)
         content = {"settings": settings, "references": references}
         write_json(folder / SETTINGS, "benchmark", VERSION, content)
     (folder / CELLS).mkdir(exist_ok=True)

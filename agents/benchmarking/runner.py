@@ -1,9 +1,10 @@
 """Run a benchmark, or resume one."""
 
-import hashlib
 import itertools
+import os
 import pkgutil
-from collections.abc import Mapping, Sequence
+import tempfile
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -18,15 +19,17 @@ from ..policies.baselines import BASELINES, baseline
 from ..scoring.evaluation import evaluate
 from ..support import extras
 from ..support.files import PathLike, write_json
-from ..support.loading import explained, make
+from ..support.loading import explained, make, resolve
 from ..support.progress import progress_bar
 from ..support.stacks import model_of
 from . import report, results
-from .cells import Agent, Cell
+from .cells import Cell
+from .fingerprints import changes, fingerprint
 from .results import BenchmarkResults
 from .suite import SUITE, TASKS, checkpoints
 from .workers import run_cells, workers
 
+Agent = str | Callable[..., Any]
 OWN_AGENT_STEPS = 100_000
 MAX_SEEDS = 10_000
 
@@ -40,6 +43,8 @@ def benchmark(
     steps: int | None = None,
     jobs: int = -1,
     scheduler: str | None = None,
+    time_limit: float | None = None,
+    accept_changes: bool = False,
     progress: bool | None = None,
 ) -> BenchmarkResults:
     """Run every agent on every task with every seed, and write the results into `out`.
@@ -50,13 +55,16 @@ def benchmark(
         out: The folder.
         agents: Names of learners or baselines, "module:function" strings, or functions; or a
             mapping from labels to those. A function takes `(env, checkpoints, seed)` and yields
-            one policy for each checkpoint, trained on at most that many steps.
+            one policy for each checkpoint, trained on at most that many steps. If it wraps the
+            environment, it yields `(policy, wrapped)`.
         tasks: Names from the suite or environment ids; or a mapping from labels to environments.
             By default, the whole suite.
         seeds: A number n, for seeds 0 to n − 1, or the seeds themselves.
         steps: The budget of every agent. By default, each learner has its own, and others 1e5.
         jobs: Local processes; -1 is one per core, and 1 runs in this process.
         scheduler: The address of a Dask scheduler to use instead.
+        time_limit: The seconds that each run may take, apart from computing its scores.
+        accept_changes: Resume although an agent's code or arguments have changed.
         progress: Show a progress bar. By default, only in a terminal.
 
     Returns:
@@ -64,11 +72,15 @@ def benchmark(
             among the `failures`, and raises nothing.
 
     Raises:
-        ValueError: If an agent or a task is unknown, or `out` holds other settings.
-        OSError: If `out` holds files of no benchmark, or the scheduler cannot be reached.
+        ValueError: If an agent or a task is unknown, or `out` holds other settings or the runs
+            of an agent that has since changed.
+        OSError: If `out` holds files of no benchmark or is in use, or if the scheduler cannot be
+            reached.
     """
     if jobs != -1:
         checks.integer("jobs", jobs, 1)
+    if time_limit is not None:
+        time_limit = checks.positive("time_limit", time_limit)
     folder, sources, envs = Path(out), _agents(agents), _tasks(tasks)
     steps = None if steps is None else step_count(steps)
     settings: dict[str, Any] = {
@@ -80,42 +92,70 @@ def benchmark(
     for name in () if (folder / results.SETTINGS).exists() else (*report.FILES, results.CELLS):
         if (folder / name).exists():
             raise FileExistsError(f"{folder / name} belongs to no benchmark; choose another folder")
-    references = {
-        name: {
-            "optimum": optimum(model_of(env)),
-            "greedy": evaluate(env, baseline("greedy", env)).gap,
-        }
-        for name, env in envs.items()
-    }
+    prints = {name: _fingerprint(source) for name, source in sources.items()}
 
-    with workers(jobs, scheduler) as deaths:
-        results.begin(folder, settings, references)
-        stored = BenchmarkResults.load(folder).cells
-        finished = {(c["task"], c["agent"], c["seed"]) for c in stored if not c["error"]}
-        cells = [
-            Cell(
-                file,
-                task,
-                agent,
-                seed,
-                settings["agents"][agent]["checkpoints"],
-                envs[task],
-                sources[agent],
-            )
-            for file, task, agent, seed in results.cell_names(settings)
-            if (task, agent, seed) not in finished
-        ]
-        done, total = itertools.count(len(finished) + 1), len(finished) + len(cells)
-        with progress_bar(f"running {len(cells)} of {total} cells", total, progress) as advance:
-
-            def keep(file: str, record: dict[str, Any]) -> None:
-                write_json(folder / results.CELLS / file, "benchmark cell", results.VERSION, record)
-                advance(next(done))
-
-            run_cells(cells, deaths, keep)
-    recorded = BenchmarkResults.load(folder)
-    report.write_report(recorded, folder)
+    with workers(jobs, scheduler) as deaths, results.in_use(folder):
+        results.begin(folder, settings, {name: _references(env) for name, env in envs.items()})
+        stored = [cell for cell in BenchmarkResults.load(folder).cells if not cell["error"]]
+        if not accept_changes:
+            _check_unchanged(folder, stored, prints)
+        finished = {(cell["task"], cell["agent"], cell["seed"]) for cell in stored}
+        with tempfile.TemporaryDirectory(prefix="token-envs-") as notes:
+            cells = [
+                Cell(
+                    file=file,
+                    task=task,
+                    agent=agent,
+                    seed=seed,
+                    checkpoints=settings["agents"][agent]["checkpoints"],
+                    env=envs[task],
+                    source=sources[agent],
+                    fingerprint=prints[agent],
+                    time_limit=time_limit,
+                    parent=os.getpid(),
+                    notes=Path(notes, file),
+                )
+                for file, task, agent, seed in results.cell_names(settings)
+                if (task, agent, seed) not in finished
+            ]
+            _run(folder, cells, len(finished), deaths, progress)
+        recorded = BenchmarkResults.load(folder)
+        report.write_report(recorded, folder)
     return recorded
+
+
+def _run(
+    folder: Path, cells: list[Cell], finished: int, deaths: Any, progress: bool | None
+) -> None:
+    done, total = itertools.count(finished + 1), finished + len(cells)
+    with progress_bar(f"running {len(cells)} of {total} cells", total, progress) as advance:
+
+        def keep(file: str, record: dict[str, Any]) -> None:
+            write_json(folder / results.CELLS / file, "benchmark cell", results.VERSION, record)
+            advance(next(done))
+
+        run_cells(cells, deaths, keep)
+
+
+def _references(env: Any) -> dict[str, float]:
+    model = model_of(env)
+    return {"optimum": optimum(model), "greedy": evaluate(model, baseline("greedy", model)).gap}
+
+
+def _fingerprint(source: Agent) -> dict[str, str]:
+    """The built-in agents have none: each cell records this package's version."""
+    return {} if isinstance(source, str) and ":" not in source else fingerprint(resolve(source))
+
+
+def _check_unchanged(folder: Path, finished: list[Any], prints: dict[str, dict[str, str]]) -> None:
+    for cell in finished:
+        now = prints[cell["agent"]]
+        if changed := changes(cell.get("fingerprint", now), now):
+            raise ValueError(
+                f"agent {cell['agent']} has changed since its runs in {folder}: "
+                f"{', '.join(changed[:5])}{', ...' * (len(changed) > 5)}. Choose another folder, "
+                "or keep those runs with accept_changes=True (--accept-changes)"
+            )
 
 
 def _agents(agents: Sequence[Agent] | Mapping[str, Agent] | None) -> dict[str, Agent]:
@@ -171,18 +211,4 @@ def _agent_settings(source: Agent, steps: int | None) -> dict[str, Any]:
 
 def _task_settings(model: Model) -> dict[str, Any]:
     """The digest notices a system that was edited but kept its id and its parameters."""
-    system = model.system
-    tables = (
-        *system.rows,
-        system.cost,
-        system.start,
-        system.rates,
-        system.applies,
-        system.can_update,
-    )
-    digest = hashlib.sha256(b"".join(table.astype("<f4").tobytes() for table in tables))
-    return {
-        "env_id": model.env_id,
-        "parameters": model.parameters,
-        "tables": digest.hexdigest()[:16],
-    }
+    return {"env_id": model.env_id, "parameters": model.parameters, "tables": model.system.digest}

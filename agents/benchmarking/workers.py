@@ -1,5 +1,9 @@
 """Run cells on local processes or on a Dask cluster."""
 
+import os
+import threading
+import time
+import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any
@@ -11,13 +15,15 @@ from ..support import extras
 from .cells import Cell, run_cell
 
 CONNECT_SECONDS = 10
+WATCH_SECONDS = 0.25
 
 
 @contextmanager
 def workers(jobs: int, scheduler: str | None) -> Iterator[tuple[type[Exception], ...]]:
     """Set joblib's backend, and yield the errors that mean a worker has died."""
     if scheduler is None:
-        with joblib.parallel_config("loky", n_jobs=jobs, max_nbytes=None):
+        watch = {"initializer": _end_with, "initargs": (os.getpid(),)}
+        with joblib.parallel_config("loky", n_jobs=jobs, max_nbytes=None, **watch):
             yield (BrokenProcessPool,)
         return
     extras.require("cluster")
@@ -51,13 +57,32 @@ def run_cells(
     left = {cell.file: cell for cell in cells}
     try:
         parallel = joblib.Parallel(batch_size=1, return_as="generator_unordered")
-        for file, record in parallel(joblib.delayed(run_cell)(cell) for cell in cells):
-            keep(file, record)
-            del left[file]
+        records = parallel(joblib.delayed(run_cell)(cell) for cell in cells)
+        try:
+            for file, record in records:
+                keep(file, record)
+                del left[file]
+        finally:  # this ends the workers at once, if any are still busy
+            with warnings.catch_warnings(action="ignore"):
+                records.close()
     except deaths:
-        if len(cells) == 1:
-            keep(cells[0].file, cells[0].record([], 0.0, "the worker process died"))
-            return
+        for cell in list(left.values()):
+            record, late = cell.remains()
+            cell.notes.unlink(missing_ok=True)
+            if late or len(cells) == 1:
+                keep(left.pop(cell.file).file, record)
         rest = list(left.values())
         for half in filter(None, (rest[: len(rest) // 2], rest[len(rest) // 2 :])):
             run_cells(half, deaths, keep)
+
+
+def _end_with(parent: int) -> None:
+    """In a worker. A parent that is killed cannot end its workers, so they watch it."""
+
+    def watch() -> None:
+        while os.getppid() == parent:
+            time.sleep(WATCH_SECONDS)
+        os._exit(1)
+
+    if os.name == "posix":
+        threading.Thread(target=watch, daemon=True).start()

@@ -89,6 +89,12 @@ def benchmark(
     scheduler: Annotated[
         str | None, typer.Option(metavar="ADDRESS", help="Run on this Dask scheduler instead.")
     ] = None,
+    time_limit: Annotated[
+        float | None, typer.Option(metavar="SECONDS", help="Fail a run that takes longer.")
+    ] = None,
+    accept_changes: Annotated[
+        bool, typer.Option("--accept-changes", help="Resume although an agent has been edited.")
+    ] = False,
     as_json: options.Json = False,
 ) -> None:
     """Run agents x tasks x seeds. The same command resumes an unfinished run."""
@@ -109,6 +115,8 @@ def benchmark(
         steps=None if steps is None else options.value_of(steps),
         jobs=jobs,
         scheduler=scheduler,
+        time_limit=time_limit,
+        accept_changes=accept_changes,
         progress=True,
     )
     data = {

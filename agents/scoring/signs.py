@@ -16,6 +16,10 @@ from .rig import Rig, borrowed, own_normaliser
 SAMPLE = 64
 
 
+class Doubt(RuntimeWarning):
+    """A score is exact for the stack that was given, which may not be the one that was meant."""
+
+
 def check_space(rig: Rig, actor: Predictor) -> None:
     """Refuse observations that the model cannot have been trained on."""
     known, given = (
@@ -39,7 +43,7 @@ def warn_of_signs(rig: Rig, actor: Predictor) -> None:
         warnings.warn(
             f"this score may not be that of the agent as it was trained: {sign}. Pass the "
             "environment with the wrappers and the statistics that it had in training",
-            RuntimeWarning,
+            Doubt,
             stacklevel=5,
         )
 

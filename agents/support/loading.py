@@ -1,11 +1,13 @@
 """Find environments and functions that a user names in text."""
 
+import os
 import pkgutil
 import sys
 import traceback
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager, redirect_stdout
 from importlib import import_module
+from pathlib import Path
 from typing import Any
 
 import gymnasium as gym
@@ -45,9 +47,10 @@ def explained(context: str) -> Iterator[None]:
 
 
 def summary(error: BaseException) -> str:
-    """An exception on one line, with the place where it was first raised."""
+    """An exception on one line, with the place where it was raised unless it is our refusal."""
     first = error if error.__context__ is None or error.__suppress_context__ else error.__context__
     frames = traceback.extract_tb(first.__traceback__)
-    known = frames and not frames[-1].filename.startswith("<")
+    hidden = ("<", f"{Path(__file__).parents[1]}{os.sep}") if type(first) is ValueError else "<"
+    known = frames and not frames[-1].filename.startswith(hidden)
     place = f" ({frames[-1].filename}, line {frames[-1].lineno})" if known else ""
     return " ".join(f"{type(first).__name__}: {first}{place}".split())

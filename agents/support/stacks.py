@@ -39,8 +39,8 @@ def is_remote(layer: Any) -> bool:
     return isinstance(layer, AsyncVectorEnv) or (is_vec_env(layer) and "remotes" in vars(layer))
 
 
-def is_native(layer: Any) -> bool:
-    return isinstance(layer, VectorEnv) and hasattr(type(layer), "tap")
+def has_workers(env: Any) -> bool:
+    return any(map(is_remote, bases(env)))
 
 
 def is_bare(env: Any) -> bool:

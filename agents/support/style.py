@@ -50,6 +50,7 @@ def gap_axes(axes: Any) -> None:
 def band(axes: Any, at: Any, rows: Any, index: int) -> None:
     """A line with a band around it, from rows of (middle, low, high)."""
     middle, low, high = rows.T
+    axes.update_datalim([(x, 0) for x in at], updatey=False)  # in case no row is finite
     axes.plot(at, middle, **line(index), **marker(index))
     axes.fill_between(at, low, high, color=line(index)["color"], alpha=0.2, linewidth=0)
 

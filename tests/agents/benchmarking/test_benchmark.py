@@ -14,14 +14,8 @@ from references import AOII
 from support import ROOT
 
 from token_agents import BenchmarkResults, benchmark, evaluate
-from token_agents.benchmarking import report
 
 SMALL = {"tasks": ["aoii"], "seeds": 3, "steps": 500}
-
-
-@pytest.fixture
-def no_report(monkeypatch):
-    monkeypatch.setattr(report, "write_report", lambda *_: None)
 
 
 def test_outputs_and_a_failing_agent(cli, tmp_path):
@@ -34,7 +28,7 @@ def test_outputs_and_a_failing_agent(cli, tmp_path):
     rows = list(csv.DictReader((tmp_path / "results.csv").read_text().splitlines()))
     first = next(own_agents.guesser(None, [100], 0))
     assert float(rows[0]["gap"]) == evaluate(gym.make(AOII), first).gap
-    assert [row["steps"] for row in rows] == ["100", "200", "500"] * 3 + ["500"] * 3
+    assert [row["steps"] for row in rows] == ["100", "200", "500"] * 3 + ["100"] * 3 + ["500"] * 3
     assert "| aoii | 5.9682 | 26.25% |" in (tmp_path / "summary.md").read_text()
     assert f"numpy {np.__version__}" in (tmp_path / "summary.md").read_text()
     assert all((tmp_path / name).stat().st_size > 5000 for name in ("curves.png", "iqm.pdf"))
@@ -78,6 +72,7 @@ def test_a_dying_process_does_not_sink_the_rest(tmp_path, no_report):
         ("dying", "the worker process died"),
         ("greedy", None),
     ]
+    assert [point["steps"] for point in results.cells[0]["curve"]] == [100]
 
 
 def test_a_killed_run_resumes_to_the_same_results(cli, tmp_path, monkeypatch):
