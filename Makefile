@@ -32,7 +32,7 @@ bench: .venv/.peers
 clients: | $(BIN)/python
 	$(BIN)/python -m venv .venv/clients
 	.venv/clients/bin/pip install --quiet --editable ".[clients]" $$(grep ^torch== constraints.txt)
-	.venv/clients/bin/pytest tests/envs/test_wrappers.py tests/test_manual.py -k "tianshou or minari or torchrl"
+	.venv/clients/bin/pytest tests/envs/test_wrappers.py tests/test_manual.py -k "tianshou or minari or torchrl or rllib"
 
 $(BIN)/python:
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "Python 3.11 or later is needed: set PYTHON")'

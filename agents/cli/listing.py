@@ -42,6 +42,8 @@ def _environment(spec: Any) -> dict[str, Any]:
                 own[name] = given.get(name, p.default)
             else:
                 required.append(name)
+    if system is not kind:
+        own.setdefault("observation", given.get("observation", "discrete"))
     about = (inspect.getdoc(system) or "").partition("\n")[0].removeprefix(f"`{spec.id}`: ")
     return {"about": about, "required": required, "parameters": own}
 

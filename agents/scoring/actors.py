@@ -98,10 +98,8 @@ class Function(Actor):
         if self.takes_batch is not None:
             return self._ask(sight.observations, self.takes_batch)
         try:
-            answers, self.takes_batch = (
-                self._ask(nests.copied(tuple(sight.observations)), False),
-                False,
-            )
+            answers = self._ask(nests.copied(tuple(sight.observations)), False)
+            self.takes_batch = False
         except Exception:
             answers, self.takes_batch = self._ask(sight.observations, True), True
         return answers

@@ -27,13 +27,11 @@ STATE = "changes the environment's state"
 EPISODES = "ends episodes by something other than a fixed time limit"
 
 # These change nothing that an agent sees, and what they record could not be taken back.
-RECORDERS = (
-    {"gymnasium", "minari", "stable_baselines3"},
-    {
-        *("DataCollector", "HumanRendering", "Monitor", "RecordVideo", "RenderCollection"),
-        "VecVideoRecorder",
-    },
-)
+RECORDERS = {
+    "gymnasium": ("HumanRendering", "RecordVideo", "RenderCollection"),
+    "minari": ("DataCollector",),
+    "stable_baselines3": ("Monitor", "VecVideoRecorder"),
+}
 ATTEMPTS = 8
 
 
@@ -228,9 +226,9 @@ class Rig(Tap):
         ended = np.array(nests.as_array(ends[0] | ends[1]), np.bool_, ndmin=1)
         mode = env.metadata.get("autoreset_mode", AutoresetMode.NEXT_STEP) if self.batched else None
         if mode in (None, AutoresetMode.DISABLED) and ended.any():
-            self._shown = env.reset(**({"options": {"reset_mask": ended.copy()}} if mode else {}))[
-                0
-            ]
+            self._shown, _ = (
+                env.reset(options={"reset_mask": ended.copy()}) if mode else env.reset()
+            )
         return ended, mode is AutoresetMode.NEXT_STEP
 
     def _masks(self) -> Any:
@@ -280,7 +278,7 @@ def _local(env: Any) -> Any:
 
 def _bypass_recorder(layer: Any) -> None:
     package, *_, name = stacks.class_name(layer).split(".")
-    if package in RECORDERS[0] and name in RECORDERS[1]:
+    if name in RECORDERS.get(package, ()):
         (inner,) = stacks.inside(layer)
         for method in ("reset", "step_wait" if stacks.is_vec_env(layer) else "step"):
             setattr(layer, method, getattr(inner, method))

@@ -89,7 +89,8 @@ def _actor_table(rig: Rig, actor: Actor) -> Floats:
         for cells in reading.chunks(np.flatnonzero(~rig.layout.allowed)):
             rig.sight_of(cells)
     # Asking in large batches is much faster, but wrong for an agent that reads the live state.
-    for live in (actor.live, True)[actor.live :] if allowed.size else ():
+    ways = (True,) if actor.live else (False, True)
+    for live in ways if allowed.size else ():
         rig.restart(0)
         before = Snapshot(rig.env, actor.agent)
         answers = np.vstack([_ask(rig, actor, cells, live) for cells in reading.chunks(allowed)])

@@ -4,6 +4,7 @@ import warnings
 import gymnasium as gym
 import numpy as np
 import pytest
+from gymnasium.vector import AutoresetMode
 from references import AOII, TWO_RATE
 from sb3_contrib import MaskablePPO
 from sb3_contrib.common.maskable.evaluation import evaluate_policy
@@ -15,6 +16,7 @@ from stable_baselines3.common.vec_env import SubprocVecEnv, VecMonitor
 
 from token_agents import evaluate, solve
 from token_agents.sb3 import ExactGapCallback, VecEnvAdapter
+from token_envs.wrappers import RLlibMask
 
 SMALL = {"n_steps": 32, "batch_size": 32, "n_epochs": 1, "seed": 0}
 
@@ -39,8 +41,13 @@ def test_masks_reach_spawned_workers():
         envs.close()
 
 
-def test_adapter_resets_in_the_same_step():
-    envs = VecEnvAdapter(gym.make_vec(TWO_RATE, 3, max_episode_steps=4))
+@pytest.mark.parametrize("mode", list(AutoresetMode))
+@pytest.mark.parametrize("native", [True, False])
+def test_adapter_resets_in_the_same_step(native, mode):
+    options = {"autoreset_mode": mode}
+    if not native:
+        options = {"vectorization_mode": "sync", "vector_kwargs": options | {"copy": False}}
+    envs = VecEnvAdapter(gym.make_vec(TWO_RATE, 3, max_episode_steps=4, **options))
     envs.seed(0)
     envs.reset()
     for step in range(1, 13):
@@ -53,6 +60,17 @@ def test_adapter_resets_in_the_same_step():
             assert not envs.action_masks()[:, 1].any()
     with pytest.raises(AttributeError):
         envs.get_attr("nothing")
+
+
+def test_adapter_carries_dict_observations():
+    envs = VecEnvAdapter(
+        gym.make_vec(TWO_RATE, 2, "sync", wrappers=[RLlibMask], max_episode_steps=1)
+    )
+    envs.reset()
+    observations, _, _, infos = envs.step(np.zeros(2, int))
+    assert observations["observations"][1, 2] == 1
+    assert infos[1]["terminal_observation"]["observations"][2] == 2
+    assert MaskablePPO("MultiInputPolicy", envs, **SMALL).learn(64).num_timesteps == 64
 
 
 def test_adapter_keeps_masks_in_training_and_in_evaluation():

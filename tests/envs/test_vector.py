@@ -3,6 +3,7 @@ import pickle
 import gymnasium as gym
 import numpy as np
 import pytest
+from gymnasium.vector import AutoresetMode
 from references import AOII, TWO_RATE
 
 
@@ -10,9 +11,12 @@ def rollout(envs, steps):
     return np.array([envs.step(np.full(envs.num_envs, t % 2))[0] for t in range(steps)])
 
 
-def test_matches_gymnasiums_own_batch_in_form():
-    ours = gym.make_vec(TWO_RATE, 3, max_episode_steps=4)
-    theirs = gym.make_vec(TWO_RATE, 3, "sync", max_episode_steps=4)
+@pytest.mark.parametrize("observation", ["discrete", "scaled"])
+@pytest.mark.parametrize("mode", [{}, {"autoreset_mode": AutoresetMode.SAME_STEP}])
+def test_matches_gymnasiums_own_batch_in_form(mode, observation):
+    shared = {"max_episode_steps": 4, "observation": observation}
+    ours = gym.make_vec(TWO_RATE, 3, **mode, **shared)
+    theirs = gym.make_vec(TWO_RATE, 3, "sync", mode, **shared)
     assert ours.metadata["autoreset_mode"] == theirs.metadata["autoreset_mode"]
     assert ours.observation_space == theirs.observation_space
     assert ours.action_space == theirs.action_space
@@ -23,6 +27,11 @@ def test_matches_gymnasiums_own_batch_in_form():
         )
         assert [(a.shape, a.dtype) for a in mine] == [(a.shape, a.dtype) for a in expected]
         assert np.array_equal(mine[1:], expected[1:])  # idling makes the rewards certain
+        assert np.array_equal(mine[0][:, 2], expected[0][:, 2])
+        assert info.keys() == expected_info.keys()
+        if "final_obs" in info:
+            assert [o[2] for o in info["final_obs"]] == [o[2] for o in expected_info["final_obs"]]
+            assert info["final_info"].keys() == expected_info.pop("final_info").keys()
         for key, value in expected_info.items():
             assert (info[key].shape, info[key].dtype) == (value.shape, value.dtype)
 
@@ -84,3 +93,13 @@ def test_bad_use():
         envs.step([0, 1])
     with pytest.raises(ValueError, match="must hold 2 seeds"):
         envs.reset(seed=[1])
+
+
+def test_without_autoreset_the_caller_must_reset():
+    envs = gym.make_vec(AOII, 2, max_episode_steps=1, autoreset_mode="Disabled")
+    envs.reset(seed=0)
+    envs.step([0, 0])
+    with pytest.raises(gym.error.ResetNeeded):
+        envs.step([0, 0])
+    with pytest.raises(ValueError, match="unknown autoreset_mode 'soon'"):
+        gym.make_vec(AOII, 2, autoreset_mode="soon")

@@ -7,15 +7,12 @@ import pytest
 from gymnasium.vector import AsyncVectorEnv, SyncVectorEnv
 from references import AOII
 from stable_baselines3 import PPO
+from stacks import rule
 
 from token_agents import benchmark, evaluate, simulate
 from token_agents.benchmarking import plot, report
 from token_agents.benchmarking.meter import Allowance
 from token_envs.env import TokenEnv
-
-
-def rule(observation):
-    return observation[1] >= 19 - 3 * observation[0]
 
 
 def drive(env, steps):

@@ -8,15 +8,12 @@ from gymnasium import wrappers
 from references import AOII
 from stable_baselines3 import PPO
 from stable_baselines3.common.vec_env import DummyVecEnv, VecNormalize
+from stacks import flipped, rule
 
 from token_agents import evaluate
 
 HIGHS = np.array([5, 30])
 ADVICE = "yield policy, env"
-
-
-def rule(observation):
-    return observation[..., 1] >= 18.5 - 3 * observation[..., 0]
 
 
 def scaled_rule(observation):
@@ -31,10 +28,6 @@ def scaled(env):
 
 def scaled_batch(env):
     return wrappers.vector.TransformObservation(gym.make_vec(env.spec, 4), lambda o: o / HIGHS)
-
-
-def flipped(env):
-    return wrappers.TransformAction(env, lambda a: 1 - a, env.action_space)
 
 
 def normalised(env):
