@@ -20,6 +20,7 @@ nav:
   - Guides:
       - environments.md
       - solving.md
+      - scoring.md
       - benchmark.md
       - your-own-system.md
       - sensors.md

@@ -21,6 +21,7 @@ from .probing import NoTable
 from .rig import Rig, Sight, own_normaliser
 
 RETURNS = ("actions", "logits", "probabilities", "values")
+SCALARS = (int, float, np.bool_, np.integer, np.floating)
 
 
 class Actor:
@@ -28,6 +29,7 @@ class Actor:
 
     Attributes:
         name: For messages.
+        module: The torch module that it is, or is a method of.
         live: Whether to ask only while the environment is in the state, which it may read.
         masks: Whether it is given the stack's action masks.
     """
@@ -37,6 +39,7 @@ class Actor:
     def __init__(self, agent: Any, env: Any, deterministic: bool) -> None:
         self.agent, self.deterministic = agent, deterministic
         self.name = getattr(agent, "__name__", type(agent).__name__)
+        self.module = _module_of(agent)
         self.space = stacks.space_of(env, "action")
         self.discrete = isinstance(self.space, gym.spaces.Discrete)
 
@@ -110,11 +113,18 @@ class Function(Actor):
                 return self.flattened(self.agent(nests.stacked(observations)), len(observations))
             return np.vstack([self._ask_one(observation) for observation in observations])
         except Exception as error:
-            if _module_of(self.agent) is None:
+            if self.module is None:
                 raise
             raise ValueError(
                 f"say what {self.name} returns, with returns= one of {', '.join(RETURNS)}"
             ) from error
+
+    def chance(self, observation: Any) -> float:
+        """Of two actions, the chance of the second. This is the quick way to ask once."""
+        action = self.agent(observation)
+        if isinstance(action, SCALARS) and 0 <= action <= 1:
+            return float(action)
+        return float(self.flattened(action, 1)[0, 1])
 
     def _ask_one(self, observation: Any) -> Floats:
         action = self.agent(observation)
@@ -128,7 +138,7 @@ class Network(Actor):
 
     def __init__(self, agent: Any, env: Any, deterministic: bool, returns: str) -> None:
         super().__init__(agent, env, deterministic)
-        self.returns, self.module = returns, _module_of(agent)
+        self.returns = returns
         if returns != "actions" and not self.discrete:
             raise ValueError(f"returns={returns!r} needs discrete actions, got {self.space}")
         if returns == "values" and not deterministic:
@@ -246,6 +256,5 @@ def actor_for(agent: Any, env: Any, deterministic: bool, returns: str | None) ->
 
 
 def _module_of(agent: Any) -> Any:
-    """The torch module that `agent` is, or is a method of."""
     owner, torch = getattr(agent, "__self__", agent), sys.modules.get("torch")
     return owner if torch and isinstance(owner, torch.nn.Module) else None

@@ -145,12 +145,17 @@ class Rig(Tap):
     def land(self, cells: Ints) -> None:
         """Bring each copy to its cell."""
         if self.bare and not self.batched:
-            self._shown = self.bases[0].place(self._positions(cells)[0].tolist())
+            self._shown = self.bases[0].place(self.positions(cells)[0].tolist())
         else:
             self.step(self._rest, cells)
 
-    def cells(self) -> Ints:
-        return np.asarray(np.ravel_multi_index(tuple(self._where().T), self._shape))
+    def cells(self, positions: Ints | None = None) -> Ints:
+        """The cells of some positions, by default those of the copies."""
+        positions = self._where() if positions is None else positions
+        return np.asarray(np.ravel_multi_index(tuple(positions.T), self._shape))
+
+    def positions(self, cells: Ints) -> Ints:
+        return np.array(np.unravel_index(cells, self._shape)).T
 
     def sight(self, copies: Any = None) -> Sight:
         """What the stack shows now."""
@@ -244,7 +249,7 @@ class Rig(Tap):
         return np.array(env.unwrapped.call(name))
 
     def _aim(self, cells: Ints | None) -> None:
-        self._landings = None if cells is None else self._positions(cells)
+        self._landings = None if cells is None else self.positions(cells)
         self._origins = None if cells is None else self._where()
 
     def _check_landing(self) -> None:
@@ -253,9 +258,6 @@ class Rig(Tap):
 
     def _where(self) -> Ints:
         return np.array([base.position for base in self.bases]).reshape(self.size, -1)
-
-    def _positions(self, cells: Ints) -> Ints:
-        return np.array(np.unravel_index(cells, self._shape)).T
 
 
 def _some_actions(space: gym.Space[Any]) -> list[Any]:

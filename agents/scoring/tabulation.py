@@ -18,7 +18,7 @@ from ..support import stacks
 from ..support.limits import check_size
 from ..support.snapshots import Snapshot
 from . import reading, signs
-from .actors import Actor, Predictor, actor_for
+from .actors import Actor, Function, Predictor, actor_for
 from .probing import SUSPICION, NoTable, check_faults, check_stack
 from .rig import ACTIONS, Rig, borrowed
 
@@ -52,7 +52,11 @@ def tabulate(
         return model, Policy(model.layout, policy.table).table
     with borrowed(env, policy, frozen=frozen) as stack:
         actor = actor_for(policy, stack, deterministic, returns)
-        table = _actor_table(Rig(stack, policy, masks=actor.masks), actor)
+        rig = Rig(stack, policy, masks=actor.masks)
+        if isinstance(actor, Function) and actor.module is None and rig.bare and not rig.batched:
+            table = _function_table(rig, actor)
+        else:
+            table = _actor_table(rig, actor)
     return model, Policy(model.layout, table).table
 
 
@@ -100,13 +104,51 @@ def _actor_table(rig: Rig, actor: Actor) -> Floats:
         if cell is None:
             break
         if live:
-            state = np.unravel_index(cell, rig.layout.shape) + rig.layout.lows
-            raise NoTable(
-                f"{actor.name} gave two answers at {state.tolist()}: it has memory or draws",
-                "An agent that only draws can return its probabilities instead. ",
-            )
+            raise _two_answers(rig, actor, cell)
     check_faults(rig)
     return table
+
+
+def _function_table(rig: Rig, actor: Function) -> Floats:
+    """The same with no wrappers to see through, which is several times as fast."""
+    (base,), allowed = rig.bases, np.flatnonzero(rig.layout.allowed)
+    table, draw = np.zeros(rig.layout.size), np.random.default_rng(0)
+
+    def ask(cells: Ints) -> list[float]:
+        return [actor.chance(base.place(position)) for position in rig.positions(cells).tolist()]
+
+    rig.restart(0)
+    before = Snapshot(actor.agent)
+    for cells in reading.chunks(allowed):
+        table[cells] = ask(cells)
+    jumps = draw.choice(allowed, JUMPS * (SUSPICION if before.drew() else 1) * bool(allowed.size))
+    rig.restart(1)
+    base.tap, observation, run, again = None, rig.sight().observations[0], [], []
+    for toss in draw.random(RUN).tolist():
+        chance = 0.0
+        try:
+            with warnings.catch_warnings(action="ignore"):
+                chance = actor.chance(observation)
+        except Exception:
+            if base.action_masks()[1]:  # an agent need have no answer where it cannot update
+                raise
+        run.append(base.position)
+        again.append(chance)
+        observation, *_, truncated, _ = rig.env.step(toss < chance)
+        observation = rig.env.reset()[0] if truncated else observation
+    cells = np.concatenate([rig.cells(np.array(run)), jumps])
+    differs = (abs(table[cells] - (again + ask(jumps))) > ROUNDING) & rig.layout.allowed.flat[cells]
+    if differs.any():
+        raise _two_answers(rig, actor, cells[differs][0])
+    return table
+
+
+def _two_answers(rig: Rig, actor: Actor, cell: int) -> NoTable:
+    state = np.unravel_index(cell, rig.layout.shape) + rig.layout.lows
+    return NoTable(
+        f"{actor.name} gave two answers at {state.tolist()}: it has memory or draws",
+        "An agent that only draws can return its probabilities instead. ",
+    )
 
 
 def _ask(rig: Rig, actor: Actor, cells: Ints, live: bool) -> Floats:

@@ -65,11 +65,13 @@ def test_a_fitted_policy_still_acts():
     assert [policy([0, 15]), policy([30, 15])] == [0, 1]
 
 
-def test_a_finished_benchmark_is_not_run_again(tmp_path, monkeypatch):
+@pytest.mark.parametrize(("version", "taken"), [(1, None), (2, 0)])
+def test_a_finished_benchmark_is_not_run_again(tmp_path, monkeypatch, version, taken):
     monkeypatch.setattr(report, "write_report", lambda *_: None)
-    shutil.copytree(DATA / "benchmark_v1", tmp_path / "old")
+    shutil.copytree(DATA / f"benchmark_v{version}", tmp_path / "old")
     stored = BenchmarkResults.load(tmp_path / "old")
     assert [row["cost"] for row in stored.rows] == pytest.approx([7.535079] * 2, abs=1e-6)
+    assert [row["taken"] for row in stored.rows] == [taken] * 2
     resumed = benchmark(tmp_path / "old", ["greedy"], ["aoii"], seeds=2, steps=100, jobs=1)
     assert resumed.cells == stored.cells
 
