@@ -1,6 +1,7 @@
 """Turn the parts of a description, functions or arrays, into checked tables."""
 
 import math
+import warnings
 from collections import defaultdict
 from collections.abc import Iterable, Mapping
 from numbers import Real
@@ -83,12 +84,26 @@ def state_mask(states: States, name: str, where: Any) -> Bools:
     size = len(states.all)
     if where is None:
         return np.ones(size, np.bool_)
-    mask = np.array([bool(where(state)) for state in states.all] if callable(where) else where)
+    mask = np.array(_truths(states, name, where) if callable(where) else where)
     if mask.shape != (size,) or not np.isin(mask, (0, 1)).all():
         raise ValueError(
             f"{name} must be a function of the state or {size} booleans, got {where!r}"
         )
     return mask.astype(np.bool_)
+
+
+def _truths(states: States, name: str, where: Any) -> list[bool]:
+    answers = [where(state) for state in states.all]
+    for state, answer in zip(states.all, answers, strict=True):
+        if isinstance(answer, Real) and answer not in (0, 1):
+            warnings.warn(
+                f"{name} returned {answer!r} at {state}, which is read as True and not as a "
+                "weight; return a bool if that is what you mean",
+                RuntimeWarning,
+                stacklevel=4,
+            )
+            break
+    return [bool(answer) for answer in answers]
 
 
 def _distribution(states: States, outcomes: Any) -> dict[int, float]:

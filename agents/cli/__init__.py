@@ -4,6 +4,7 @@ Each subcommand imports what it needs when it runs, so that none pays for the ot
 """
 
 import sys
+import warnings
 from collections.abc import Sequence
 from typing import Annotated
 
@@ -54,7 +55,9 @@ def main(arguments: Sequence[str] | None = None) -> int:
     """Run the command. A user's mistake gives one line on standard error and exit code 2."""
     arguments = sys.argv[1:] if arguments is None else arguments
     try:
-        return int(app(arguments or ["--help"], "token-envs", standalone_mode=False) or 0)
+        with warnings.catch_warnings():
+            warnings.showwarning = _show_warning
+            return int(app(arguments or ["--help"], "token-envs", standalone_mode=False) or 0)
     except (KeyboardInterrupt, typer.Abort):
         return 130
     except SolverError as error:
@@ -66,6 +69,10 @@ def main(arguments: Sequence[str] | None = None) -> int:
         if not hasattr(error, "format_message"):
             raise
         return _fail(error.format_message(), 2)
+
+
+def _show_warning(message: object, *_: object, **__: object) -> None:
+    print("token-envs: warning:", *str(message).split(), file=sys.stderr)
 
 
 def _fail(message: str, code: int) -> int:

@@ -9,6 +9,10 @@ import typer
 from ..support.progress import working
 from . import options
 
+TimeLimit = Annotated[
+    float | None, typer.Option(metavar="SECONDS", help="Stop then, and print the bracket so far.")
+]
+
 
 def solve(
     env_id: options.Id,
@@ -25,6 +29,7 @@ def solve(
     storm: Annotated[
         Path | None, typer.Option(metavar="FILE", help="Write the model in Storm's DRN format.")
     ] = None,
+    time_limit: TimeLimit = None,
     as_json: options.Json = False,
 ) -> None:
     """Print the optimal cost, the update rates and the thresholds."""
@@ -33,12 +38,12 @@ def solve(
 
     options.check_outputs(save, plot)
     model = options.environment(env_id, settings).unwrapped.model
-    with working(f"solving {model.layout.size:,} states"):
-        if storm:
-            from ..planning.exports import write_storm
+    if storm:
+        from ..planning.exports import write_storm
 
+        with working(f"writing {model.layout.size:,} states"):
             write_storm(model, storm)
-        best = solver.solve(model, method)
+    best = solver.solve(model, method, time_limit=time_limit, progress=True)
     if save:
         best.policy.save(save)
     if plot:
@@ -56,6 +61,7 @@ def size(
         str, typer.Option(metavar="P%", help="How close to the constrained optimum: 1% or 0.01.")
     ] = "1%",
     settings: options.Settings = None,
+    time_limit: TimeLimit = None,
     as_json: options.Json = False,
 ) -> None:
     """Find the smallest b_max that comes close enough to the constrained optimum."""
@@ -68,8 +74,8 @@ def size(
             f"such as 0.01, got {within!r}"
         )
     env = options.environment(env_id, settings)
-    with working("searching bucket sizes"):
-        found = smallest_bucket(env, number / 100 if percent else number)
+    share = number / 100 if percent else number
+    found = smallest_bucket(env, share, time_limit=time_limit, progress=True)
     text = (
         f"b_max = {found.b_max} is the smallest within {within}: its optimum {found.cost:.6f} is "
         f"{100 * found.gap:z.3g}% above the constrained optimum {found.bound:.6f}"

@@ -9,7 +9,7 @@ from token_envs import checks
 
 from ..learning import LEARNERS, checkpoints_up_to, installed_learners, step_count, training
 from ..planning.outcome import Outcome, relative_gap
-from ..planning.solver import solve
+from ..planning.solver import quiet_solve, solve
 from ..policies.baselines import baseline
 from ..policies.policy import Policy
 from ..scoring.evaluation import measure
@@ -138,7 +138,7 @@ def compare(
         rows.append(row(name, measure(model, baseline(name, model))))
     if model.buckets:
         try:
-            rows.append(row("constrained bound", solve(free)))
+            rows.append(row("constrained bound", quiet_solve(free)))
         except SolverError as error:
             notes.append(f"The constrained bound was skipped: {error}")
         else:

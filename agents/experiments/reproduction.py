@@ -10,7 +10,7 @@ import numpy as np
 
 from token_envs import checks
 
-from ..planning.solver import optimum, solve
+from ..planning.solver import optimum, quiet_solve
 from ..policies.baselines import baseline
 from ..scoring.evaluation import measure
 from ..scoring.simulation import simulate
@@ -140,7 +140,7 @@ def _point(
     model = model_of(make(sweep.env_id, curve.parameters | {sweep.parameter: value}))
     policy: Any
     if curve.policy == "optimal":
-        best = solve(model)
+        best = quiet_solve(model)
         policy, cost = best.policy, best.cost
     else:
         policy = baseline(curve.policy, model)

@@ -26,7 +26,7 @@ from token_envs.layout import Layout
 from token_envs.model import Model
 from token_envs.states import grid
 
-from ..planning.solver import solve
+from ..planning.solver import quiet_solve
 from ..policies.policy import Policy
 from ..support.limits import SolverError
 from .batching import layout_of, spread_seed
@@ -125,7 +125,7 @@ class Experience:
             age=layout.age,
         )
         with suppress(SolverError):
-            return Policy(layout, solve(Model(system, buckets)).policy.table)
+            return Policy(layout, quiet_solve(Model(system, buckets)).policy.table)
         return None
 
     def _bucket(self, k: int) -> Bucket:

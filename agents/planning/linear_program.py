@@ -2,52 +2,60 @@
 
 x(s, a) is the share of time spent in state s taking action a. Minimise the cost of x, where x
 sums to one, the flow into each state equals the flow out, and every budget holds.
+
+HiGHS drops tiny coefficients and has absolute tolerances, so its answer is never taken for a
+bound. It is where policy iteration starts, and that gives the certificate.
 """
 
-from typing import Any
+import warnings
 
 import numpy as np
 from scipy import sparse
-from scipy.optimize import linprog
 
 from token_envs.arrays import Floats
 
-from ..support.limits import SolverError, check_size
+from ..support.limits import check_size
+from . import highs
 from .algebra.mdp import Mdp
+from .bracket import Costs
+from .watch import check
 
 MAX_STATES = 100_000
 # A state with a smaller share than this says nothing reliable about its action.
 NOISE = 1e-9
+ATTEMPTS = (("highs-ds", 1e-10), ("highs-ipm", 1e-10), ("highs-ds", 1e-7))
 
 
-def highs(cost: Floats, **constraints: Any) -> Any:
-    """Solve by HiGHS at its tightest tolerances, or at looser ones if those defeat it."""
-    for tolerance, method in ((1e-10, "highs-ds"), (1e-10, "highs-ipm"), (1e-8, "highs-ds")):
-        options = {f"{side}_feasibility_tolerance": tolerance for side in ("primal", "dual")}
-        result = linprog(cost, **constraints, method=method, options=options)
-        if result.success:
-            return result
-    raise SolverError(f"the linear program failed: {result.message}")
-
-
-def linear_program(mdp: Mdp) -> tuple[float, Floats, Floats]:
-    """The optimal cost, each state's update probability (NaN if unvisited), the multipliers.
+def linear_program(mdp: Mdp) -> tuple[Floats, Floats]:
+    """Each state's update probability, NaN if it is not visited; and the multipliers.
 
     The budgets are constraints only where the model has no buckets.
     """
     check_size(mdp.size, MAX_STATES, "the linear program")
-    costs, system = mdp.stage_costs(mdp.cost).ravel(), mdp.model.system
-    usable = np.isfinite(costs)
+    system, usable, heights = mdp.model.system, mdp.choices.ravel(), mdp.cost - mdp.cost.min()
+    scale = max(min(heights.max() / 100, 1e4 * Costs(mdp.cost).unit), 1e-300)
+    costs = np.repeat((heights / scale).clip(max=1e6).T, mdp.shape[1], axis=1).ravel()
     leaving = sparse.vstack([sparse.eye_array(mdp.size)] * 2)
     equalities = sparse.hstack([np.ones((costs.size, 1)), leaving - mdp.matrix]).tocsr()[usable].T
-    budgets = {}
+    program = {"c": costs[usable], "A_eq": equalities, "b_eq": np.eye(1, mdp.size + 1)[0]}
     if mdp.model.constrained:
         excess = system.excess.transpose(0, 2, 1).reshape(len(system.budgets), -1)
-        budgets = {"A_ub": excess[:, usable], "b_ub": np.zeros(len(excess))}
-    result = highs(costs[usable], A_eq=equalities, b_eq=np.eye(1, mdp.size + 1)[0], **budgets)
+        program |= {"A_ub": excess[:, usable], "b_ub": np.zeros(len(excess))}
 
-    shares = np.zeros(costs.size)
-    shares[usable] = result.x.clip(0)
-    idling, updating = shares.reshape(2, *mdp.shape)
-    visits = np.where(idling + updating > NOISE, idling + updating, np.nan)
-    return float(result.fun), updating / visits, (-result.ineqlin.marginals).clip(0)
+    for method, tolerance in ATTEMPTS:
+        options = {f"{side}_feasibility_tolerance": tolerance for side in ("primal", "dual")}
+        solved, x, marginals = (
+            highs.linprog(check, **program, method=method, options=options) or [0] * 3
+        )
+        if solved:
+            shares = np.zeros(costs.size)
+            shares[usable] = np.clip(x, 0, None)
+            idling, updating = shares.reshape(2, *mdp.shape)
+            visits = np.where(idling + updating > NOISE, idling + updating, np.nan)
+            return updating / visits, np.clip(-marginals * scale, 0, None)
+    warnings.warn(
+        "HiGHS could not solve the linear program, so the answer is that of policy iteration alone",
+        RuntimeWarning,
+        stacklevel=2,
+    )
+    return np.full(mdp.shape, np.nan), np.zeros(len(system.budgets))

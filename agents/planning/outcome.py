@@ -8,7 +8,11 @@ import numpy as np
 from token_envs.arrays import Floats
 from token_envs.system import System
 
-from .algebra.direct import Direct
+from ..support.threads import serial_blas
+from .algebra import chains
+from .algebra.mdp import Mdp
+from .algebra.sweeps import Sweeps
+from .paths import suits_sweeps
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,11 +32,34 @@ class Outcome:
     at_cap: float
 
 
-def occupation(algebra: Direct, policy: Floats) -> Floats:
+@serial_blas()
+def long_run(
+    mdp: Mdp, policy: Floats, given: Sweeps | None = None, accuracy: float = 1e-10
+) -> Floats:
+    """The share of time that a policy spends in each state, from the start.
+
+    A caller that gives its own sweeps has a cost that does not rest on these shares.
+    """
+    start = mdp.start.ravel()
+    if suits_sweeps(mdp):
+        sweeps = given or Sweeps(mdp)
+        labels, recurrent = chains.classes(sweeps.graph(policy), start > 0)
+        if not np.ptp(labels[recurrent]):
+            shares = sweeps.stationary(policy, recurrent.reshape(mdp.shape), accuracy)
+            if shares is not None and (sweeps is given or not _is_steep(mdp, shares)):
+                return shares
+    return chains.long_run(mdp.chain(policy), start).reshape(mdp.shape)
+
+
+def _is_steep(mdp: Mdp, shares: Floats) -> bool:
+    """Whether errors in the least shares could show in the cost."""
+    heights = mdp.cost - mdp.cost.min()
+    return bool(heights.max() > 1e5 * (shares.sum(axis=1) @ heights.min(axis=1)))
+
+
+def occupation(shares: Floats, policy: Floats) -> Floats:
     """The share of time spent in each system state taking each action: shape (states, 2)."""
-    chances = np.ascontiguousarray(policy, np.float64)
-    shares = algebra.long_run(chances)
-    return np.column_stack([np.einsum("sl,sl->s", shares, p) for p in (1 - chances, chances)])
+    return np.column_stack([np.einsum("sl,sl->s", shares, p) for p in (1 - policy, policy)])
 
 
 def summarise(system: System, shares: Floats) -> Outcome:

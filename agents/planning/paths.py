@@ -1,44 +1,66 @@
-"""Choose between the general and the fast path, and give large models a warm start."""
+"""Choose between the general and the fast algebra, and give large models a warm start."""
 
 from dataclasses import replace
 
 import numpy as np
 
-from token_envs.arrays import Bools
-
 from .algebra.direct import Direct
 from .algebra.mdp import Mdp
-from .policy_iteration import bold
+from .algebra.sweeps import Sweeps
+from .bracket import Costs, Point, Problem, Start
+from .policy_iteration import policy_iteration
+from .watch import check
 
-# Below this, LU is done before Numba has loaded.
 SMALL = 3000
 WORTH_A_WARM_START = 10_000
+WORTH_POLISHING = 100_000  # a step here saves several at four times the size
+ROUGH_STEPS = 25
 
 
-def algebra_for(mdp: Mdp) -> Direct:
-    """Sweeps for a large model with buckets, LU for the rest."""
-    if mdp.size < SMALL or not mdp.model.buckets:
-        return Direct(mdp)
-    from .algebra.sweeps import Sweeps
-
-    return Sweeps(mdp)
+def suits_sweeps(mdp: Mdp) -> bool:
+    return mdp.size >= SMALL and bool(mdp.model.buckets)
 
 
-def warm_start(algebra: Direct) -> Bools | None:
-    """A rough policy for buckets half the size, stretched over the levels of the real ones."""
-    mdp, buckets = algebra.mdp, algebra.mdp.model.buckets
+def algebra_for(mdp: Mdp) -> Direct | Sweeps:
+    return Sweeps(mdp) if suits_sweeps(mdp) else Direct(mdp.matrix, mdp.choices)
+
+
+def rough_point(mdp: Mdp, start: Start | None = None) -> Point | None:
+    """Stop once fewer actions change than there are levels. None if that takes too long."""
+    problem = Problem(algebra_for(mdp), Costs(mdp.cost.T[..., None]))
+    for point, _, flips in policy_iteration(problem, start, ROUGH_STEPS):
+        check()
+        near = mdp.size < WORTH_POLISHING or point.width < 1000 * point.tolerances[0]
+        if near and flips < mdp.shape[1]:
+            return point
+    return None
+
+
+def warm_start(mdp: Mdp) -> Start | None:
+    """A rough solution for buckets half the size, stretched over the levels of the real ones."""
+    buckets = mdp.model.buckets
     if mdp.size < WORTH_A_WARM_START or all(bucket.size < 4 for bucket in buckets):
         return None
+    if len(buckets) == 1 and buckets[0].unit == 1:
+        return None  # it needs few steps anyway, and fewer from the greedy baseline
     smaller = tuple(replace(b, size=b.size if b.size < 4 else b.size // 2) for b in buckets)
-    coarse = type(algebra)(Mdp(replace(mdp.model, buckets=smaller)))
-    plan = bold(coarse, warm_start(coarse), mdp.cost, rough=True)
-    if plan is None:
+    coarse = Mdp(replace(mdp.model, buckets=smaller))
+    point = rough_point(coarse, warm_start(coarse))
+    if point is None:
         return None
-    policy = plan.policy.reshape(-1, *(bucket.capacity + 1 for bucket in smaller))
+    shape = -1, *(bucket.capacity + 1 for bucket in smaller)
+    policy, values = point.policy.reshape(shape), point.values[0].reshape(shape)
     for axis, (small, large) in enumerate(zip(smaller, buckets, strict=True), start=1):
         # Thresholds move fast near an empty or a full bucket, so only the middle is stretched.
-        edge = max(small.unit, small.capacity / 5)
+        edge = max(small.unit, 0.4 * small.capacity)
         real, rough = ([0, edge, max(c - edge, edge), c] for c in (large.capacity, small.capacity))
-        levels = np.interp(np.arange(large.capacity + 1), real, rough)
-        policy = policy.take(np.rint(levels).astype(np.int64), axis=axis)
-    return policy.reshape(mdp.shape)
+        levels = np.arange(large.capacity + 1)
+        # Whole tokens are put in, each worth what a token is worth at that level.
+        added = np.rint((levels - np.interp(levels, real, rough)) / small.unit).astype(np.int64)
+        twins = (levels - small.unit * added).clip(0, small.capacity)
+        mean = np.moveaxis(values, axis, 0).reshape(small.capacity + 1, -1).mean(axis=1)
+        above = np.minimum(twins + small.unit, small.capacity)
+        worth = np.cumsum(np.diff(added, prepend=0) * (mean[above] - mean[above - small.unit]))
+        policy, values = policy.take(twins, axis), values.take(twins, axis)
+        values += worth.reshape(-1, *[1] * (len(buckets) - axis))
+    return Start(policy.reshape(mdp.shape), values.reshape(mdp.shape))

@@ -1,9 +1,4 @@
-"""What a planner returns, and when it may stop.
-
-For any values h, the least and the greatest entry of Th − h bracket the optimal cost, where T
-is the Bellman operator, and a policy greedy for h costs no more than the greatest. Every
-planner stops on that bracket, so no answer rests on the accuracy of a linear solve.
-"""
+"""What a planner returns."""
 
 from dataclasses import dataclass
 
@@ -11,38 +6,39 @@ import numpy as np
 
 from token_envs.arrays import Bools, Floats
 
-from ..support.limits import SolverError
-
-TOLERANCE = 1e-9
-# Past this size, the last digits cost many steps, in states that are almost never visited.
-LARGE, LARGE_TOLERANCE = 100_000, 1e-7
+from .bracket import Point
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Plan:
-    """`advantages` is what an update saves in each state; it is −inf where masked."""
+    """An optimal policy, and its certificate.
 
+    Attributes:
+        advantages: What an update saves in each state. It is infinite where there is no choice.
+        levelled: Costs with the same long-run mean under `policy` as the true ones. They are
+            nearly even, so errors in the shares of time hardly touch that mean.
+        tolerance: About how far `policy` may be above `lower_bound`.
+    """
+
+    policy: Bools
     advantages: Floats
+    levelled: Floats
     lower_bound: float
-    margin: float
+    tolerance: float
 
-    @property
-    def policy(self) -> Bools:
-        """Ties go to idling, so that rounding cannot make a threshold ragged."""
-        return self.advantages > self.margin
+    @classmethod
+    def at(cls, point: Point) -> "Plan":
+        policy, offset = point.policy, point.problem.costs.offset
+        idle, update = point.worth + point.slack
+        levelled = np.where(policy, update, idle) + offset
+        bound = below(point.lows.min() + offset)
+        return cls(policy, point.advantages, levelled, bound, float(point.tolerances.max()))
+
+    def cost(self, shares: Floats) -> float:
+        """The cost of `policy`, given its share of time in each state."""
+        return self.lower_bound + float((shares * (self.levelled - self.lower_bound)).sum())
 
 
-def tolerance_for(cost: Floats, values: Floats) -> float:
-    """The bracket to aim for: narrower for tiny costs, wider where rounding forbids it."""
-    scale = float(np.abs(cost).max()) or 1.0
-    rounding = 32 * np.finfo(float).eps * (max(values.max(), -values.min()) + scale)
-    aim = TOLERANCE if values.size < LARGE else LARGE_TOLERANCE
-    return float(np.clip(rounding, aim * min(scale, 1), 1e-8 * max(scale, 10)))
-
-
-def not_converged(method: str, steps: int, low: float, high: float) -> SolverError:
-    return SolverError(
-        f"{method} did not converge in {steps:,} iterations: the optimal cost lies between "
-        f"{low:.9g} and {high:.9g}. If more iterations do not help, the cost depends on the start "
-        "state, as it does when the system has parts that cannot reach one another"
-    )
+def below(bound: float) -> float:
+    """A lower bound that the rounding of its last sum cannot have made false."""
+    return float(np.nextafter(bound, -np.inf)) if bound else 0.0

@@ -3,132 +3,101 @@
 Each step is a Newton step on Th − h = g: it corrects h by the greedy policy's linear system.
 That system is singular when a policy has several recurrent classes, so it is given a leak. The
 leak acts on the correction alone and does not move the fixed point; a step with leak ε looks
-about 1/ε slots ahead.
+about 1/ε slots ahead. It is lowered when that is all that keeps the bracket open.
 
-A bold run uses a tiny leak throughout, and needs few steps. It can lose its way among ties and
-among policies that trap the chain, so at the first sign of trouble a careful run takes over.
-That one starts from a large leak, where it behaves like value iteration, and lowers it slowly.
+A policy met on the way may trap the chain, and then has vast values. Those choose the next
+policy, but the next correction starts from the last sound values again. That is policy iteration
+for one discounted problem, which must end, and with a bracket no wider than it began with.
+
+Steps start out rough, which is enough for most problems. An exact step never raises the top of the
+bracket, so one that does is taken again more exactly.
 """
 
-from typing import NamedTuple
+from collections.abc import Iterator
 
 import numpy as np
 
-from token_envs.arrays import Bools, Floats
+from token_envs.arrays import Bools
 
-from .algebra.direct import Direct
-from .plan import Plan, not_converged, tolerance_for
+from .algebra.direct import added
+from .bracket import Point, Problem, Start, Step
 
-MAX_STEPS, BOLD_STEPS = 500, 25
-FIRST_LEAK, LAST_LEAK = 0.1, 1e-9
-BLOWN = 30  # a bold step may widen the bracket this many times
-SETTLED = 1.0  # a rough run stops when fewer actions than this change, per level
-
-
-class Point(NamedTuple):
-    """Values h, each action's one-step change in them, and the bracket."""
-
-    values: Floats
-    idle: Floats
-    update: Floats
-    low: float
-    high: float
-    tolerance: float
-
-    @property
-    def width(self) -> float:
-        return self.high - self.low
-
-    def plan(self) -> Plan:
-        return Plan(self.idle - self.update, self.low, self.tolerance / 4)
+LEAST_LEAK, LEAK, NEAR_LEAK, MOST_LEAK = 1e-26, 1e-9, 1e-3, 0.1
+EXACT, FINEST = 1e-9, 1e-11  # relative accuracies of a solve
+SOUND, BLOWN = 3, 100  # times the narrowest bracket so far
+MAX_STEPS = 300
+TRACE = False
 
 
 def policy_iteration(
-    algebra: Direct,
-    start: Bools | None = None,
-    cost: Floats | None = None,
-    max_steps: int | None = None,
-) -> Plan:
-    """Improve `start`, by default the greedy baseline, until it is certified optimal.
+    problem: Problem, start: Start | None, limit: int | None = None
+) -> Iterator[Step]:
+    """Improve `start`, by default the greedy baseline."""
+    algebra, choices = problem.algebra, problem.algebra.choices
+    start = start or Start(choices[1])
+    first = (start.policy & choices[1]) | ~choices[0]
+    point = base = Point.at(problem, start.values)
+    policy, flips, narrowest = first, first.size, base.width
+    # Stretched values are right at long range, and mending the rest should not disturb that.
+    leak, roughness = LEAK if start.values is None else NEAR_LEAK, algebra.roughness
+    # Among exact ties, an improvement may climb through the states one step at a time.
+    for _ in range(MAX_STEPS + 2 * policy.size if limit is None else limit):
+        accuracy = max(roughness * _unrest(base, flips / policy.shape[1]), FINEST)
+        trial, top = _corrected(base, policy, leak, accuracy)
+        if trial and leak < 1e-13:  # values so vast come with noise, which a nearer look removes
+            trial = _corrected(trial, policy, LEAK, accuracy)[0]
+        if TRACE:
+            print(
+                policy.shape,
+                trial and f"{trial.lows.min():.10g} {trial.highs.max():.10g} w {trial.width:.2g}",
+                f"flips {flips} leak {leak:.1g} acc {accuracy:.1g}",
+            )
+        if trial is None or not np.isfinite(trial.width):
+            leak = min(1000 * leak, MOST_LEAK)
+        elif roughness > EXACT and trial.width > BLOWN * narrowest:
+            # Errors have chosen actions, and such a policy takes long to mend.
+            base = Point.at(problem, start.values)
+            policy, narrowest, roughness = first, base.width, EXACT
+        elif accuracy > EXACT and trial.highs.max() > top + 0.1 * base.width:
+            roughness /= 30
+        else:
+            point, progress = trial, base.width / max(trial.width, 1e-300)
+            policy, flips = _improved(point, policy, min(point.width, narrowest), progress < 2)
+            if not flips and progress < 10:
+                leak = max(leak / 30, LEAST_LEAK)
+            elif leak > LEAK and (flips < policy.shape[1] or progress > 2):
+                leak /= 5
+            if point.width <= SOUND * narrowest or not flips:
+                base, narrowest = point, min(narrowest, point.width)
+            else:
+                roughness /= 3
+        yield Step(point, 1, flips if point is trial else policy.size)
 
-    `cost` replaces the system's own.
+
+def _corrected(
+    point: Point, policy: Bools, leak: float, accuracy: float
+) -> tuple[Point | None, float]:
+    """The next point, and the most that its top would be after an exact solve."""
+    residual = point.residual(policy)
+    change = point.problem.algebra.correction(policy, residual, leak, accuracy)
+    top = point.lows.max() + residual.max()
+    return None if change is None else Point(point.problem, added(point.values, change)), top
+
+
+def _unrest(point: Point, flips_per_level: float) -> float:
+    """From 0 to 1. A policy that is still changing does not deserve an accurate solve."""
+    tolerance = point.tolerances.min()
+    needed = 10 * tolerance / max(point.width, tolerance)  # to close the bracket in one step
+    return float(min(max(min(flips_per_level, point.width * point.aim / tolerance), needed), 1))
+
+
+def _improved(point: Point, policy: Bools, width: float, stuck: bool) -> tuple[Bools, int]:
+    """The better policy, and the number of actions that changed.
+
+    The incumbent stays unless it is beaten by more than a solve's error, or ties would flip for
+    ever. If a change is only creeping along a line of ties, they all go to idling at once.
     """
-    cost = algebra.mdp.cost if cost is None else cost
-    # Among exact ties, an improvement may climb through the levels one step at a time.
-    max_steps = max_steps or MAX_STEPS + 2 * sum(b.capacity for b in algebra.mdp.model.buckets)
-    return bold(algebra, start, cost, min(max_steps, BOLD_STEPS)) or _careful(
-        algebra, cost, max_steps
-    )
-
-
-def bold(
-    algebra: Direct, start: Bools | None, cost: Floats, steps: int = BOLD_STEPS, rough: bool = False
-) -> Plan | None:
-    """None means trouble. A `rough` run stops once the policy has nearly settled."""
-    mdp = algebra.mdp
-    policy = mdp.allowed if start is None else start & mdp.allowed
-    point, changed = _survey(algebra, cost, np.zeros(mdp.shape)), 1.0
-    narrowest = point.width
-    for _ in range(steps):
-        # A policy that is still changing does not deserve an accurate solve.
-        accuracy = max(0.005 * changed, 0.1 * point.tolerance / max(point.width, point.tolerance))
-        trial = _step(algebra, cost, point, policy, LAST_LEAK, accuracy)
-        if trial is None or not trial.width <= BLOWN * max(narrowest, point.tolerance):
-            break
-        point, narrowest = trial, min(narrowest, trial.width)
-        policy, changed = _improve(point, policy)
-        if point.width <= point.tolerance or (rough and changed < SETTLED):
-            return point.plan()
-    return None
-
-
-def _careful(algebra: Direct, cost: Floats, steps: int) -> Plan:
-    point = _survey(algebra, cost, np.zeros(algebra.mdp.shape))
-    policy, leak, floor = algebra.mdp.allowed, FIRST_LEAK, point.low
-    for _ in range(steps):
-        # The top of the bracket falls steadily only if errors are small beside its way down.
-        floor = max(floor, point.low)
-        accuracy = (
-            1e-4 * max(point.high - floor, point.tolerance) / max(point.width, point.tolerance)
-        )
-        trial = _step(algebra, cost, point, policy, leak, accuracy)
-        if trial is None:
-            leak = min(10 * leak, FIRST_LEAK)
-            continue
-        point = trial
-        if point.width <= point.tolerance:
-            return point.plan()
-        policy, changed = _improve(point, policy)
-        if changed < 2 or leak > 1e-3:
-            leak = max(leak / 2.5, LAST_LEAK)
-    raise not_converged("policy iteration", steps, floor, point.high)
-
-
-def _step(
-    algebra: Direct, cost: Floats, point: Point, policy: Bools, leak: float, accuracy: float
-) -> Point | None:
-    residual = np.where(policy, point.update, point.idle)
-    residual -= residual.mean()
-    change = algebra.correction(policy, residual, leak, min(max(accuracy, 1e-10), 0.01))
-    return None if change is None else _survey(algebra, cost, point.values + change)
-
-
-def _improve(point: Point, policy: Bools) -> tuple[Bools, float]:
-    """The better policy, and the number of actions that changed per level.
-
-    The incumbent stays unless it is clearly beaten, or near-ties would flip for ever.
-    """
-    advantages = point.idle - point.update
-    flips = (np.abs(advantages) > point.tolerance / 4) & ((advantages > 0) != policy)
-    return policy ^ flips, np.count_nonzero(flips) / policy.shape[1]
-
-
-def _survey(algebra: Direct, cost: Floats, values: Floats) -> Point:
-    values -= values.mean()
-    outlook = algebra.expectations(values)
-    outlook -= values
-    outlook += cost.T[..., None]
-    idle, update = outlook
-    update[~algebra.mdp.allowed] = np.inf
-    best, tolerance = np.minimum(idle, update), tolerance_for(cost, values)
-    return Point(values, idle, update, float(best.min()), float(best.max()), tolerance)
+    margin = np.maximum(point.margin, 1e-4 * width)
+    better = (point.advantages > margin) | (policy & (point.advantages >= -margin))
+    flips = int(np.count_nonzero(better != policy))
+    return point.policy if stuck and 0 < flips <= 3 else better, flips

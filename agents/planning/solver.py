@@ -1,5 +1,6 @@
 """Find the optimal policy of an environment."""
 
+import math
 from typing import Any
 from weakref import WeakKeyDictionary
 
@@ -7,20 +8,30 @@ from token_envs import checks
 from token_envs.model import Model
 
 from ..support.stacks import model_of
-from .solution import Solution
-from .tokens import token_solution
+from .solution import Solution, warn_of_cap, watch_for
+from .tokens import METHODS, token_solution
 
+WORTH_A_FLOOR = 500_000  # states
 _OPTIMA = WeakKeyDictionary[Model, float]()
 
 
-def solve(env: Any, method: str = "auto", *, max_iterations: int | None = None) -> Solution:
-    """The policy of least long-run average cost, with a certified lower bound.
+def solve(
+    env: Any,
+    method: str = "auto",
+    *,
+    max_iterations: int | None = None,
+    time_limit: float | None = None,
+    progress: bool | None = None,
+) -> Solution:
+    """The policy of least long-run average cost from the start, with a certified lower bound.
 
     Args:
         env: An environment. With `b_max=None`, the answer is that of `solve_constrained`, whose
             methods are then accepted too.
         method: "policy_iteration" (which "auto" picks), "rvia" or "lp".
         max_iterations: A cap on the iterations of policy iteration or RVIA.
+        time_limit: The most seconds to take.
+        progress: Show the bracket closing, after two seconds. By default, only in a terminal.
 
     Returns:
         The optimal `policy`, its exact `cost`, `rates` and `at_cap`, the `lower_bound` and the
@@ -28,20 +39,51 @@ def solve(env: Any, method: str = "auto", *, max_iterations: int | None = None) 
 
     Raises:
         ValueError: If `env` has no model, the model is too large, or the method is unknown.
-        SolverError: If the solver does not converge, or the optimum depends on the start state.
+        SolverError: If a limit is reached, or the optimum cannot be certified. It carries the best
+            `policy` so far, with a `lower_bound` and an `upper_bound`.
     """
-    model, cap = model_of(env), {}
     if max_iterations is not None:
-        cap["max_steps"] = checks.integer("max_iterations", max_iterations, 1)
-    if model.constrained:
-        from .constrained.solver import constrained_solution
+        max_iterations = checks.integer("max_iterations", max_iterations, 1)
+    model = model_of(env)
+    best = quiet_solve(model, method, max_iterations, time_limit, progress)
+    warn_of_cap(model, best)
+    return best
 
-        return constrained_solution(model, method, **cap)
-    return token_solution(model, method, **cap)
+
+def quiet_solve(
+    model: Model,
+    method: str = "auto",
+    limit: int | None = None,
+    time_limit: float | None = None,
+    progress: bool | None = False,
+) -> Solution:
+    """`solve` with no warning about the age cap, for callers that know of it."""
+    if model.constrained:
+        from .constrained.solver import watched_solution
+
+        return watched_solution(model, method, limit, time_limit, progress)
+    checks.choice("method", method, METHODS)
+    watch = watch_for(model, time_limit)
+
+    def work() -> Solution:
+        floor = -math.inf
+        if model.layout.size > max(WORTH_A_FLOOR, 5000 * model.system.size):
+            from .constrained.solver import constrained_bracket
+
+            # Buckets this large come within the tolerance of the optimum without them.
+            watch.offer(floor := constrained_bracket(model.resized(None))[0])
+        return token_solution(model, method, limit, watch, floor)
+
+    return watch.run(work, model.layout.size, progress)
 
 
 def optimum(model: Model) -> float:
     """The optimal cost, solved once for as long as the model lives."""
     if model not in _OPTIMA:
-        _OPTIMA[model] = solve(model).cost
+        if model.constrained:
+            from .constrained.solver import constrained_bracket
+
+            _OPTIMA[model] = constrained_bracket(model)[1]
+        else:
+            _OPTIMA[model] = quiet_solve(model).cost
     return _OPTIMA[model]

@@ -1,39 +1,67 @@
 """Solve the problem with buckets, which is an ordinary MDP."""
 
-from token_envs import checks
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from token_envs.arrays import Bools
 from token_envs.model import Model
 
+from .algebra.direct import Direct
 from .algebra.mdp import Mdp
-from .outcome import occupation, summarise
+from .algebra.sweeps import Sweeps
+from .bracket import Start
+from .outcome import long_run, occupation, summarise
 from .paths import algebra_for, warm_start
-from .policy_iteration import policy_iteration
+from .search import planner_for, search
 from .solution import Solution, as_policy, certify
+from .watch import Watch
 
 METHODS = ("auto", "policy_iteration", "rvia", "lp")
 
 
-def token_solution(model: Model, method: str = "auto", **cap: int) -> Solution:
-    method = checks.choice("method", method, METHODS).replace("auto", "policy_iteration")
-    mdp = Mdp(model)
-    algebra, objective = algebra_for(mdp), None
-    if method == "rvia":
-        from .rvia import rvia
+def token_solution(
+    model: Model,
+    method: str = "auto",
+    limit: int | None = None,
+    watch: Watch | None = None,
+    floor: float = -np.inf,
+) -> Solution:
+    method, mdp = method.replace("auto", "policy_iteration"), Mdp(model)
 
-        plan = rvia(mdp, None, **cap)
-    elif method == "lp":
+    def report(low: float, high: float, policy: Bools | None) -> None:
+        if watch:
+            watch.offer(low, high, None if policy is None else lambda: as_policy(mdp, policy))
+
+    start = warm_start(mdp) if method == "policy_iteration" else None
+    if method == "lp":
         from .linear_program import linear_program
 
-        # The program leaves the action open in states that it hardly visits, and its bound is
-        # only as good as its tolerances. Policy improvement settles both.
-        objective, chances, _ = linear_program(mdp)
-        plan = policy_iteration(algebra, ~(chances < 0.5), None, **cap)
-    else:
-        plan = policy_iteration(algebra, warm_start(algebra), None, **cap)
+        # The program leaves the action open in states that it hardly visits, and its objective is
+        # no bound. Policy improvement settles both.
+        start = Start(~(linear_program(mdp)[0] < 0.5))
+    algebra: Any = Direct(mdp.matrix, mdp.choices) if method == "rvia" else algebra_for(mdp)
+    plan = search(
+        mdp,
+        algebra,
+        mdp.cost,
+        start,
+        planner=planner_for(method),
+        limit=limit,
+        report=report,
+        floor=floor,
+    )
 
-    chances = plan.policy.astype(float)
-    outcome = summarise(model.system, occupation(algebra, chances))
-    if objective is not None:
-        certify(outcome.cost, objective, method)
+    chances = plan.policy.astype(np.float64)
+    shares = long_run(mdp, chances, algebra if isinstance(algebra, Sweeps) else None, 1e-7)
+    outcome = summarise(model.system, occupation(shares, chances))
+    if (
+        isinstance(algebra, Sweeps)
+        or not abs(outcome.cost - plan.lower_bound) <= 2 * plan.tolerance
+    ):
+        outcome = replace(outcome, cost=plan.cost(shares))
+    report(plan.lower_bound, outcome.cost, plan.policy)
     bound = certify(outcome.cost, plan.lower_bound, method)
     return Solution(
         **vars(outcome), policy=as_policy(mdp, chances), lower_bound=bound, method=method

@@ -5,12 +5,13 @@ import warnings
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
+
 from token_envs.arrays import Floats
 from token_envs.model import Model
 
 from ..planning.algebra.mdp import Mdp
-from ..planning.outcome import Outcome, occupation, relative_gap, summarise
-from ..planning.paths import algebra_for
+from ..planning.outcome import Outcome, long_run, occupation, relative_gap, summarise
 from ..planning.solver import optimum
 from ..support.limits import SolverError
 from ..support.stacks import model_of
@@ -82,4 +83,5 @@ def measure(
 
 def averages(model: Model, table: Floats) -> Outcome:
     mdp = Mdp(model)
-    return summarise(model.system, occupation(algebra_for(mdp), mdp.from_table(table)))
+    policy = mdp.from_table(table).astype(np.float64)
+    return summarise(model.system, occupation(long_run(mdp, policy), policy))

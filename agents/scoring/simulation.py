@@ -1,6 +1,5 @@
 """Score a policy by sampling."""
 
-import os
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
@@ -18,6 +17,7 @@ from token_envs.sampling import Batch, Tables, advance, uniforms
 from ..planning.outcome import Outcome, summarise
 from ..support.progress import progress_bar, shown
 from ..support.stacks import model_of
+from ..support.threads import cores
 from .probing import NoTable
 from .rollouts import roll_out
 from .tabulation import agent_of, tabulate
@@ -120,7 +120,7 @@ def _run_table(
         return totals / slots, counts
 
     costs, counts = list[float](), np.zeros((system.size, 2))
-    threads = ThreadPoolExecutor(os.cpu_count())
+    threads = ThreadPoolExecutor(cores())
     try:
         for means, visits in threads.map(run, range(0, streams.size, BLOCK)):
             costs.extend(means)

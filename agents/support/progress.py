@@ -1,5 +1,6 @@
 """Progress bars. They go to standard error, which leaves standard output to the results."""
 
+import shutil
 import sys
 import threading
 import time
@@ -41,16 +42,21 @@ def progress_bar(label: str, total: int, show: bool | None) -> Iterator[Callable
 
 
 @contextmanager
-def working(label: str) -> Iterator[None]:
+def working(label: str | Callable[[], str], show: bool | None = True) -> Iterator[None]:
     """For work of unknown length: once it has taken two seconds, show how long it has run."""
+    if not shown(show):
+        yield
+        return
     finished, began, terminal = threading.Event(), time.monotonic(), sys.stderr.isatty()
 
     def tick() -> None:
         wait = 2.0
         while not finished.wait(wait):
             wait = 1.0 if terminal else LOG_INTERVAL
-            line = f"{label}: {time.monotonic() - began:.0f} s"
-            print(line, end="\r" if terminal else "\n", file=sys.stderr, flush=True)
+            line = f"{label() if callable(label) else label}: {time.monotonic() - began:.0f} s"
+            if terminal:  # a line that wraps could not be written over
+                line = line[1 - shutil.get_terminal_size().columns :]
+            print(line, end="\x1b[K\r" if terminal else "\n", file=sys.stderr, flush=True)
         if terminal and wait == 1.0:
             print("\x1b[K", end="", file=sys.stderr, flush=True)
 

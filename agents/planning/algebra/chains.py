@@ -1,4 +1,4 @@
-"""The long-run behaviour of a Markov chain, by graph search and sparse LU.
+"""The long-run behaviour of a Markov chain, by graph search and elimination.
 
 The share of time spent in each state exists for every finite chain, periodic or not. It is
 each closed class's stationary distribution, weighted by the probability of ending up there.
@@ -8,64 +8,88 @@ from typing import Any
 
 import numpy as np
 from scipy import sparse
-from scipy.sparse.csgraph import connected_components
-from scipy.sparse.linalg import splu
+from scipy.sparse.csgraph import breadth_first_order, connected_components
 
 from token_envs.arrays import Bools, Floats, Ints
 
 from ...support.limits import SolverError
-from .mdp import reachable
+from .elimination import checked_lu, dominant_lu, factorise, outflow, without_loops
+
+ACCURACY = 1e-10
+GLANCE = 30
 
 
-def classes(graph: Any, sources: Bools) -> tuple[Ints, Bools, Bools]:
-    """Each state's class, then the recurrent and the transient states that the sources reach."""
+def reachable(graph: Any, sources: Bools) -> Bools:
+    """The nodes to which a sparse graph leads from any of the sources."""
+    size, first = graph.shape[0], np.flatnonzero(sources)
+    if first.size > 1:  # one more node leads to them all
+        targets = np.concatenate([graph.indices, first])
+        rows = np.ones(targets.size), targets, np.append(graph.indptr, targets.size)
+        graph, first = sparse.csr_array(rows, (size + 1, size + 1)), np.array([size])
+    seen = np.zeros(size + 1, np.bool_)
+    seen[breadth_first_order(graph, first[0], return_predecessors=False)] = True
+    return seen[:size]
+
+
+def classes(graph: Any, sources: Bools) -> tuple[Ints, Bools]:
+    """Each state's class, and the recurrent states that the sources reach."""
     count, labels = connected_components(graph, connection="strong")
-    origins = np.repeat(labels, np.diff(graph.indptr))
-    leaky = np.zeros(count, np.bool_)
-    leaky[origins[origins != labels[graph.indices]]] = True
-    seen = reachable(graph, sources)
-    return labels, seen & ~leaky[labels], seen & leaky[labels]
+    origins, closed = np.repeat(labels, np.diff(graph.indptr)), np.ones(count, np.bool_)
+    closed[origins[origins != labels[graph.indices]]] = False
+    recurrent = closed[labels]
+    return labels, recurrent if closed.sum() == 1 else recurrent & reachable(graph, sources)
 
 
 def long_run(chain: Any, start: Floats) -> Floats:
     """The share of time that a chain spends in each state, from the distribution `start`."""
-    labels, recurrent, transient = classes(chain, start > 0)
-    _, first, member_of = np.unique(labels[recurrent], return_index=True, return_inverse=True)
+    labels, recurrent = classes(chain, start > 0)
+    member_of = np.unique(labels[recurrent], return_inverse=True)[1]
     weights: Any = np.ones(1)
-    if first.size > 1:
-        weights = np.bincount(member_of, _absorbed(chain, start, transient)[recurrent])
-        if abs(weights.sum() - 1) > 1e-6:
-            raise SolverError(
-                f"the policy has {first.size} recurrent classes, and takes too long to enter them "
-                "for the probability of each to be computed"
-            )
-
-    # In each class, one balance equation gives way to the class's total weight.
-    size = member_of.size
-    totals = sparse.csc_array((np.ones(size), (np.arange(size), first[member_of])), (size, size))
-    balance = _outflow(chain, recurrent) + totals
-    right = np.zeros(size)
-    right[first] = weights / weights.sum()
+    if member_of.any():
+        entries = start + passing_visits(chain, start, recurrent) @ chain
+        weights = np.bincount(member_of, entries[recurrent])
     shares = np.zeros(start.size)
-    shares[recurrent] = splu(balance.tocsc()).solve(right, trans="T").clip(0)
+    shares[recurrent] = stationary(chain[recurrent][:, recurrent], member_of) * weights[member_of]
+    if not abs(shares.sum() - 1) < 1e-6:
+        raise SolverError(
+            "the policy takes over 1e300 slots to settle, which is too long for its long-run "
+            "averages to be computed"
+        )
     return np.asarray(shares / shares.sum())
 
 
-def dominant_lu(matrix: Any) -> Any:
-    """LU of a diagonally dominant matrix, which needs no pivoting and so stays sparse."""
-    options = {"SymmetricMode": True}
-    return splu(matrix, "MMD_AT_PLUS_A", 0.0, relax=1, panel_size=1, options=options)
+def passing_visits(chain: Any, start: Floats, recurrent: Bools) -> Floats:
+    """The expected visits to each state before the chain enters a closed class."""
+    visits, passing = np.zeros(start.size), reachable(chain, start > 0) & ~recurrent
+    if passing.any():
+        rows = chain[passing]
+        factors = factorise(rows[:, passing], rows @ (1.0 * recurrent), ACCURACY)
+        visits[passing] = factors.solve(start[passing], trans="T")
+    return visits
 
 
-def _absorbed(chain: Any, start: Floats, transient: Bools) -> Floats:
-    """At each recurrent state, the probability that it is the first one visited."""
-    if not transient.any():
-        return start
-    visits = splu(_outflow(chain, transient).tocsc()).solve(start[transient], trans="T")
-    return np.asarray(start + visits @ chain[transient])
+def stationary(chain: Any, member_of: Ints) -> Floats:
+    """The stationary distribution of each closed class.
+
+    It is in proportion to the visits between two returns to a home state. LU can count those if
+    home is often visited. A few slots point such a state out, or else a billion do.
+    """
+    flows, rough = without_loops(chain), np.ones(member_of.size)
+    backwards = chain.T
+    for _ in range(GLANCE):
+        rough += backwards @ rough
+    home, away, exits = _from_home(flows, member_of, rough)
+    if (factors := checked_lu(away, exits, ACCURACY)) is None:
+        leaky = dominant_lu(outflow(flows, np.full(rough.size, 1e-9)))
+        home, away, exits = _from_home(flows, member_of, leaky.solve(rough, trans="T"))
+        factors = factorise(away, exits, ACCURACY)
+    visits = factors.solve(home @ flows, trans="T") + home
+    return np.asarray(visits / np.bincount(member_of, visits)[member_of])
 
 
-def _outflow(chain: Any, states: Bools) -> Any:
-    """I − P on some states. The diagonal is summed from the exits, since 1 − p would cancel."""
-    exits = chain - sparse.diags_array(chain.diagonal())
-    return (sparse.diags_array(exits.sum(axis=1)) - exits).tocsr()[states][:, states]
+def _from_home(flows: Any, member_of: Ints, visits: Floats) -> tuple[Floats, Any, Floats]:
+    """Ones at each class's most visited state; the flows that avoid those; and the exits."""
+    home, away = np.zeros(visits.size), flows.copy()
+    home[np.lexsort((visits, member_of))[np.cumsum(np.bincount(member_of)) - 1]] = 1
+    away.data *= 1 - home[flows.indices]
+    return home, away, flows @ home + home

@@ -5,15 +5,12 @@ thousands. Lumping the system's states together, each weighted by its visits, le
 chain on the levels alone with nearly the same slow behaviour. LU solves that chain.
 """
 
-from typing import Any
-
 import numpy as np
 from scipy import sparse
 
-from token_envs.arrays import Floats, Ints
-from token_envs.compiled import kernel
+from token_envs.arrays import Floats
 
-from .chains import dominant_lu
+from .elimination import dominant_lu
 from .mdp import Mdp
 
 MIN_LEAK = 1e-9
@@ -36,72 +33,49 @@ class Lumped:
         self.weights, levels = self.even.sum(axis=0), mdp.shape[1]
         longest = max((bucket.capacity + 1 for bucket in mdp.model.buckets), default=1)
         coupled = levels * levels / longest <= MAX_FILL
-        rows = _outflows(mdp.patterns, mdp.moves, mdp.chances, policy, visits, self.leak, coupled)
+        # I − P of the lumped chain, with each row scaled by its visits.
+        flows = np.zeros((len(mdp.moves), 2, levels))
+        for pattern in range(len(flows)):
+            here = 1.0 * (mdp.patterns == pattern)
+            flows[pattern, 1] = np.einsum("s,sl,sl->l", here, visits, policy)
+            flows[pattern, 0] = (here @ visits - flows[pattern, 1]).clip(0)
+        time = flows.sum(axis=(0, 1))
+        moved = (flows[:, :, None] * mdp.chances[:, None, :, None]).reshape(-1, levels)
+        targets, own = mdp.moves.reshape(-1, levels).view(np.int32), np.arange(levels, dtype="i4")
+        moved[targets == own] = 0
+        data = np.vstack(
+            [moved.sum(axis=0) + self.leak * time + (time < 1e-200), -moved * coupled]
+        ).T
+        kept = data != 0
+        rows = (
+            data[kept],
+            np.vstack([own, targets]).T[kept],
+            np.append(0, kept.sum(axis=1).cumsum()),
+        )
         self.transpose = dominant_lu(sparse.csc_array(rows, (levels, levels)))  # rows as columns
+        # A gain g would show as the constant g / leak, and swamp the rest. It is taken out first.
+        shares = self.transpose.solve(self.weights)
+        self.time, self.shares = time, shares / (shares @ time + (not time.any()))
 
     def values(self, residual: Floats) -> Floats:
-        coarse = self.transpose.solve(_restrict(self.mass, residual), trans="T")
-        return _prolong(residual, coarse, self.weights, self.leak)
+        fine = residual.reshape(self.mass.shape)
+        lumped = np.einsum("al,al->l", self.mass, fine)
+        gain = self.shares @ lumped
+        coarse = self.transpose.solve(lumped - gain * self.time, trans="T")
+        coarse += gain - self.weights @ coarse - residual.sum() / residual.size
+        return np.ravel(fine + coarse)
 
     def masses(self, residual: Floats) -> Floats:
         """The transpose of `values`."""
         total = residual.sum()
         fine = residual.reshape(self.mass.shape) - total * self.even
         coarse = self.transpose.solve(fine.sum(axis=0) + self.leak * total * self.weights)
+        coarse += (total - self.time @ coarse) * self.shares  # the leak magnifies rounding this way
         return np.ravel(fine + self.mass * coarse)
 
-
-@kernel
-def _outflows(
-    patterns: Ints,
-    moves: Any,
-    chances: Floats,
-    policy: Floats,
-    visits: Floats,
-    leak: float,
-    coupled: bool,
-) -> tuple[Floats, Any, Any]:
-    """I − P of the lumped chain, each row scaled by its visits, in compressed sparse row form."""
-    kinds, _, outcomes, levels = moves.shape
-    flows = np.zeros((kinds, 2, levels))
-    for state, pattern in enumerate(patterns):
-        for level in range(levels):
-            flows[pattern, 0, level] += visits[state, level] * (1 - policy[state, level])
-            flows[pattern, 1, level] += visits[state, level] * policy[state, level]
-    data, targets = np.empty(moves.size + levels), np.empty(moves.size + levels, np.int32)
-    starts, count = np.zeros(levels + 1, np.int32), 0
-    for level in range(levels):
-        time = leaving = 0.0
-        for pattern, action, outcome in np.ndindex(kinds, 2, outcomes):
-            flow = flows[pattern, action, level] * chances[pattern, outcome]
-            target = moves[pattern, action, outcome, level]
-            time += flow
-            if flow > 0 and target != level:
-                leaving += flow
-                data[count], targets[count] = -flow, target
-                count += coupled
-        data[count], targets[count] = leaving + leak * time + (time == 0), level
-        starts[level + 1] = count = count + 1
-    return data[:count], targets[:count], starts
-
-
-@kernel
-def _restrict(mass: Floats, residual: Floats) -> Floats:
-    coarse = np.zeros(mass.shape[1])
-    for anchor, fine in enumerate(residual.reshape(mass.shape)):
-        for level in range(coarse.size):
-            coarse[level] += mass[anchor, level] * fine[level]
-    return coarse
-
-
-@kernel
-def _prolong(residual: Floats, coarse: Floats, weights: Floats, leak: float) -> Floats:
-    """Under a leak, a gain g shows as the constant g / leak. It is put back as the mean."""
-    constant = 0.0
-    for level in range(coarse.size):
-        constant += weights[level] * coarse[level]
-    guess, shift = residual.copy(), leak * constant - residual.mean()
-    for fine in guess.reshape(-1, coarse.size):
-        for level in range(coarse.size):
-            fine[level] += coarse[level] - constant + shift
-    return guess
+    def settling_time(self) -> float:
+        """About how many slots the levels take to forget where they began, up to 1 / leak."""
+        ramp = np.linspace(0, 1, self.time.size)
+        ramp -= self.shares @ (self.time * ramp)
+        visited = self.shares * self.time > 1e-12
+        return float(abs(self.transpose.solve(self.time * ramp, trans="T"))[visited].max(initial=0))

@@ -12,13 +12,14 @@ from typing import Any
 
 import numpy as np
 from scipy import sparse
-from scipy.sparse.csgraph import breadth_first_order
 
 from token_envs.arrays import Bools, Floats
 from token_envs.buckets import next_level
 from token_envs.model import Model
 
-from ...support.limits import check_size
+from ...support.limits import MAX_STATES, check_size
+from .chains import reachable
+from .elimination import origins_of
 
 MAX_TRANSITIONS = 200_000_000
 
@@ -39,6 +40,12 @@ class Mdp:
 
     def __init__(self, model: Model, *, whole: bool = False) -> None:
         check_size(model.layout.size)
+        if not fits(model):
+            raise ValueError(
+                f"the model has {model.layout.size:,} states and {transitions_in(model):,} "
+                f"transitions; the limit is {MAX_TRANSITIONS:,} transitions. Lower b_max or the "
+                "ranges of the fields"
+            )
         system, rows = model.system, model.system.rows
         self.model = model
         self.shape = (system.size, model.layout.size // system.size)
@@ -72,41 +79,35 @@ class Mdp:
         return start
 
     @cached_property
-    def back_edges(self) -> Bools:
-        """For each entry of `transitions`, whether the age fails to grow."""
-        ages = self.model.system.ages
-        origins = np.repeat(ages, np.diff(self.transitions.indptr[::2]))
-        return np.asarray(ages[self.transitions.indices] <= origins)
+    def choices(self) -> Bools:
+        """Which actions each state allows: shape (2, *shape)."""
+        return np.stack([np.ones_like(self.allowed), self.allowed])
 
     @cached_property
     def matrix(self) -> Any:
         """All transitions: the idle rows, then the update rows. A masked update's row is empty."""
-        entries, levels = self.transitions.tocoo(), self.shape[1]
-        state, action = np.divmod(entries.row[:, None, None], 2)
-        pattern = self.patterns[state[:, 0, 0]]
-        data = (entries.data[:, None] * self.chances[pattern])[..., None]
-        data = data * (self.allowed[state[:, 0]] | (action == 0))
-        rows = action * self.size + state * levels + np.arange(levels)
-        columns = entries.col[:, None, None] * levels + self.moves[pattern, action[:, 0, 0]]
-        kept = data > 0
-        positions = (np.broadcast_to(rows, data.shape)[kept], columns[kept])
-        return sparse.csr_array((data[kept], positions), shape=(2 * self.size, self.size))
-
-    def stage_costs(self, cost: Floats) -> Floats:
-        """The cost of each row of `matrix`, shape (2, size). A masked update's is infinite."""
-        costs = np.repeat(cost.T, self.shape[1], axis=1)
-        costs[1, ~self.allowed.ravel()] = np.inf
-        return costs
+        return self._assembled(self.choices, 2)
 
     def chain(self, policy: Any) -> Any:
         """The transition matrix under a policy, given as update probabilities."""
-        chances = np.ravel(policy).astype(np.float64)
-        mixing = sparse.diags_array(
-            [1 - chances, chances], offsets=[0, self.size], shape=(self.size, 2 * self.size)
-        )
-        chain = mixing.tocsr() @ self.matrix
-        chain.eliminate_zeros()
-        return chain
+        chances = np.reshape(policy, self.shape).astype(np.float64)
+        return self._assembled(np.stack([1 - chances, chances]), 1)
+
+    def _assembled(self, weights: Any, blocks: int) -> Any:
+        """Each action's rows times its `weights`: one block below the other, or their sum."""
+        rows, levels = self.transitions, self.shape[1]
+        state, action = np.divmod(origins_of(rows).astype(np.int32), 2)
+        pattern = self.patterns[state]
+        data = (rows.data[:, None] * self.chances[pattern])[..., None] * weights[
+            action, state, None
+        ]
+        origins = ((blocks - 1) * action * self.size + state * levels)[:, None, None]
+        origins = origins + np.arange(levels, dtype=np.int32)
+        targets = self.moves[pattern, action].view(np.int32)
+        targets += (rows.indices * levels).astype(np.int32)[:, None, None]
+        kept = data > 0
+        positions = np.broadcast_to(origins, data.shape)[kept], targets[kept]
+        return sparse.csr_array((data[kept], positions), shape=(blocks * self.size, self.size))
 
     def _add_buckets(self) -> None:
         buckets, applies = self.model.buckets, self.model.layout.applies
@@ -122,12 +123,6 @@ class Mdp:
             for state in examples
         ]
         width = max(math.prod(map(len, pattern)) for pattern in options)
-        entries = self.transitions.nnz * width * self.shape[1]
-        if entries > MAX_TRANSITIONS:
-            raise ValueError(
-                f"the model has {self.size:,} states and {entries:,} transitions; the limit is "
-                f"{MAX_TRANSITIONS:,} transitions. Lower b_max or the ranges of the fields"
-            )
         self.moves = np.zeros((len(options), 2, width, self.shape[1]), np.uint32)
         self.chances = np.zeros((len(options), width))
         for pattern, state in enumerate(examples):
@@ -145,10 +140,14 @@ class Mdp:
                     self.moves[pattern, action, outcome] = moved
 
 
-def reachable(graph: Any, sources: Bools) -> Bools:
-    """The nodes to which a sparse graph leads from any of the sources."""
-    seen = np.zeros(graph.shape[0], np.bool_)
-    for source in np.flatnonzero(sources):
-        if not seen[source]:
-            seen[breadth_first_order(graph, source, return_predecessors=False)] = True
-    return seen
+def transitions_in(model: Model) -> int:
+    """At most: each of the system's, times the ways that the buckets refill, times the levels."""
+    chancy = np.array([bucket.chance < 1 for bucket in model.buckets], np.int64)
+    outcomes = 2 ** int((chancy @ model.layout.applies).max())
+    return int(
+        model.system.rows.successors.size * outcomes * (model.layout.size // model.system.size)
+    )
+
+
+def fits(model: Model) -> bool:
+    return model.layout.size <= MAX_STATES and transitions_in(model) <= MAX_TRANSITIONS

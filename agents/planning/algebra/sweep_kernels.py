@@ -1,56 +1,153 @@
-"""Compiled passes over a token MDP that never build its transition matrix.
+"""Passes over a token MDP that never build its transition matrix.
 
 Each takes the system's sparse rows and the buckets' moves, and treats all the levels of one
 system state together. A move shifts nearly every level by the same offset, so it runs as one
 vector operation, and the few levels at a full bucket are put right afterwards.
+
+A row is numbered `2 * state + action`, and a move `(2 * pattern + action) * outcomes + outcome`.
+`Sweeps` explains the arguments. They are plain tuples, which reach compiled code the fastest.
 """
 
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
-from token_envs.arrays import Floats, Ints
-from token_envs.compiled import kernel
+from token_envs.arrays import Bools, Floats, Ints
 
-from .mdp import Mdp
+from . import vector_twins as twins
+from .deferred import Deferred
+
+deferred = Deferred(globals())
 
 
-class Factors(NamedTuple):
-    """An `Mdp` as plain arrays.
+@deferred.outer
+def backward(
+    rows: Any,
+    moves: Any,
+    loops: Any,
+    order: Ints,
+    policy: Bools,
+    discount: float,
+    stage: Floats,
+    work: Floats,
+) -> None:
+    """work = stage + discount × expected next value, state by state in `order`.
 
-    A move is numbered `(2 * pattern + action) * outcomes + outcome`.
+    `stage` has one row, shared by all states, or a row for each.
     """
+    bounds, sources, probabilities, patterns, chances, slots, leads, spare = rows
+    offsets, odd_bounds, odd_levels, odd_targets, _ = moves
+    blocks, step_bounds, targets, origins, weights, scales = loops
+    levels, outcomes = work.shape[1], chances.shape[1]
+    padded = spare[:3].ravel()  # a shift past either end reads zeros
+    mixed = padded[levels : 2 * levels]
+    for state in order:
+        pattern, block = patterns[state], blocks[state]
+        for row in range(2 * state, 2 * state + 2):
+            if not leads[row]:
+                continue
+            for entry in range(bounds[row], bounds[row + 1]):
+                _add(mixed, probabilities[entry], work[sources[entry]], entry == bounds[row])
+            for outcome in range(outcomes):
+                move, chance = (
+                    (2 * pattern + row % 2) * outcomes + outcome,
+                    chances[pattern, outcome],
+                )
+                shifted = padded[levels + offsets[move] : 2 * levels + offsets[move]]
+                odd, out = slice(odd_bounds[move], odd_bounds[move + 1]), spare[slots[row]]
+                _add(out, chance, shifted, outcome == 0)
+                _redirect(out, chance, shifted, mixed, odd_levels[odd], odd_targets[odd])
+        expected = spare[slots[2 * state]], spare[slots[2 * state + 1]]
+        _choose(work[state], stage[state % len(stage)], discount, policy[state], expected)
+        if block >= 0:
+            steps = slice(step_bounds[block], step_bounds[block + 1])
+            _substitute(work[state], targets[steps], origins[steps], weights[steps], 1)
+            _share(work[state], work[state], scales[block], 0.0, True)
 
-    bounds: Ints
-    sources: Ints  # for each transition, the row of the work array that stands for its target
-    probabilities: Floats
-    patterns: Ints
-    chances: Floats
-    moves: Any  # by move and level
-    offsets: Ints  # each move's usual shift
-    odd_bounds: Ints  # each move's slice of `odd_levels`
-    odd_levels: Ints  # the levels that do not shift by the usual offset
 
-    @classmethod
-    def of(cls, mdp: Mdp) -> "Factors":
-        rows, moves = mdp.transitions, mdp.moves.reshape(-1, mdp.shape[1])
-        shifts = moves - np.arange(mdp.shape[1])
-        offsets = np.sort(shifts)[:, mdp.shape[1] // 2].copy()
-        owners, levels = np.nonzero(shifts != offsets[:, None])
-        return cls(
-            rows.indptr.astype(np.int64),
-            rows.indices.astype(np.int64),
-            rows.data,
-            mdp.patterns,
-            mdp.chances,
-            moves,
-            offsets,
-            np.searchsorted(owners, np.arange(len(moves) + 1)),
-            levels.copy(),
-        )
+@deferred.outer
+def forward(rows: Any, moves: Any, loops: Any, order: Ints, policy: Floats, work: Floats) -> None:
+    """Carry each state's mass on to its successors: the transpose of `backward`."""
+    bounds, sources, probabilities, patterns, chances, slots, leads, spare = rows
+    offsets, odd_bounds, odd_levels, odd_targets, _ = moves
+    blocks, step_bounds, targets, origins, weights, scales = loops
+    levels, outcomes = work.shape[1], chances.shape[1]
+    padded, usual, empty = spare[:3].ravel(), spare[3], np.ones(len(spare), np.bool_)
+    moved = padded[levels : 2 * levels]
+    for state in order[::-1]:
+        pattern, block = patterns[state], blocks[state]
+        if block >= 0:
+            steps = slice(step_bounds[block], step_bounds[block + 1])
+            _share(work[state], work[state], scales[block], 0.0, True)
+            _substitute(work[state], origins[steps], targets[steps], weights[steps], -1)
+        for row in range(2 * state, 2 * state + 2):
+            taken = spare[slots[row]]
+            _share(taken, work[state], policy[state], 1.0 - row % 2, empty[slots[row]])
+            empty[slots[row]] = leads[row]
+            if not leads[row]:
+                continue
+            _add(moved, 0.0, spare[0], True)
+            for outcome in range(outcomes):
+                move = (2 * pattern + row % 2) * outcomes + outcome
+                odd = slice(odd_bounds[move], odd_bounds[move + 1])
+                _add(usual, chances[pattern, outcome], taken, True)
+                _divert(moved, usual, odd_levels[odd], odd_targets[odd])
+                _add(padded[levels + offsets[move] : 2 * levels + offsets[move]], 1.0, usual, False)
+            for entry in range(bounds[row], bounds[row + 1]):
+                _add(work[sources[entry]], probabilities[entry], moved, False)
 
 
-@kernel
+@deferred.outer
+def changes(
+    rows: Any, moves: Any, states: Ints, values: Floats, change: Floats, size: Floats
+) -> None:
+    """Add to `change` and `size` as `Algebra.changes` says, in some of the system's states."""
+    bounds, successors, probabilities, patterns, chances = rows
+    offsets, odd_bounds, odd_levels, odd_targets, usual = moves
+    levels, outcomes = values.shape[2], chances.shape[1]
+    for state in states:
+        pattern, here = patterns[state], (values[0, state], values[1, state])
+        for action in range(2):
+            sums, row = (change[action, state], size[action, state]), 2 * state + action
+            for entry in range(bounds[row], bounds[row + 1]):
+                there = values[0, successors[entry]], values[1, successors[entry]]
+                for outcome in range(outcomes):
+                    move = (2 * pattern + action) * outcomes + outcome
+                    chance, shift = probabilities[entry] * chances[pattern, outcome], offsets[move]
+                    a = slice(max(-shift, 0), levels - max(shift, 0))
+                    b = slice(max(shift, 0), levels - max(-shift, 0))
+                    pairs = here[0][a], here[1][a], there[0][b], there[1][b]
+                    _differ(sums[0][a], sums[1][a], chance, usual[move][a], pairs)
+                    odd = slice(odd_bounds[move], odd_bounds[move + 1])
+                    _differ_at(sums, chance, here, there, odd_levels[odd], odd_targets[odd])
+
+
+def edges(rows: Any, moves: Any, policy: Floats, starts: Any, targets: Any, seen: Any) -> None:
+    """The graph of a policy's chain in compressed sparse row form, with no edge twice."""
+    bounds, successors, _, patterns, chances = rows
+    (states, levels), count = policy.shape, 0
+    for state in range(states):
+        pattern = patterns[state]
+        for level in range(levels):
+            origin = state * levels + level
+            for action in range(2):
+                if policy[state, level] == 1 - action:
+                    continue
+                first, last = bounds[2 * state + action], bounds[2 * state + action + 1]
+                for outcome in range(chances.shape[1]):
+                    moved = moves[pattern, action, outcome, level]
+                    for entry in range(first, last if chances[pattern, outcome] > 0 else first):
+                        target = np.uint64(successors[np.uint64(entry)] * levels + moved)
+                        if seen[target] != origin:
+                            seen[target], targets[np.uint64(count)] = origin, target
+                            count += 1
+            starts[origin + 1] = count
+
+
+deferred.inner()(edges)  # too slow to run before it is compiled
+
+
+@deferred.inner(twins.add)
 def _add(out: Floats, weight: float, source: Floats, overwrite: bool) -> None:
     if overwrite:
         for i in range(out.size):
@@ -60,130 +157,55 @@ def _add(out: Floats, weight: float, source: Floats, overwrite: bool) -> None:
             out[i] += weight * source[i]
 
 
-@kernel
-def expectations(arrays: Any, values: Floats) -> Floats:
-    states, levels = values.shape
-    result = np.empty((2, states, levels))
-    _sweep(arrays, np.arange(states), np.zeros((0, 0), np.bool_), 1.0, values, 0.0, values, result)
-    return result
+@deferred.inner(twins.share)
+def _share(out: Floats, source: Floats, factors: Floats, origin: float, overwrite: bool) -> None:
+    for i in range(out.size):
+        out[i] = (0.0 if overwrite else out[i]) + source[i] * abs(factors[i] - origin)
 
 
-@kernel
-def backward(
-    arrays: Any,
-    order: Ints,
-    anchors: Ints,
-    policy: Any,
-    discount: float,
-    stage: Floats,
-    old: Floats,
-    work: Floats,
-) -> Floats:
-    """work = stage − mean(old) + discount * expected next value, state by state in `order`.
-
-    `old` holds the anchors' values before the sweep, and the result is how far each one fell.
-    `stage` has one row, shared by all states, or a row for each.
-    """
-    levels, fall, first = work.shape[1], np.empty(old.size), len(policy) * work.shape[1]
-    _add(work.ravel()[first:], 1.0, old, True)
-    _sweep(arrays, order, policy, discount, stage, old.mean(), work, np.empty((2, 1, levels)))
-    for slot, anchor in enumerate(anchors):
-        before, after, out = work[len(policy) + slot], work[anchor], fall[slot * levels :]
-        for level in range(levels):
-            out[level] = before[level] - after[level]
-    return fall
+@deferred.inner(twins.choose)
+def _choose(out: Floats, paid: Floats, discount: float, sends: Bools, expected: Any) -> None:
+    idle, update = expected
+    for i in range(out.size):
+        idling, updating = idle[i], update[i]
+        out[i] = paid[i] + discount * (updating if sends[i] else idling)
 
 
-@kernel
-def _sweep(
-    arrays: Any,
-    order: Ints,
-    policy: Any,
-    discount: float,
-    stage: Floats,
-    gain: float,
-    work: Floats,
-    out: Floats,
+@deferred.inner(twins.redirect)
+def _redirect(
+    out: Floats, chance: float, wrong: Floats, right: Floats, levels: Any, to: Any
 ) -> None:
-    """Put each action's expected next value in `out`; given a policy, write `work` too."""
-    bounds, sources, probabilities, patterns, chances, moves, offsets, odd_bounds, odd = arrays
-    levels, outcomes = work.shape[1], chances.shape[1]
-    padded = np.zeros(3 * levels)  # a shift past either end reads zeros
-    mixed = padded[levels : 2 * levels]
-    for state in order:
-        pattern, slot = patterns[state], state % out.shape[1]
-        for action in range(2):
-            first, expected = bounds[2 * state + action], out[action, slot]
-            for entry in range(first, bounds[2 * state + action + 1]):
-                _add(mixed, probabilities[entry], work[sources[entry]], entry == first)
-            for outcome in range(outcomes):
-                chance, move = (
-                    chances[pattern, outcome],
-                    (2 * pattern + action) * outcomes + outcome,
-                )
-                shifted = padded[levels + offsets[move] :]
-                _add(expected, chance, shifted, outcome == 0)
-                for entry in range(odd_bounds[move], odd_bounds[move + 1]):
-                    level = np.uint64(odd[entry])
-                    expected[level] += chance * (mixed[moves[move, level]] - shifted[level])
-        if policy.size:
-            sends, paid, new = policy[state], stage[state % stage.shape[0]], work[state]
-            idle, update = out[0, slot], out[1, slot]
-            for i in range(levels):
-                idling, updating = idle[i], update[i]
-                new[i] = paid[i] - gain + discount * (updating if sends[i] else idling)
+    for i in range(levels.size):
+        out[levels[i]] += chance * (right[to[i]] - wrong[levels[i]])
 
 
-@kernel
-def forward(arrays: Any, order: Ints, policy: Floats, work: Floats) -> None:
-    """Carry each state's mass on to its successors, in the reverse of `order`."""
-    bounds, sources, probabilities, patterns, chances, moves, offsets, odd_bounds, odd = arrays
-    levels, outcomes = work.shape[1], chances.shape[1]
-    taken, usual, padded = np.empty(levels), np.empty(levels), np.zeros(3 * levels)
-    moved = padded[levels : 2 * levels]
-    for state in order[::-1]:
-        mass, sends, pattern = work[state], policy[state], patterns[state]
-        for action in range(2):
-            for i in range(levels):
-                taken[i], moved[i] = mass[i] * (sends[i] if action else 1 - sends[i]), 0.0
-            for outcome in range(outcomes):
-                chance, move = (
-                    chances[pattern, outcome],
-                    (2 * pattern + action) * outcomes + outcome,
-                )
-                _add(usual, chance, taken, True)
-                for entry in range(odd_bounds[move], odd_bounds[move + 1]):
-                    level = np.uint64(odd[entry])
-                    moved[moves[move, level]] += usual[level]
-                    usual[level] = 0.0
-                _add(padded[levels + offsets[move] :][:levels], 1.0, usual, False)
-            for entry in range(bounds[2 * state + action], bounds[2 * state + action + 1]):
-                _add(work[sources[entry]], probabilities[entry], moved, False)
+@deferred.inner(twins.divert)
+def _divert(out: Floats, mass: Floats, levels: Any, to: Any) -> None:
+    for i in range(levels.size):
+        out[to[i]] += mass[levels[i]]
+        mass[levels[i]] = 0.0
 
 
-@kernel
-def edges(arrays: Any, policy: Floats) -> tuple[Any, Any]:
-    """The graph of a policy's chain in compressed sparse row form, with no edge twice."""
-    bounds, successors, _, patterns, chances, moves = arrays[:6]
-    (states, levels), outcomes = policy.shape, chances.shape[1]
-    starts = np.zeros(policy.size + 1, np.int32)
-    # Pages of this upper bound that are never written are never given memory.
-    targets = np.empty(successors.size * outcomes * levels, np.int32)
-    last_origin, count = np.full(policy.size, -1, np.int32), 0
-    for state in range(states):
-        pattern = patterns[state]
-        for level in range(levels):
-            origin = state * levels + level
-            for action in range(2):
-                if policy[state, level] == 1 - action:
-                    continue
-                first, last = bounds[2 * state + action], bounds[2 * state + action + 1]
-                for outcome in range(outcomes):
-                    moved = moves[(2 * pattern + action) * outcomes + outcome, level]
-                    for entry in range(first, last if chances[pattern, outcome] > 0 else first):
-                        target = np.uint64(successors[np.uint64(entry)] * levels + moved)
-                        if last_origin[target] != origin:
-                            last_origin[target], targets[np.uint64(count)] = origin, target
-                            count += 1
-            starts[origin + 1] = count
-    return starts, targets[:count]
+@deferred.inner(twins.substitute)
+def _substitute(x: Floats, targets: Any, origins: Any, weights: Floats, direction: int) -> None:
+    for i in range(weights.size):
+        step = np.uint64(i if direction > 0 else weights.size - 1 - i)
+        x[targets[step]] += weights[step] * x[origins[step]]
+
+
+@deferred.inner(twins.differ)
+def _differ(change: Floats, size: Floats, chance: float, counts: Floats, pairs: Any) -> None:
+    coarse, fine, next_coarse, next_fine = pairs
+    for i in range(change.size):
+        step = chance * counts[i] * ((next_coarse[i] - coarse[i]) + (next_fine[i] - fine[i]))
+        change[i] += step
+        size[i] += abs(step)
+
+
+@deferred.inner(twins.differ_at)
+def _differ_at(sums: Any, chance: float, here: Any, there: Any, levels: Any, to: Any) -> None:
+    for i in range(levels.size):
+        old, new = levels[i], to[i]
+        step = chance * ((there[0][new] - here[0][old]) + (there[1][new] - here[1][old]))
+        sums[0][old] += step
+        sums[1][old] += abs(step)

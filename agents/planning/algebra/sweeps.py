@@ -1,150 +1,191 @@
-"""The fast path: linear systems solved on the few states to which the age falls back.
+"""The fast algebra: linear systems solved on the few states to which the age falls back.
 
 Order the system's states by falling age. A transition to a greater age then points at a state
 already done, so one sweep gives every value from the values of the *anchors*: the states that
-can be entered without the age growing, which are the reset age and the cap. The sweep is the
-matrix M of the chain watched at its anchors, and BiCGSTAB solves I − M on those alone. Any
-order gives right answers; a good one gives few anchors.
+can be entered without the age growing, such as the reset age. The sweep is the matrix M of the
+chain watched at its anchors, and GMRES solves I − M on those alone. Any order gives right
+answers; a good one gives few anchors.
 
 With `Lumped` as the preconditioner, the number of sweeps hardly grows with the buckets.
 """
 
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 from scipy import sparse
-from scipy.sparse.linalg import LinearOperator, bicgstab
 
-from token_envs.arrays import Bools, Floats
+from token_envs.arrays import Bools, Floats, Ints
 
+from ...support.threads import side_by_side
 from . import sweep_kernels as kernels
-from .chains import classes
-from .direct import Direct
+from .elimination import origins_of
+from .gmres import gmres
+from .loops import solved_loops
 from .lumping import Lumped
 from .mdp import Mdp
 
-MAX_KRYLOV_STEPS = 80
-RESTARTS = 6
 MAX_SETTLING = 60
+# Slots. In a chain that takes longer to settle, a small residual does not mean a small error.
+TOO_SLOW = 1e8
+WORTH_THREADS = 500_000  # states
+OWN_SLOTS = 4, 5  # the rows of `spare` before them are the kernels' scratch space
 
-PATIENCE = 8  # failures before LU takes over
-MAX_LU_STATES = 500_000
 
+class Sweeps:
+    """An `Algebra` for a model with buckets.
 
-class Sweeps(Direct):
-    """The operations of `Direct`, which takes over if BiCGSTAB keeps failing."""
+    Attributes:
+        work: A row for each system state, then the anchors' old values, then zeros.
+        stays: By system state and action, the chance of staying that `Loops` takes care of.
+    """
 
     def __init__(self, mdp: Mdp) -> None:
-        super().__init__(mdp)
-        rows, (states, levels) = mdp.transitions, mdp.shape
-        self.order = np.argsort(-mdp.model.system.ages, kind="stable")
-        self.anchors, slots = np.unique(rows.indices[mdp.back_edges], return_inverse=True)
-        factors = kernels.Factors.of(mdp)
-        # The anchors' old values live in extra rows below those that a sweep writes.
-        sources = factors.sources.copy()
-        sources[mdp.back_edges] = states + slots
-        # Plain tuples reach a kernel faster than named ones.
-        self.explicit, self.factors = tuple(factors), tuple(factors._replace(sources=sources))
-        self.work = np.zeros((states + self.anchors.size, levels))
+        self.mdp, self.choices, self.starts = mdp, mdp.choices, np.zeros(1, np.int64)
+        rows, (states, levels), ages = mdp.transitions, mdp.shape, mdp.model.system.ages
+        self.order = np.argsort(-ages, kind="stable")
+        owners, successors = origins_of(rows), rows.indices.astype(np.int64)
+        # With one bucket, steps are cheap and ties are common. With more, loops do not pay.
+        single = len(mdp.model.buckets) == 1
+        self.roughness, loop = 1e-5 if single else 0.005, (successors == owners // 2) & single
+        self.stays: Any = np.bincount(owners, rows.data * loop, 2 * states).reshape(states, 2)
+        back = (ages[successors] <= ages[owners // 2]) & ~loop
+        self.anchors = np.union1d(successors[back], self.order[-1:])
+        self.work = np.zeros((states + self.anchors.size + 1, levels))
+        sources = np.where(back, states + self.anchors.searchsorted(successors), successors)
+        sources[loop] = len(self.work) - 1
+        bounds, rest = rows.indptr.astype(np.int64), (rows.data, mdp.patterns, mdp.chances)
+        slots, leads = self._shared(bounds, sources, np.bincount(owners, ~back) == 0)
+        self._spare = np.zeros((max(slots.max(), OWN_SLOTS[-1]) + 1, levels))
+        self._plain_rows = bounds, successors, *rest
+        self._rows = bounds, sources, *rest, slots, leads, self._spare
+        self._moves = _as_shifts(mdp.moves.reshape(-1, levels))
         self._lumped: tuple[Bools, Lumped] | None = None
-        self._failures = 0
 
-    def expectations(self, values: Floats) -> Floats:
-        return kernels.expectations(self.explicit, values)
+    def changes(self, values: Floats) -> tuple[Floats, Floats]:
+        change, size = np.zeros(self.choices.shape), np.zeros(self.choices.shape)
+
+        def fill(states: Ints) -> None:
+            kernels.changes(self._plain_rows, self._moves, states, values, change, size)
+
+        large = self.mdp.size >= WORTH_THREADS
+        side_by_side(fill, np.array_split(self.order, 8 if large else 1), worth_it=large)
+        return change, size
 
     def correction(
         self, policy: Bools, residual: Floats, leak: float, accuracy: float
     ) -> Floats | None:
-        if self._failures >= PATIENCE and policy.size <= MAX_LU_STATES:
-            return super().correction(policy, residual, leak, accuracy)
-        states, levels = policy.shape
-        fixed = self.factors, self.order, self.anchors, policy, 1 - leak
-        nothing = np.zeros((1, levels))
-
-        # The gain rides along as the mean of x, which is otherwise free.
-        def apply(x: Floats, stage: Floats = nothing) -> Floats:
-            return kernels.backward(*fixed, stage, x, self.work)
-
+        (states, levels), work = policy.shape, self.work
+        if (solved := solved_loops(self.mdp, self.stays, policy, leak, 1e-3)) is None:
+            return None
+        loops = tuple(solved)
         everywhere = np.ones((self.anchors.size, levels))
         # The more levels, the more the lumped drift matters, and the sooner it goes stale.
-        stale = np.clip(150, 0.02 * levels, 0.3 * levels)
-        if not self._lumped or np.count_nonzero(self._lumped[0] != policy) > stale:
-            self._lumped = policy, self._lump(policy.astype(np.float64), everywhere, leak)
-        x = _krylov(
-            apply, self._lumped[1].values, -apply(np.zeros(everywhere.size), residual), accuracy
-        )
-        if x is None:
-            self._lumped, self._failures = None, self._failures + 1
+        stale, old = np.clip(150, 0.02 * levels, 0.3 * levels), self._lumped
+        if (
+            not old
+            or old[1].leak > 30 * max(leak, 1e-9)
+            or np.count_nonzero(old[0] != policy) > stale
+        ):
+            self._lumped = old = (
+                policy,
+                self._lump(policy.astype(np.float64), loops, everywhere, leak),
+            )
+        fixed = self._rows, self._moves, loops, self.order, policy, 1 - leak
+        work[-1], self._spare[:3] = 0, 0
+
+        def fall(x: Floats, stage: Any = None) -> Floats:
+            """How far a sweep lowers the anchors. The gain rides along as their mean."""
+            work[states:-1], gain = x.reshape(-1, levels), x.sum() / x.size
+            kernels.backward(*fixed, np.full((1, levels), -gain) if stage is None else stage, work)
+            fallen = work.take(self.anchors, axis=0).ravel()
+            return np.subtract(x, fallen, out=fallen)
+
+        right = -fall(np.zeros(everywhere.size), residual)
+        size = np.linalg.norm(right)
+        x, error = gmres(fall, old[1].values, right, accuracy * size)
+        if not error <= max(accuracy, 1e-3) * size:
+            self._lumped = None
             return None
-        apply(x, residual)
-        return self.work[:states]
+        fall(x, residual - x.sum() / x.size)
+        return work[:states]
 
-    def long_run(self, policy: Floats) -> Floats:
-        starts, targets = kernels.edges(self.explicit, policy)
-        graph = sparse.csr_array((np.ones(targets.size), targets, starts), (policy.size,) * 2)
-        labels, recurrent, _ = classes(graph, self.mdp.start.ravel() > 0)
-        del graph, targets
-        if np.ptp(labels[recurrent]) > 0:
-            return super().long_run(policy)
-        inside = recurrent.reshape(policy.shape)[self.anchors].astype(np.float64)
-        even = inside.ravel() / inside.sum()
+    def graph(self, policy: Floats) -> Any:
+        """Where a policy's chain can go."""
+        if not kernels.deferred.compiled:
+            return self.mdp.chain(policy)
+        starts, seen = np.zeros(policy.size + 1, np.int32), np.full(policy.size, -1, np.int32)
+        # Pages of this upper bound that are never written are never given memory.
+        targets = np.empty(self.mdp.transitions.nnz * self.mdp.moves[0, 0].size, np.int32)
+        kernels.edges(self._plain_rows, self.mdp.moves, policy, starts, targets, seen)
+        ones = np.broadcast_to(1.0, starts[-1])
+        return sparse.csr_array((ones, targets[: starts[-1]], starts), (policy.size,) * 2)
 
-        # The transpose of the system in `correction`, kept to the one recurrent class.
+    def stationary(self, policy: Floats, inside: Bools, accuracy: float) -> Floats | None:
+        """The share of time in each state of one closed class, or None if that is not reached."""
+        weights = inside[self.anchors].astype(np.float64)
+        solved = solved_loops(self.mdp, self.stays, policy, ~inside, accuracy)
+        if solved is None or not weights.any():
+            return None
+        loops, even = tuple(solved), weights.ravel() / weights.sum()
+
+        # The transpose of the system in `correction`, kept to the one class.
         def apply(y: Floats) -> Floats:
-            visits, returns = self._carry(policy, y)
+            visits, returns = self._carry(policy, loops, y)
             return np.asarray(y - returns.ravel() + even * visits.sum())
 
-        y = _krylov(apply, self._lump(policy, inside, 0.0).masses, even, 1e-11)
-        if y is None:
-            return super().long_run(policy)
-        shares = self._carry(policy, y)[0].clip(0)
-        return np.asarray(shares / shares.sum())
+        lumped = self._lump(policy, loops, weights, 0.0)
+        if lumped.settling_time() > TOO_SLOW:
+            return None
+        y, residual, goal = np.zeros(even.size), even, accuracy * np.linalg.norm(even)
+        for _ in range(4):
+            y += gmres(apply, lumped.masses, residual, goal / 2)[0]
+            residual = even - apply(y)
+            if np.linalg.norm(residual) <= goal:
+                shares = self.work[: len(policy)].clip(0)
+                return np.asarray(shares / shares.sum())
+        return None
 
-    def _carry(self, policy: Floats, mass: Floats) -> tuple[Floats, Floats]:
+    def _carry(self, policy: Floats, loops: Any, mass: Floats) -> tuple[Floats, Floats]:
         """From mass on the anchors: the visits until it falls back, and where it then lands."""
-        self.work[:] = 0
+        self.work[:], self._spare[:3] = 0, 0
         self.work[self.anchors] = mass.reshape(self.anchors.size, -1)
-        kernels.forward(self.factors, self.order, policy, self.work)
-        return self.work[: len(policy)], self.work[len(policy) :]
+        kernels.forward(self._rows, self._moves, loops, self.order, policy, self.work)
+        return self.work[: len(policy)], self.work[len(policy) : -1]
 
-    def _lump(self, policy: Floats, inside: Floats, leak: float) -> Lumped:
+    def _lump(self, policy: Floats, loops: Any, inside: Floats, leak: float) -> Lumped:
         # The lumped drift is a small difference of flows, so it needs the anchors' true weights.
         mass = inside * (self.mdp.model.system.start[self.anchors, None] + 1e-6)
         for step in range(MAX_SETTLING):
-            visits, landed = self._carry(policy, mass)
-            if np.abs(landed.sum(axis=1) - mass.sum(axis=1)).sum() < 0.003 * mass.sum():
+            visits, landed = self._carry(policy, loops, mass)
+            weights = landed.sum(axis=1) * mass.sum() / max(landed.sum(), 1e-300)
+            if np.abs(weights - mass.sum(axis=1)).sum() < 0.003 * mass.sum():
                 break
             if step + 1 < MAX_SETTLING:  # damped, in case the chain is periodic
                 mass = 0.8 * landed + 0.2 * mass
         return Lumped(self.mdp, policy, visits, mass, inside, leak)
 
+    def _shared(self, bounds: Ints, sources: Ints, resets: Bools) -> tuple[Ints, Bools]:
+        """Rows that reset alike share one slot for their expected value, which the first fills."""
+        slots, leads = np.resize(OWN_SLOTS, resets.size), np.ones(resets.size, np.bool_)
+        kinds: dict[Any, list[int]] = {}
+        rows = (2 * self.order[:, None] + np.arange(2)).ravel()
+        for row in rows[resets[rows]].tolist():
+            entries = slice(bounds[row], bounds[row + 1])
+            data = sources[entries].tobytes(), self.mdp.transitions.data[entries].tobytes()
+            kinds.setdefault((row % 2, self.mdp.patterns[row // 2], *data), []).append(row)
+        for slot, alike in enumerate((k for k in kinds.values() if k[1:]), OWN_SLOTS[-1] + 1):
+            slots[alike], leads[alike[1:]] = slot, False
+        return slots, leads
 
-def _krylov(
-    apply: Callable[[Floats], Floats],
-    precondition: Callable[[Floats], Floats],
-    right: Floats,
-    accuracy: float,
-) -> Floats | None:
-    """Solve apply(x) = right, or return None."""
-    shape, goal = (right.size, right.size), accuracy * np.linalg.norm(right)
-    matrix, inverse = (LinearOperator(shape, f, dtype=np.float64) for f in (apply, precondition))
-    # SciPy's checks around each product cost as much as a small sweep.
-    matrix.matvec, inverse.matvec = apply, precondition
-    x, residual = np.zeros(right.size), right
-    with np.errstate(all="ignore"):
-        # BiCGSTAB tracks its residual by a recurrence that can drift, so the true one decides.
-        for _ in range(RESTARTS):
-            size = np.linalg.norm(residual)
-            if size > 0:  # scaled, since SciPy's tests for a breakdown are absolute
-                limits: dict[str, Any] = {"rtol": goal / size, "maxiter": MAX_KRYLOV_STEPS}
-                x += size * bicgstab(matrix, residual / size, M=inverse, **limits)[0]
-            residual = right - apply(x)
-            error = np.linalg.norm(residual)
-            if error <= 3 * goal or error <= min(
-                1e-14 * np.linalg.norm(x), 1e-5 * np.linalg.norm(right)
-            ):
-                return x
-            if not error < size / 3:
-                break
-    return None
+
+def _as_shifts(moves: Any) -> tuple[Any, ...]:
+    """Each move's usual shift, and the odd levels that go elsewhere.
+
+    Those come as each move's slice of them, the levels, where they go, and zeros among ones.
+    """
+    shifts = moves - np.arange(moves.shape[1])
+    offsets = np.sort(shifts)[:, moves.shape[1] // 2].copy()
+    usual = shifts == offsets[:, None]
+    owners, levels = np.nonzero(~usual)
+    bounds = np.searchsorted(owners, np.arange(len(moves) + 1))
+    return offsets, bounds, levels.astype(np.uint32), moves[owners, levels], 1.0 * usual

@@ -5,26 +5,31 @@ over all policies, is concave and piecewise linear, and its maximum is the const
 The excess of a policy that is best at λ is a supergradient there.
 """
 
-from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 
 from token_envs.arrays import Floats
+from token_envs.model import Model
 
-from ...support.limits import SolverError
 from ..algebra.direct import Direct
 from ..algebra.mdp import Mdp
-from ..outcome import occupation
-from ..plan import Plan
+from ..bracket import Costs, Start
+from ..outcome import long_run, occupation
+from ..plan import Plan, below
+from ..search import planner_for, search
+from ..solution import as_policy
+from ..watch import Watch
 
-MAX_DOUBLINGS = 60
 MAX_CHORDS = 200
 
 
 @dataclass(frozen=True, eq=False)
 class Candidate:
-    """A policy with its exact occupation measure, cost and excess over each budget."""
+    """A policy with its exact occupation measure, cost and excess over each budget.
+
+    Here and in the whole search, costs leave out the offset of `Lagrangian.costs`.
+    """
 
     chances: Floats
     shares: Floats
@@ -43,26 +48,59 @@ class Lagrangian:
         multipliers, plan: The best point of the dual so far. `plan.lower_bound` is its value.
     """
 
-    def __init__(self, mdp: Mdp, planner: Callable[[Floats], Plan]) -> None:
-        self.mdp, self.system, self.planner = mdp, mdp.model.system, planner
-        self.candidates = [self.measure(np.zeros(mdp.shape))]
+    def __init__(
+        self,
+        model: Model,
+        method: str = "auto",
+        limit: int | None = None,
+        watch: Watch | None = None,
+    ) -> None:
+        self.mdp, self.system, self.watch = Mdp(model), model.system, watch
+        self.costs, self.excess = Costs(model.system.cost), model.system.excess
+        self._algebra = Direct(self.mdp.matrix, self.mdp.choices)
+        self._planner, self._limit, self._start = (
+            planner_for(method),
+            limit,
+            Start(self.mdp.allowed),
+        )
+        never = np.zeros(self.mdp.shape, np.bool_)
+        self.candidates = [self.measure(np.zeros(never.shape))]
+        self._by_policy, self._by_price = (
+            {never.tobytes(): self.candidates[0]},
+            dict[bytes, Candidate](),
+        )
         self.multipliers = np.zeros(len(self.system.budgets))
-        self.plan = Plan(np.zeros(mdp.shape), -np.inf, 0.0)
-        self._by_policy = {np.zeros(mdp.shape, np.bool_).tobytes(): self.candidates[0]}
-        self._by_price: dict[bytes, Candidate] = {}
-        self.scale = float(np.abs(mdp.cost).max()) or 1.0
+        self.plan = Plan(never, np.zeros(never.shape), np.zeros(never.shape), -np.inf, 0.0)
         self.best_at(self.multipliers)
 
+    @property
+    def lower_bound(self) -> float:
+        """With the offset."""
+        return below(self.plan.lower_bound + self.costs.offset)
+
     def measure(self, chances: Floats) -> Candidate:
-        shares = occupation(Direct(self.mdp), chances)
-        excess = np.tensordot(self.system.excess, shares, 2)
-        return Candidate(chances, shares, float((shares * self.system.cost).sum()), excess)
+        shares = occupation(long_run(self.mdp, chances), chances)
+        excess, cost = (
+            np.tensordot(self.excess, shares, 2),
+            float((shares * self.costs.table).sum()),
+        )
+        excess[abs(excess) < 1e-13 * np.tensordot(abs(self.excess), shares, 2)] = 0
+        if self.watch and (excess <= 0).all():
+            self.watch.offer(
+                -np.inf, cost + self.costs.offset, lambda: as_policy(self.mdp, chances)
+            )
+        return Candidate(chances, shares, cost, excess)
 
     def bound_at(self, multipliers: Floats) -> Plan:
         """Evaluate the dual, and keep the point if it is the best so far."""
-        plan = self.planner(self.system.cost + np.tensordot(multipliers, self.system.excess, 1))
+        cost = self.costs.table + np.tensordot(multipliers, self.excess, 1)
+        plan = search(
+            self.mdp, self._algebra, cost, self._start, planner=self._planner, limit=self._limit
+        )
         if plan.lower_bound > self.plan.lower_bound:
-            self.multipliers, self.plan = multipliers, plan
+            self.multipliers, self.plan, self._start = multipliers, plan, Start(plan.policy)
+            if self.watch:
+                self.watch.offer(self.lower_bound)
         return plan
 
     def best_at(self, multipliers: Floats) -> Candidate:
@@ -92,22 +130,21 @@ class Lagrangian:
             crossing = (right.priced(start) - left.priced(start)) / (rise - fall)
             point = start + np.clip(crossing, 0, 1) * direction
             middle = self.best_at(point)
-            if (
-                middle.priced(point)
-                >= min(left.priced(point), right.priced(point)) - 1e-12 * self.scale
-            ):
-                return (rise * right.excess - fall * left.excess) / (rise - fall)
+            rounding = 1e-13 * (abs(middle.cost) + point @ abs(middle.excess))
+            if middle.priced(point) >= min(left.priced(point), right.priced(point)) - rounding:
+                break
             left, right = (middle, right) if middle.excess @ direction > 0 else (left, middle)
-        raise SolverError(f"the search of the dual did not converge in {MAX_CHORDS} steps")
+        return (rise * right.excess - fall * left.excess) / (rise - fall)
 
     def reach(self) -> float:
         """A length L such that the dual has a maximum where the multipliers sum to at most L.
 
         It serves one budget or two, where the points that sum to L are a point or a segment.
         """
-        length, corners = self.scale, np.eye(len(self.multipliers))
-        for _ in range(MAX_DOUBLINGS):
+        corners, free = np.eye(len(self.multipliers)), self.best_at(0 * self.multipliers)
+        length = max(free.cost - self.costs.least, self.costs.unit)
+        for _ in range(MAX_CHORDS):
             if self.maximise_along(length * corners[0], length * corners[-1]).max() <= 0:
-                return length
+                break
             length *= 4
-        raise SolverError(f"the budgets are still overspent at multipliers of {length:.3g}")
+        return length

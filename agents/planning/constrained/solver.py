@@ -1,5 +1,6 @@
 """Solve the constrained problem: the system with its budgets and no buckets."""
 
+import warnings
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -12,19 +13,17 @@ from token_envs.model import Model
 from ...policies.policy import Policy
 from ...support.files import PathLike
 from ...support.stacks import model_of
-from ..algebra.direct import Direct
-from ..algebra.mdp import Mdp
 from ..linear_program import linear_program
 from ..outcome import summarise
-from ..plan import Plan
-from ..policy_iteration import policy_iteration
-from ..solution import Solution, as_policy, certify
+from ..solution import Solution, as_policy, certify, warn_of_cap, watch_for
+from ..watch import Watch
 from .four_policies import FourPolicyMixture, four_policy_mixture
 from .lagrangian import Lagrangian
-from .mixing import mix, settle, stationary
+from .mixing import Mixture, settle
+from .stationary import RARELY, stationary
 from .triangles import triangle_bisection
 
-METHODS = ("auto", "threshold", "triangle_bisection", "lp")
+METHODS = ("auto", "threshold", "triangle_bisection", "lp", "policy_iteration", "rvia")
 BUDGETS = {"threshold": 1, "triangle_bisection": 2}
 
 
@@ -66,7 +65,7 @@ class ConstrainedSolution(Solution):
                 f"the four-policy mixture needs two budgets that both bind, got rates {self.rates} "
                 f"of {tuple(system.rates.tolist())} at multipliers {self.multipliers}"
             )
-        return four_policy_mixture(lagrangian(self._model), np.array(self.multipliers), gamma)
+        return four_policy_mixture(Lagrangian(self._model), np.array(self.multipliers), gamma)
 
     def plot_triangles(self, path: PathLike) -> None:
         """Draw the triangles closing in on the multipliers.
@@ -85,76 +84,92 @@ class ConstrainedSolution(Solution):
         style.save(plot.triangles_figure(self.triangles, self.multipliers), path)
 
 
-def solve_constrained(env: Any, method: str = "auto") -> ConstrainedSolution:
+def solve_constrained(
+    env: Any, method: str = "auto", *, time_limit: float | None = None, progress: bool | None = None
+) -> ConstrainedSolution:
     """The optimum without buckets, which the token optimum approaches as `b_max` grows.
 
     Args:
         env: An environment. Its buckets are ignored; the policy runs where `b_max=None`.
-        method: "threshold" (one budget), "triangle_bisection" (two) or "lp" (any number).
-            "auto" is "threshold" for one budget and "lp" otherwise.
+        method: "threshold" (one budget), "triangle_bisection" (two), or for any number "lp",
+            "policy_iteration" or "rvia". "auto" is "threshold" for one budget, and else
+            "policy_iteration".
+        time_limit: As for `solve`.
+        progress: As for `solve`.
 
     Returns:
         What `solve` returns, with the `multipliers`, the `mixture` and the `triangles`.
 
     Raises:
         ValueError: If `env` has no model, or the method does not suit the number of budgets.
-        SolverError: If the optimum cannot be certified.
+        SolverError: As for `solve`; and if no stationary policy reaches the optimum.
     """
-    checks.choice("method", method, METHODS)
-    return constrained_solution(model_of(env).resized(None), method)
+    model = model_of(env).resized(None)
+    best = watched_solution(model, method, None, time_limit, progress)
+    warn_of_cap(model, best)
+    return best
 
 
-def constrained_solution(model: Model, method: str, **cap: int) -> ConstrainedSolution:
-    """Also takes the planners of `solve`, which then search the dual by cutting planes."""
-    checks.choice("method", method, (*METHODS, "policy_iteration", "rvia"))
-    budgets, triangles = len(model.system.budgets), np.zeros((0, 3, 2))
-    if method == "auto":
-        method = "threshold" if budgets == 1 else "lp"
+def watched_solution(
+    model: Model, method: str, limit: int | None, time_limit: float | None, progress: bool | None
+) -> ConstrainedSolution:
+    method, watch = _method(model, method), watch_for(model, time_limit)
+
+    def work() -> tuple[ConstrainedSolution, list[str]]:
+        dual, mixture, triangles = _searched(model, method, limit, watch)
+        policy, notes = stationary(dual, mixture)
+        outcome = summarise(model.system, policy.shares)
+        if RARELY not in notes:
+            certify(outcome.cost, dual.lower_bound, method)
+        pairs = zip(mixture.weights.tolist(), mixture.candidates, strict=True)
+        return ConstrainedSolution(
+            **vars(outcome),
+            policy=as_policy(dual.mdp, policy.chances),
+            lower_bound=min(outcome.cost, dual.lower_bound),
+            method=method,
+            multipliers=tuple(dual.multipliers.tolist()),
+            mixture=tuple((weight, as_policy(dual.mdp, part.chances)) for weight, part in pairs),
+            triangles=triangles,
+            _model=model,
+        ), notes
+
+    best, notes = watch.run(work, model.layout.size, progress)
+    for note in notes:
+        warnings.warn(note, RuntimeWarning, stacklevel=3)
+    return best
+
+
+def constrained_bracket(model: Model) -> tuple[float, float]:
+    """A lower bound and the optimum. They exist even where no stationary policy reaches them."""
+    dual, mixture, _ = _searched(model, _method(model, "auto"), None, None)
+    return dual.lower_bound, mixture.cost + dual.costs.offset
+
+
+def _method(model: Model, method: str) -> str:
+    budgets = len(model.system.budgets)
+    if checks.choice("method", method, METHODS) == "auto":
+        return "threshold" if budgets == 1 else "policy_iteration"
     if BUDGETS.get(method, budgets) != budgets:
         raise ValueError(
             f"method {method!r} needs {BUDGETS[method]} budget(s), and this system has {budgets}; "
             "use 'lp' or 'auto'"
         )
-    dual = lagrangian(model, by_rvia=method in ("triangle_bisection", "rvia"), **cap)
+    return method
+
+
+def _searched(
+    model: Model, method: str, limit: int | None, watch: Watch | None
+) -> tuple[Lagrangian, Mixture, Floats]:
+    """Each method gathers policies in its own way. Cutting planes add any that are missing."""
+    dual, triangles = Lagrangian(model, method, limit, watch), np.zeros((0, 3, 2))
     if method == "triangle_bisection":
-        mixture, triangles = triangle_bisection(dual)
+        triangles = triangle_bisection(dual)
     elif method == "threshold":
         dual.maximise_along(np.zeros(1), np.array([dual.reach()]))
-        mixture = mix(dual, dual.candidates)
     elif method == "lp":
-        # HiGHS meets the budgets only to its tolerance, so its answer is measured exactly,
-        # and topped up with neighbouring policies if it falls short.
-        objective, chances, multipliers = linear_program(dual.mdp)
+        chances, multipliers = linear_program(dual.mdp)
         elsewhere = dual.best_at(multipliers).chances
         dual.candidates.append(dual.measure(np.where(np.isnan(chances), elsewhere, chances)))
-        mixture = settle(dual)
-        certify(mixture.cost, objective, method)
-    else:
-        mixture = settle(dual)
-
-    certify(mixture.cost, dual.plan.lower_bound, method)
-    policy = stationary(dual, mixture)
-    pairs = zip(mixture.weights.tolist(), mixture.candidates, strict=True)
-    return ConstrainedSolution(
-        **vars(summarise(model.system, policy.shares)),
-        policy=as_policy(dual.mdp, policy.chances),
-        lower_bound=certify(policy.cost, dual.plan.lower_bound, method),
-        method=method,
-        multipliers=tuple(dual.multipliers.tolist()),
-        mixture=tuple((weight, as_policy(dual.mdp, part.chances)) for weight, part in pairs),
-        triangles=triangles,
-        _model=model,
-    )
-
-
-def lagrangian(model: Model, by_rvia: bool = False, **cap: int) -> Lagrangian:
-    mdp = Mdp(model)
-
-    def planner(cost: Floats) -> Plan:
-        if not by_rvia:
-            return policy_iteration(Direct(mdp), None, cost, **cap)
-        from ..rvia import rvia
-
-        return rvia(mdp, cost, **cap)
-
-    return Lagrangian(mdp, planner)
+    mixture = settle(dual)
+    certify(mixture.cost + dual.costs.offset, dual.lower_bound, method)
+    return dual, mixture, triangles

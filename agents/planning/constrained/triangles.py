@@ -11,19 +11,19 @@ import numpy as np
 from token_envs.arrays import Floats
 
 from .lagrangian import Lagrangian
-from .mixing import Mixture, closed, mix
+from .mixing import closed, mix
 
 MAX_CUTS = 200
 
 
-def triangle_bisection(dual: Lagrangian) -> tuple[Mixture, Floats]:
-    """The mixture of the policies met on the way, and the triangles: shape (n, 3, 2)."""
+def triangle_bisection(dual: Lagrangian) -> Floats:
+    """The triangles, shape (n, 3, 2). The policies met on the way mix to the optimum."""
     length = dual.reach()
     # The first two corners are always the ends of the longest edge.
     triangles, known = [np.array([[length, 0], [0, length], [0, 0]])], 0
     for _ in range(MAX_CUTS):
         if len(dual.candidates) > known:
-            known, mixture = len(dual.candidates), mix(dual, dual.candidates)
+            known, mixture = len(dual.candidates), mix(dual.candidates)
             dual.bound_at(mixture.multipliers)  # a certificate only: it adds no policy
         if closed(dual, mixture):
             break
@@ -33,4 +33,4 @@ def triangle_bisection(dual: Lagrangian) -> tuple[Mixture, Floats]:
         kept = first if uphill @ (first - second) >= 0 else second
         # Half of a right isosceles triangle is another, with the right angle at the midpoint.
         triangles.append(np.array([kept, apex, middle]))
-    return mixture, np.array(triangles)
+    return np.array(triangles)

@@ -13,12 +13,14 @@ from token_envs.replay import Link, next_age
 from token_envs.systems.aoii import aoii
 
 from ...planning.algebra.mdp import Mdp
-from ...planning.paths import algebra_for
-from ...planning.policy_iteration import bold, policy_iteration
+from ...planning.paths import algebra_for, rough_point
+from ...planning.plan import Plan
+from ...planning.search import search
 from ...planning.solution import as_policy
-from ...planning.solver import solve
+from ...planning.solver import quiet_solve
 from ...policies.policy import Policy
 from ...scoring.evaluation import measure
+from ...support.threads import serial_blas
 
 MAX_MARKOV_STATES = 2_000_000
 PLANNING_UNIT = 5
@@ -68,7 +70,7 @@ def fit_rules(levels: Ints, count: int, link: Link, rough: bool = False) -> dict
         )
         return Rule(policy, link, measure(simple(link), policy).cost)
 
-    best = solve(simple(link))
+    best = quiet_solve(simple(link))
     rules = {
         # Spending each token as it comes from a steady bucket is periodic sending.
         "periodic": fixed(replace(link, refill="steady", b_max=2), least_age=0),
@@ -117,8 +119,9 @@ def _markov(chain: Floats, first: int, link: Link, rough: bool) -> Rule:
     )
     real, planned = link.bucket, _planning_bucket(link.bucket)
     mdp = Mdp(Model(system, (planned,)))
-    algebra = algebra_for(mdp)
-    plan = (rough and bold(algebra, None, mdp.cost, rough=True)) or policy_iteration(algebra)
+    with serial_blas():
+        point = rough_point(mdp) if rough else None
+        plan = Plan.at(point) if point else search(mdp, algebra_for(mdp), mdp.cost)
     table = as_policy(mdp, plan.policy.astype(np.float64)).table
     table = table[np.arange(real.capacity + 1) * planned.unit // real.unit]
     # A wrong level at age 0 cannot happen. Copying age 1 there keeps the table a threshold.

@@ -1,0 +1,150 @@
+"""The certificate on which every planner stops.
+
+For any values h, let r be an action's cost plus the expected change in h. No policy costs less
+than the least r of any state and action, and a policy costs the long-run mean of its own r. So no
+answer rests on the accuracy of a linear solve.
+
+Each r is known to within a slack that grows with the terms behind it. The lower bound allows for
+all of it, and the planners aim that much higher. A vast cost in a state that is almost never
+visited then widens the bracket only by its share of the time.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from token_envs.arrays import Bools, Floats, Ints
+
+from .algebra.direct import Algebra
+
+ROUNDING = 4 * np.finfo(float).eps
+AIM = 1e-9
+# Past this size, the last digits cost many steps, in states that are almost never visited.
+LARGE, LARGE_AIM = 30_000, 1e-7
+
+
+def promised(cost: Any) -> Any:
+    """The widest gap that may lie between a cost and its lower bound."""
+    return np.maximum(1e-6, 1e-9 * np.abs(cost))
+
+
+class Costs:
+    """Costs by action and state, less their offset, and how closely their optimum is sought."""
+
+    def __init__(self, table: Floats) -> None:
+        self.given, self.offset = table, float(np.clip(0, table.min(), table.max()))
+        self.table = table - self.offset
+        self.least = float(self.table.min())
+        steps = self.table - self.least
+        steps = steps[steps > 1e-12 * np.maximum(abs(self.table), abs(self.least))]
+        self.unit = float(steps.min()) if steps.size else abs(self.least) or 1.0
+
+    def tolerance(self, gain: Any, aim: float = AIM) -> Any:
+        """A share of the gain's height above the least cost, whatever the unit and the offset."""
+        scale = np.maximum(gain - self.least, 1e-3 * self.unit)
+        return np.minimum(aim * scale, promised(gain + self.offset) / 4)
+
+
+@dataclass(frozen=True, eq=False)
+class Problem:
+    algebra: Algebra
+    costs: Costs
+
+    @cached_property
+    def masked(self) -> Ints:
+        return np.flatnonzero(~self.algebra.choices)
+
+
+class Point:
+    """What some values say about a problem. Gains leave out the costs' offset.
+
+    Attributes:
+        worth: By action and state, the least that r can be. It is infinite where masked.
+        lows, highs: For each part, the bracket, once the slack that was aimed for is taken off.
+    """
+
+    def __init__(self, problem: Problem, values: Floats) -> None:
+        algebra, costs = problem.algebra, problem.costs
+        self.problem, self.values = problem, values
+        self.worth, self.slack = algebra.changes(values)
+        self.slack += abs(costs.table)
+        self.slack *= ROUNDING
+        self.worth += costs.table
+        self.worth -= self.slack
+        self.worth.reshape(-1)[problem.masked] = np.inf
+        aimed = self.slack * -3
+        aimed += self.worth
+        aimed = np.minimum(aimed[0], aimed[1], out=aimed[0])
+        if algebra.starts.size == 1:
+            self.lows, self.highs = self.worth.min()[None], aimed.max()[None]
+        else:
+            self.lows = np.minimum.reduceat(self.worth.min(axis=0).ravel(), algebra.starts)
+            self.highs = np.maximum.reduceat(aimed.ravel(), algebra.starts)
+        self.aim = AIM if aimed.size < LARGE else LARGE_AIM
+        self.tolerances = costs.tolerance(self.lows, self.aim)
+        self.widths = (self.highs - self.lows).clip(0)
+
+    @classmethod
+    def at(cls, problem: Problem, guess: Floats | None) -> "Point":
+        values = np.zeros(problem.algebra.choices.shape)
+        values[0] = 0 if guess is None else guess
+        return cls(problem, values)
+
+    @property
+    def width(self) -> float:
+        return float(self.widths.max())
+
+    @property
+    def closed(self) -> bool:
+        return bool((self.widths <= self.tolerances).all())
+
+    @property
+    def ceiling(self) -> float:
+        """No less than the gain of `policy`, from any start."""
+        return float((self.highs + self.tolerances).max() + 5 * self.slack.max())
+
+    @cached_property
+    def advantages(self) -> Floats:
+        """What an update saves in each state."""
+        return np.asarray(self.worth[0] - self.worth[1])
+
+    @property
+    def margin(self) -> Any:
+        """For each state, the advantage below which its actions count as tied."""
+        return self.by_state(self.tolerances / 4)
+
+    @property
+    def policy(self) -> Bools:
+        """Ties go to idling, so that rounding cannot make a threshold ragged."""
+        return np.asarray(self.advantages > self.margin)
+
+    def residual(self, policy: Bools) -> Floats:
+        """What a correction must level out. What rounding could explain is left alone."""
+        residual, slack = (np.where(policy, x[1], x[0]) for x in (self.worth, self.slack))
+        residual -= slack
+        residual -= self.by_state(self.lows)
+        residual *= abs(residual) > slack
+        return np.asarray(residual)
+
+    def by_state(self, by_part: Floats) -> Any:
+        if by_part.size == 1:
+            return by_part[0]
+        sizes = np.diff(self.problem.algebra.starts, append=self.values[0].size)
+        return np.repeat(by_part, sizes).reshape(self.values[0].shape)
+
+
+class Step(NamedTuple):
+    """A planner's latest point, the iterations since the one before, and the actions changed."""
+
+    point: Point
+    iterations: int
+    flips: int
+
+
+class Start(NamedTuple):
+    """A guess at the policy, and perhaps at its values."""
+
+    policy: Bools
+    values: Floats | None = None

@@ -1,0 +1,99 @@
+"""Run a planner until its bracket closes.
+
+Most problems have one optimal gain for all states, and the bracket over all of them proves it. If
+that stops narrowing, the problem is split into parts that each have one.
+"""
+
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from token_envs.arrays import Bools, Floats
+
+from ..support.limits import SolverError
+from .algebra.direct import Algebra
+from .algebra.mdp import Mdp
+from .bracket import Costs, Point, Problem, Start, Step
+from .parts import Parts
+from .plan import Plan, below
+from .policy_iteration import policy_iteration
+from .watch import check
+
+PATIENCE = 20  # steps in which the bracket must halve
+LEEWAY = 1e4
+
+Planner = Callable[[Problem, Start | None, int | None], Iterator[Step]]
+Report = Callable[[float, float, Bools | None], None]
+
+
+def planner_for(method: str) -> Planner:
+    if method != "rvia":
+        return policy_iteration
+    from .rvia import rvia  # it loads Numba
+
+    return rvia
+
+
+def search(
+    mdp: Mdp,
+    algebra: Algebra,
+    cost: Floats,
+    start: Start | None = None,
+    *,
+    planner: Planner = policy_iteration,
+    limit: int | None = None,
+    report: Report | None = None,
+    floor: float = -np.inf,
+) -> Plan:
+    """The optimal plan for a `cost` by system state and action, in at most `limit` iterations.
+
+    `report` is told each lower bound, and each upper bound with the policy that keeps it.
+    `floor` is a lower bound that is known already. A policy that meets it is optimal, and is taken
+    once it is nearly right even in the states that it hardly visits.
+    """
+    costs = Costs(cost.T[..., None])
+    done, waited, mark = 0, 0, np.inf
+    for point, iterations, _ in planner(Problem(algebra, costs), start, limit):
+        check()
+        if report:
+            report(below(point.lows[0] + costs.offset), point.ceiling + costs.offset, point.policy)
+        if point.closed:
+            return Plan.at(point)
+        if point.highs[0] + costs.offset - floor <= point.tolerances[0] >= point.width / LEEWAY:
+            return replace(Plan.at(point), lower_bound=floor)
+        done += iterations
+        waited, mark = (0, point.width) if point.width < mark / 2 else (waited + 1, mark)
+        if waited == PATIENCE:
+            break
+    if done != limit:
+        parts, elsewhere = Parts(mdp), point.policy
+        table = cost[parts.states // mdp.shape[1]].T[..., None]
+        problem = Problem(parts.algebra(), Costs(table))
+        for point, iterations, _ in planner(problem, None, limit and limit - done):
+            check()
+            done += iterations
+            if report:
+                report(below(point.lows.min() + problem.costs.offset), np.inf, None)
+            if point.closed:
+                return _joined(parts, point, elsewhere)
+    raise SolverError(f"the planner did not converge in {done:,} iterations")
+
+
+def _joined(parts: Parts, point: Point, elsewhere: Bools) -> Plan:
+    """The plan for the whole, from those of its parts."""
+    own, (actions, gain) = Plan.at(point), parts.ways_in(point.lows)
+    policy, levelled = elsewhere.flatten(), np.zeros(elsewhere.size)
+    policy[parts.states], levelled[parts.states] = own.policy.ravel(), own.levelled.ravel()
+    policy[actions >= 0] = actions[actions >= 0]
+    advantages = np.where(policy, np.inf, -np.inf)
+    stays = actions[parts.states] < 0
+    advantages[parts.states[stays]] = own.advantages.ravel()[stays]
+    shape = elsewhere.shape
+    return Plan(
+        policy.reshape(shape),
+        advantages.reshape(shape),
+        levelled.reshape(shape),
+        below(gain + point.problem.costs.offset),
+        own.tolerance,
+    )

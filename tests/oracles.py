@@ -1,0 +1,86 @@
+"""Random systems with traps, and solvers to test against that share no code with the planners."""
+
+from decimal import Decimal, localcontext
+
+import numpy as np
+from scipy import sparse
+from scipy.optimize import linprog
+
+from token_agents import to_matrices
+from token_envs import Budget, System
+from token_envs.env import TokenEnv
+
+
+def trap_system(seed, unit=1.0, offset=0.0, rare=None):
+    """Deterministic or sparse. With `rare`, second successors have that probability."""
+    draw = np.random.default_rng(seed)
+    size, budgets, branching = (
+        int(draw.integers(2, 9)),
+        draw.integers(3),
+        draw.choice([0, 0.3, 0.7]),
+    )
+    rows = np.eye(size)[draw.integers(size, size=(2, size))]
+    weights = (draw.random((2, size, 1)) < branching) * (
+        rare or draw.uniform(0.1, 0.9, (2, size, 1))
+    )
+    rows = (1 - weights) * rows + weights * np.eye(size)[draw.integers(size, size=(2, size))]
+    traps = draw.random(size) < 0.15
+    rows[:, traps] = np.eye(size)[traps]
+    return System(
+        fields={"x": range(size)},
+        transition=rows,
+        cost=offset + unit * draw.integers(10, size=(size, 2)),
+        start=0 if draw.random() < 0.7 else {0: 0.5, 1: 0.5},
+        budgets=[
+            Budget(draw.choice([0.1, 0.25, 0.5, 0.9, 1]), draw.random(size) < 0.8)
+            for _ in range(budgets)
+        ],
+        can_update=draw.random(size) < 0.9,
+    )
+
+
+def trap_env(seed, **options):
+    refill = ["random", "random", "steady"][seed % 3]
+    return TokenEnv(trap_system(seed, **options), b_max=1 + seed % 2, refill=refill)
+
+
+def multichain_optimum(env):
+    """The linear program of Hordijk and Kallenberg (1979): x is time spent, y the way there."""
+    model, data = env.unwrapped.model, to_matrices(env)
+    size = data.start.size
+    leaving = sparse.hstack([sparse.eye_array(size)] * 2)
+    balance = leaving - sparse.vstack(data.transitions).T
+    budgets = {}
+    if model.constrained:
+        excess = data.excess.transpose(0, 2, 1).reshape(len(data.excess), -1)
+        budgets = {"A_ub": np.hstack([excess, 0 * excess]), "b_ub": np.zeros(len(excess))}
+    result = linprog(
+        np.concatenate([data.costs.T.ravel(), np.zeros(2 * size)]),
+        A_eq=sparse.block_array([[balance, None], [leaving, balance]]),
+        b_eq=np.concatenate([np.zeros(size), data.start]),
+        **budgets,
+    )
+    assert result.success
+    return result.fun
+
+
+def decimal_optimum(env):
+    """Policy iteration with a discount of 1 − 1e-100, in 300 digits. For a few dozen states."""
+    data, exact = to_matrices(env), np.frompyfunc(Decimal, 1, 1)
+    with localcontext(prec=300):
+        moves = exact(np.array([matrix.toarray() for matrix in data.transitions]))
+        leak, costs, states = Decimal("1e-100"), exact(data.costs.T), np.arange(data.start.size)
+        moves, policy = (1 - leak) * moves / moves.sum(axis=2, keepdims=True), 0 * states
+        while True:
+            table = np.column_stack(
+                [np.eye(states.size, dtype=int) - moves[policy, states], costs[policy, states]]
+            )
+            for i in states:
+                table[i] /= table[i, i]
+                others = np.flatnonzero((table[:, i] != 0) & (states != i))
+                table[others] -= np.outer(table[others, i], table[i])
+            worth = costs + moves @ table[:, -1]
+            better = worth[1 - policy, states] < worth[policy, states] - leak
+            if not better.any():
+                return float(leak * exact(data.start) @ table[:, -1])
+            policy ^= better
