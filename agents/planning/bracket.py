@@ -97,10 +97,6 @@ class Point:
         return float(self.widths.max())
 
     @property
-    def closed(self) -> bool:
-        return bool((self.widths <= self.tolerances).all())
-
-    @property
     def ceiling(self) -> float:
         """No less than the gain of `policy`, from any start."""
         return float((self.highs + self.tolerances).max() + 5 * self.slack.max())

@@ -11,7 +11,7 @@ from token_envs.system import System
 from ..support.threads import serial_blas
 from .algebra import chains
 from .algebra.mdp import Mdp
-from .algebra.sweeps import Sweeps
+from .algebra.sweeps import Need, Sweeps
 from .paths import suits_sweeps
 
 
@@ -34,27 +34,22 @@ class Outcome:
 
 @serial_blas()
 def long_run(
-    mdp: Mdp, policy: Floats, given: Sweeps | None = None, accuracy: float = 1e-10
+    mdp: Mdp, policy: Floats, sweeps: Sweeps | None = None, need: Need | None = None
 ) -> Floats:
     """The share of time that a policy spends in each state, from the start.
 
-    A caller that gives its own sweeps has a cost that does not rest on these shares.
+    By default the shares are good enough to give the cost.
     """
     start = mdp.start.ravel()
     if suits_sweeps(mdp):
-        sweeps = given or Sweeps(mdp)
+        sweeps = sweeps or Sweeps(mdp)
+        need = need or Need(1e-9, mdp.cost.max(axis=1, keepdims=True) - mdp.cost.min())
         labels, recurrent = chains.classes(sweeps.graph(policy), start > 0)
         if not np.ptp(labels[recurrent]):
-            shares = sweeps.stationary(policy, recurrent.reshape(mdp.shape), accuracy)
-            if shares is not None and (sweeps is given or not _is_steep(mdp, shares)):
+            shares = sweeps.stationary(policy, recurrent.reshape(mdp.shape), need)
+            if shares is not None:
                 return shares
     return chains.long_run(mdp.chain(policy), start).reshape(mdp.shape)
-
-
-def _is_steep(mdp: Mdp, shares: Floats) -> bool:
-    """Whether errors in the least shares could show in the cost."""
-    heights = mdp.cost - mdp.cost.min()
-    return bool(heights.max() > 1e5 * (shares.sum(axis=1) @ heights.min(axis=1)))
 
 
 def occupation(shares: Floats, policy: Floats) -> Floats:

@@ -81,7 +81,10 @@ def _corrected(
     residual = point.residual(policy)
     change = point.problem.algebra.correction(policy, residual, leak, accuracy)
     top = point.lows.max() + residual.max()
-    return None if change is None else Point(point.problem, added(point.values, change)), top
+    if change is None:
+        return None, top
+    change *= 1 - leak  # the next policy is then greedy for the discounted problem
+    return Point(point.problem, added(point.values, change)), top
 
 
 def _unrest(point: Point, flips_per_level: float) -> float:

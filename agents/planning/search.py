@@ -14,7 +14,7 @@ from token_envs.arrays import Bools, Floats
 from ..support.limits import SolverError
 from .algebra.direct import Algebra
 from .algebra.mdp import Mdp
-from .bracket import Costs, Point, Problem, Start, Step
+from .bracket import LARGE_AIM, Costs, Point, Problem, Start, Step
 from .parts import Parts
 from .plan import Plan, below
 from .policy_iteration import policy_iteration
@@ -52,32 +52,44 @@ def search(
     `floor` is a lower bound that is known already. A policy that meets it is optimal, and is taken
     once it is nearly right even in the states that it hardly visits.
     """
-    costs = Costs(cost.T[..., None])
-    done, waited, mark = 0, 0, np.inf
-    for point, iterations, _ in planner(Problem(algebra, costs), start, limit):
-        check()
+    costs, done = Costs(cost.T[..., None]), 0
+    for point, iterations, waited, closed in _paced(planner(Problem(algebra, costs), start, limit)):
+        done += iterations
         if report:
             report(below(point.lows[0] + costs.offset), point.ceiling + costs.offset, point.policy)
-        if point.closed:
+        if closed:
             return Plan.at(point)
         if point.highs[0] + costs.offset - floor <= point.tolerances[0] >= point.width / LEEWAY:
             return replace(Plan.at(point), lower_bound=floor)
-        done += iterations
-        waited, mark = (0, point.width) if point.width < mark / 2 else (waited + 1, mark)
         if waited == PATIENCE:
             break
     if done != limit:
         parts, elsewhere = Parts(mdp), point.policy
-        table = cost[parts.states // mdp.shape[1]].T[..., None]
-        problem = Problem(parts.algebra(), Costs(table))
-        for point, iterations, _ in planner(problem, None, limit and limit - done):
-            check()
+        costs = Costs(cost[parts.states // mdp.shape[1]].T[..., None])
+        steps = planner(Problem(parts.algebra(), costs), None, limit and limit - done)
+        for point, iterations, _, closed in _paced(steps):
             done += iterations
             if report:
-                report(below(point.lows.min() + problem.costs.offset), np.inf, None)
-            if point.closed:
+                report(below(point.lows.min() + costs.offset), np.inf, None)
+            if closed:
                 return _joined(parts, point, elsewhere)
     raise SolverError(f"the planner did not converge in {done:,} iterations")
+
+
+def _paced(steps: Iterator[Step]) -> Iterator[tuple[Point, int, int, bool]]:
+    """Each point, its iterations, the steps since the bracket last halved, and whether it will do.
+
+    The aim is far inside what is promised. A point that is near enough will do if no better comes.
+    """
+    waited, mark, near = 0, np.inf, None
+    for point, iterations, _ in steps:
+        check()
+        waited, mark = (0, point.width) if point.width < mark / 2 else (waited + 1, mark)
+        if (point.widths <= point.problem.costs.tolerance(point.lows, LARGE_AIM)).all():
+            near = point
+        if near and waited > 2:
+            yield near, iterations, waited, True
+        yield point, iterations, waited, bool((point.widths <= point.tolerances).all())
 
 
 def _joined(parts: Parts, point: Point, elsewhere: Bools) -> Plan:

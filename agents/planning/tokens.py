@@ -10,10 +10,10 @@ from token_envs.model import Model
 
 from .algebra.direct import Direct
 from .algebra.mdp import Mdp
-from .algebra.sweeps import Sweeps
+from .algebra.sweeps import Need, Sweeps
 from .bracket import Start
 from .outcome import long_run, occupation, summarise
-from .paths import algebra_for, warm_start
+from .paths import algebra_for, suits_sweeps, warm_start
 from .search import planner_for, search
 from .solution import Solution, as_policy, certify
 from .watch import Watch
@@ -54,12 +54,11 @@ def token_solution(
     )
 
     chances = plan.policy.astype(np.float64)
-    shares = long_run(mdp, chances, algebra if isinstance(algebra, Sweeps) else None, 1e-7)
+    sweeps = algebra if isinstance(algebra, Sweeps) else None
+    need = Need(1e-7, abs(plan.levelled - plan.lower_bound), plan.tolerance / 100)
+    shares = long_run(mdp, chances, sweeps, need)
     outcome = summarise(model.system, occupation(shares, chances))
-    if (
-        isinstance(algebra, Sweeps)
-        or not abs(outcome.cost - plan.lower_bound) <= 2 * plan.tolerance
-    ):
+    if suits_sweeps(mdp):
         outcome = replace(outcome, cost=plan.cost(shares))
     report(plan.lower_bound, outcome.cost, plan.policy)
     bound = certify(outcome.cost, plan.lower_bound, method)

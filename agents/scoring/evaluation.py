@@ -71,6 +71,8 @@ def score(model: Model, outcome: Outcome) -> Score:
         warnings.warn(f"the gap is unknown: {error}", RuntimeWarning, stacklevel=3)
         best = math.nan
     gap = relative_gap(outcome.cost, best) if feasible else math.inf
+    # A large model's optimum and a policy's cost come by two routes, which round differently.
+    gap = 0.0 if -1e-7 < gap < 1e-9 else gap
     return Score(**vars(outcome), optimum=best, gap=gap, feasible=feasible)
 
 

@@ -13,7 +13,7 @@ from scipy.sparse.csgraph import breadth_first_order, connected_components
 from token_envs.arrays import Bools, Floats, Ints
 
 from ...support.limits import SolverError
-from .elimination import checked_lu, dominant_lu, factorise, outflow, without_loops
+from .elimination import Elimination, checked_lu, dominant_lu, factorise, outflow, without_loops
 
 ACCURACY = 1e-10
 GLANCE = 30
@@ -52,7 +52,7 @@ def long_run(chain: Any, start: Floats) -> Floats:
     shares[recurrent] = stationary(chain[recurrent][:, recurrent], member_of) * weights[member_of]
     if not abs(shares.sum() - 1) < 1e-6:
         raise SolverError(
-            "the policy takes over 1e300 slots to settle, which is too long for its long-run "
+            "the policy takes over 1e280 slots to settle, which is too long for its long-run "
             "averages to be computed"
         )
     return np.asarray(shares / shares.sum())
@@ -72,19 +72,26 @@ def stationary(chain: Any, member_of: Ints) -> Floats:
     """The stationary distribution of each closed class.
 
     It is in proportion to the visits between two returns to a home state. LU can count those if
-    home is often visited. A few slots point such a state out, or else a billion do.
+    home is often visited. A few slots point such a state out, or else a billion do. Failing that,
+    it is the visits of a chain that leaks so slowly that its start no longer matters.
     """
-    flows, rough = without_loops(chain), np.ones(member_of.size)
-    backwards = chain.T
+    flows, size, backwards = without_loops(chain), member_of.size, chain.T
+
+    def shares(visits: Floats) -> Floats:
+        return np.asarray(visits / np.bincount(member_of, visits)[member_of])
+
+    rough = np.ones(size)
     for _ in range(GLANCE):
         rough += backwards @ rough
-    home, away, exits = _from_home(flows, member_of, rough)
-    if (factors := checked_lu(away, exits, ACCURACY)) is None:
-        leaky = dominant_lu(outflow(flows, np.full(rough.size, 1e-9)))
-        home, away, exits = _from_home(flows, member_of, leaky.solve(rough, trans="T"))
-        factors = factorise(away, exits, ACCURACY)
-    visits = factors.solve(home @ flows, trans="T") + home
-    return np.asarray(visits / np.bincount(member_of, visits)[member_of])
+    for further in (False, True):
+        if further:
+            rough = dominant_lu(outflow(flows, np.full(size, 1e-9))).solve(rough, trans="T")
+        home, away, exits = _from_home(flows, member_of, rough)
+        if factors := checked_lu(away, exits, ACCURACY):
+            return shares(factors.solve(home @ flows, trans="T") + home)
+    solve = Elimination(flows, np.full(size, 1e-290)).solve
+    one, other = (shares(solve(start, trans="T")) for start in (np.ones(size), home))
+    return one if abs(one - other).sum() < 1e-9 else np.full(size, np.nan)
 
 
 def _from_home(flows: Any, member_of: Ints, visits: Floats) -> tuple[Floats, Any, Floats]:

@@ -9,7 +9,7 @@ answers; a good one gives few anchors.
 With `Lumped` as the preconditioner, the number of sweeps hardly grows with the buckets.
 """
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -29,6 +29,20 @@ MAX_SETTLING = 60
 TOO_SLOW = 1e8
 WORTH_THREADS = 500_000  # states
 OWN_SLOTS = 4, 5  # the rows of `spare` before them are the kernels' scratch space
+
+
+class Need(NamedTuple):
+    """How right the shares of time must be.
+
+    Attributes:
+        accuracy: Relative, in the linear system.
+        stakes: By state, what a share is worth. The errors, weighted by these, must be well within
+            what is promised of a cost, plus `tolerance`.
+    """
+
+    accuracy: float
+    stakes: Floats
+    tolerance: float = 0.0
 
 
 class Sweeps:
@@ -120,10 +134,10 @@ class Sweeps:
         ones = np.broadcast_to(1.0, starts[-1])
         return sparse.csr_array((ones, targets[: starts[-1]], starts), (policy.size,) * 2)
 
-    def stationary(self, policy: Floats, inside: Bools, accuracy: float) -> Floats | None:
-        """The share of time in each state of one closed class, or None if that is not reached."""
+    def stationary(self, policy: Floats, inside: Bools, need: Need) -> Floats | None:
+        """The share of time in each state of one closed class, or None if `need` is not met."""
         weights = inside[self.anchors].astype(np.float64)
-        solved = solved_loops(self.mdp, self.stays, policy, ~inside, accuracy)
+        solved = solved_loops(self.mdp, self.stays, policy, ~inside, 1e-10)
         if solved is None or not weights.any():
             return None
         loops, even = tuple(solved), weights.ravel() / weights.sum()
@@ -136,13 +150,20 @@ class Sweeps:
         lumped = self._lump(policy, loops, weights, 0.0)
         if lumped.settling_time() > TOO_SLOW:
             return None
-        y, residual, goal = np.zeros(even.size), even, accuracy * np.linalg.norm(even)
+        y, residual, goal = np.zeros(even.size), even, need.accuracy * np.linalg.norm(even)
         for _ in range(4):
             y += gmres(apply, lumped.masses, residual, goal / 2)[0]
             residual = even - apply(y)
-            if np.linalg.norm(residual) <= goal:
-                shares = self.work[: len(policy)].clip(0)
+            shares = self.work[: len(policy)].clip(0)
+            errors = abs(self._carry(policy, loops, lumped.masses(residual))[0])
+            error, total = (float((x * need.stakes).sum()) for x in (errors, shares))
+            allowed = need.tolerance + max(min(2e-8 * total, 2e-7), 1e-9 * total)
+            size = np.linalg.norm(residual)
+            if size <= goal and error <= allowed:
                 return np.asarray(shares / shares.sum())
+            goal = min(goal, 0.3 * size * allowed / error) if error > allowed else goal
+            if not goal > 1e-16 * np.linalg.norm(even):
+                break
         return None
 
     def _carry(self, policy: Floats, loops: Any, mass: Floats) -> tuple[Floats, Floats]:

@@ -68,8 +68,8 @@ def stationary(dual: Lagrangian, mixture: Mixture) -> tuple[Candidate, list[str]
 def _attempts(dual: Lagrangian, parts: Parts, mixture: Mixture) -> Iterator[Attempt]:
     mdp, best = dual.mdp, dual.plan.policy.astype(np.float64)
     slack = dual.costs.tolerance(mixture.cost, NEARNESS)
-    if parts.count > 1:
-        best = _routes(dual, mixture, best)
+    yield Attempt(mixture, best, slack)
+    best = _routes(dual, mixture, best)
     yield Attempt(mixture, best, slack)
 
     # Within the parts that are used, a bridge takes only actions that stay.
@@ -86,9 +86,11 @@ def _attempts(dual: Lagrangian, parts: Parts, mixture: Mixture) -> Iterator[Atte
     # Any weight on a bridge over all states costs something, so the weight is set, not optimised.
     bridge = dual.measure(np.where(free, 0.5, best))
     loss = bridge.priced(dual.multipliers) - dual.plan.lower_bound
-    # With large costs, the first weight is too small for a probability near 1 to hold it.
-    for price in (slack, NEARNESS * (mixture.cost - dual.costs.least)):
-        weight = price / max(loss, 2 * price, 1e-300)
+    over, spare = bridge.excess > 0, -dual.candidates[0].excess
+    affordable = 0.5 * np.min(spare[over] / bridge.excess[over], initial=1, where=spare[over] > 0)
+    # The least weights may be too small for a probability near 1 to hold them.
+    for price in (slack, *(mixture.cost - dual.costs.least) * NEARNESS * np.array([1, 3, 10])):
+        weight = min(price / max(loss, 1e-300), affordable)
         diluted = [_blend(old, bridge, weight) for old in dual.candidates]
         yield Attempt(mix(diluted), bridge.chances, price, (RARELY,))
 
@@ -105,7 +107,7 @@ def _blend(old: Candidate, bridge: Candidate, weight: float) -> Candidate:
 
 
 def _routes(dual: Lagrangian, mixture: Mixture, elsewhere: Floats) -> Floats:
-    """On the way to the parts, each policy counts by its visits to a state."""
+    """On the way to its recurrent states, each policy counts by its visits to a state."""
     visits, updates = np.zeros((2, *elsewhere.shape))
     for weight, candidate in zip(mixture.weights, mixture.candidates, strict=True):
         chain, start = dual.mdp.chain(candidate.chances), dual.system.start
