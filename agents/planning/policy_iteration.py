@@ -26,7 +26,6 @@ LEAST_LEAK, LEAK, NEAR_LEAK, MOST_LEAK = 1e-26, 1e-9, 1e-3, 0.1
 EXACT, FINEST = 1e-9, 1e-11  # relative accuracies of a solve
 SOUND, BLOWN = 3, 100  # times the narrowest bracket so far
 MAX_STEPS = 300
-TRACE = False
 
 
 def policy_iteration(
@@ -46,12 +45,6 @@ def policy_iteration(
         trial, top = _corrected(base, policy, leak, accuracy)
         if trial and leak < 1e-13:  # values so vast come with noise, which a nearer look removes
             trial = _corrected(trial, policy, LEAK, accuracy)[0]
-        if TRACE:
-            print(
-                policy.shape,
-                trial and f"{trial.lows.min():.10g} {trial.highs.max():.10g} w {trial.width:.2g}",
-                f"flips {flips} leak {leak:.1g} acc {accuracy:.1g}",
-            )
         if trial is None or not np.isfinite(trial.width):
             leak = min(1000 * leak, MOST_LEAK)
         elif roughness > EXACT and trial.width > BLOWN * narrowest:

@@ -12,7 +12,7 @@ import numpy as np
 from token_envs.arrays import Bools, Floats
 
 from ..support.limits import SolverError
-from .algebra.direct import Algebra
+from .algebra.direct import Algebra, Direct
 from .algebra.mdp import Mdp
 from .bracket import LARGE_AIM, Costs, Point, Problem, Start, Step
 from .parts import Parts
@@ -20,7 +20,8 @@ from .plan import Plan, below
 from .policy_iteration import policy_iteration
 from .watch import check
 
-PATIENCE = 20  # steps in which the bracket must halve
+# Steps in which the bracket must halve. Splitting gives up the fast algebra, so that waits longer.
+PATIENCE, FAST_PATIENCE = 20, 60
 LEEWAY = 1e4
 
 Planner = Callable[[Problem, Start | None, int | None], Iterator[Step]]
@@ -61,7 +62,7 @@ def search(
             return Plan.at(point)
         if point.highs[0] + costs.offset - floor <= point.tolerances[0] >= point.width / LEEWAY:
             return replace(Plan.at(point), lower_bound=floor)
-        if waited == PATIENCE:
+        if waited == (PATIENCE if isinstance(algebra, Direct) else FAST_PATIENCE):
             break
     if done != limit:
         parts, elsewhere = Parts(mdp), point.policy

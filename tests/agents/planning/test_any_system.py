@@ -13,7 +13,6 @@ from references import AOI, AOII, TWO_RATE, VAOI
 from support import ROOT, naive_cost, successors
 
 from token_agents import (
-    SolverError,
     baseline,
     evaluate,
     simulate,
@@ -102,15 +101,12 @@ def rooms(doors):
 @pytest.mark.parametrize("b_max", [2, None])
 def test_an_optimum_that_depends_on_the_start(method, b_max):
     assert solve(TokenEnv(rooms({2: 1}), b_max=b_max), method).cost == pytest.approx(5)
-    with pytest.raises(SolverError, match="depends on the start"):
-        solve(TokenEnv(rooms({1: 0.5, 2: 0.5}), b_max=b_max), method, max_iterations=100)
+    assert solve(TokenEnv(rooms({1: 0.5, 2: 0.5}), b_max=b_max), method).cost == pytest.approx(3)
 
 
-def test_a_cost_is_still_given_when_the_optimum_is_not():
-    with pytest.warns(RuntimeWarning, match="gap is unknown"):
-        score = evaluate(TokenEnv(rooms({1: 0.5, 2: 0.5})), lambda _: 0)
-    assert score.cost == pytest.approx(3)
-    assert np.isnan(score.gap)
+def test_a_gap_is_given_with_several_closed_classes():
+    score = evaluate(TokenEnv(rooms({1: 0.5, 2: 0.5})), lambda _: 0)
+    assert (score.cost, score.gap) == pytest.approx((3, 0))
 
 
 def test_an_optimum_that_no_stationary_policy_reaches():

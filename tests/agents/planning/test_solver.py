@@ -61,7 +61,7 @@ def test_an_iteration_cap_is_reported(method):
 
 
 def test_refusals():
-    with pytest.raises(ValueError, match=r"4,000,800,040 states.*5,000,000"):
+    with pytest.raises(ValueError, match=r"4,000,800,040 states.*12,000,000"):
         solve(gym.make(TWO_RATE, b_max=10_000))
     with pytest.raises(ValueError, match="limit for the linear program"):
         solve(gym.make(TWO_RATE, b_max=60), "lp")

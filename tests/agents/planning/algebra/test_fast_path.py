@@ -3,16 +3,16 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from references import AOII, TWO_RATE
+from oracles import multichain_optimum
+from references import AOI, AOII, TWO_RATE
 from support import make, paper_systems, python
 
 from token_agents import solve
 from token_agents.planning import paths
-from token_agents.planning.algebra import sweeps
+from token_agents.planning.algebra import chains, sweeps
 from token_agents.planning.algebra.direct import Direct
 from token_agents.planning.algebra.mdp import Mdp
-from token_agents.planning.algebra.sweeps import Sweeps
-from token_agents.planning.linear_program import linear_program
+from token_agents.planning.outcome import long_run
 
 
 def solve_by_sweeps(env):
@@ -28,14 +28,17 @@ def test_agrees_with_rvia_and_the_linear_program(system, b_max):
     env = make(system, b_max=b_max)
     cost = solve_by_sweeps(env).cost
     assert cost == pytest.approx(solve(env, "rvia").cost, abs=1e-7)
-    assert cost == pytest.approx(linear_program(Mdp(env.unwrapped.model))[0], abs=1e-6)
+    assert cost == pytest.approx(multichain_optimum(env), abs=1e-6)
 
 
 @given(paper_systems, st.integers(0, 1000), st.sampled_from([(0, 1), (0, 1, 1, 1), (0, 0.4, 1)]))
 def test_evaluation_agrees_with_lu(system, seed, chances):
     mdp = Mdp(make(system, b_max=4).unwrapped.model)
     policy = np.random.default_rng(seed).choice(chances, mdp.shape) * mdp.allowed * 1.0
-    assert Sweeps(mdp).long_run(policy) == pytest.approx(Direct(mdp).long_run(policy), abs=1e-7)
+    expected = chains.long_run(mdp.chain(policy), mdp.start.ravel())
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(paths, "SMALL", 0)
+        assert long_run(mdp, policy).ravel() == pytest.approx(expected, abs=1e-7)
 
 
 @pytest.mark.parametrize(
@@ -64,14 +67,38 @@ def test_large_models_need_no_matrix(env_id, parameters, cost, monkeypatch):
     assert solve(gym.make(env_id, **parameters)).cost == pytest.approx(cost, abs=2e-9)
 
 
-def test_lu_takes_over_when_the_krylov_solver_fails(monkeypatch):
-    monkeypatch.setattr(sweeps, "_krylov", lambda *_: None)
+def test_elimination_takes_over_when_gmres_fails(monkeypatch):
+    monkeypatch.setattr(sweeps, "gmres", lambda *given: (0 * given[2], np.inf))
     assert solve(gym.make(TWO_RATE, b_max=10)).cost == pytest.approx(3.462039, abs=1e-6)
 
 
-def test_a_small_solve_loads_no_compiler():
+@pytest.mark.parametrize("arguments", [[AOII], [TWO_RATE, "--set", "b_max=20"]])
+def test_a_first_solve_loads_no_compiler(arguments, tmp_path):
     code = (
-        "import sys; from token_agents.cli import main; main(['solve', 'TokenAoII-v0']);"
+        f"import os, sys; os.environ['NUMBA_CACHE_DIR'] = {str(tmp_path)!r};"
+        f"from token_agents.cli import main; main(['solve', *{arguments}]);"
         "print({'numba', 'matplotlib', 'torch', 'scipy.optimize'} & set(sys.modules))"
     )
     assert python(code).endswith("set()\n")
+
+
+def test_neither_the_compiler_nor_the_threads_change_a_bit():
+    code = f"""
+import hashlib, gymnasium as gym, token_envs
+from token_agents import solve
+from token_agents.planning.algebra import sweep_kernels, sweeps
+from token_agents.support import threads
+
+def results():
+    envs = gym.make({TWO_RATE!r}, b_max=12), gym.make({AOI!r}, p_s=0.4, b_max=9, refill="steady")
+    print([(s.cost, s.lower_bound, hashlib.sha1(s.policy.table).hexdigest()) for s in map(solve, envs)])
+
+sweep_kernels.deferred._patience, sweeps.WORTH_THREADS = float("inf"), 0
+results()
+sweep_kernels.deferred.compile()
+for count in (1, 3):
+    threads.cores = lambda: count
+    results()
+"""
+    interpreted, compiled, threaded = python(code).splitlines()
+    assert interpreted == compiled == threaded

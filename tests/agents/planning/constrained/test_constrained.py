@@ -1,12 +1,12 @@
 import gymnasium as gym
 import numpy as np
 import pytest
+from oracles import multichain_optimum
 from references import AOII, REFERENCES, TWO_RATE
 
 from token_agents import baseline, evaluate, simulate, smallest_bucket, solve, solve_constrained
-from token_agents.planning.algebra.mdp import Mdp
 from token_agents.planning.constrained import solver as constrained
-from token_agents.planning.linear_program import linear_program
+from token_agents.planning.constrained.lagrangian import Lagrangian
 
 CONSTRAINED = [
     (env_id, parameters, cost)
@@ -51,7 +51,7 @@ def test_triangle_bisection_equals_the_linear_program(seed, monkeypatch):
     model = env.unwrapped.model
     monkeypatch.delattr(constrained, "linear_program")
     best = solve_constrained(env, "triangle_bisection")
-    assert best.cost == pytest.approx(linear_program(Mdp(model))[0], abs=1e-6)
+    assert best.cost == pytest.approx(multichain_optimum(env), abs=1e-6)
     assert np.all(best.rates <= model.system.rates + 1e-9)
 
 
@@ -75,10 +75,11 @@ def test_budgets_hold_on_each_long_run(method, parameters):
 @pytest.mark.parametrize("price", [5.0, 20.0])
 def test_rvia_converges_on_periodic_lagrangians(price):
     model = gym.make(TWO_RATE, b_max=None).unwrapped.model
-    plan = constrained.lagrangian(model, by_rvia=True).bound_at(np.array([price, price]))
+    dual = Lagrangian(model, "rvia")
+    bound = dual.bound_at(np.array([price, price])).lower_bound + dual.costs.offset
     # With equal prices the best policy updates every T slots.
     best = min((period + 1) / 2 + price / period for period in range(1, 21))
-    assert plan.lower_bound == pytest.approx(best - price * (0.8 * 0.1 + 0.2 * 0.5), abs=1e-8)
+    assert bound == pytest.approx(best - price * (0.8 * 0.1 + 0.2 * 0.5), abs=1e-8)
 
 
 def test_triangles_halve_and_can_be_drawn(tmp_path):
