@@ -7,6 +7,27 @@ import token_envs  # noqa: F401  (registers the ids)
 
 AOII, AOI, VAOI, TWO_RATE = "TokenAoII-v0", "TokenAoI-v0", "TokenVAoI-v0", "TokenTwoRateAoI-v0"
 
+# id, b_max, delta_max, refill, alpha, p_s, and the source's own parameter
+_SCARCE = [
+    (AOI, 200, 30, "random", 0.002, 0.3, {}),
+    (AOI, 400, 30, "random", 0.002, 0.3, {}),
+    (AOI, 300, 30, "random", 0.002, 0.8, {}),
+    (AOI, 400, 30, "random", 0.002, 0.8, {}),
+    (AOI, 400, 100, "random", 0.005, 0.1, {}),
+    (AOII, 182, 345, "random", 0.0024, 0.0581, {"p_r": 0.9918}),
+    (AOII, 400, 60, "random", 0.05, 0.3, {"p_r": 0.99}),
+    (AOII, 10, 60, "steady", 0.0137, 0.1, {"p_r": 0.999}),
+    (VAOI, 317, 39, "random", 0.00469, 0.232, {"p_g": 0.034}),
+    (VAOI, 400, 60, "random", 0.002, 0.05, {"p_g": 0.05}),
+    (VAOI, 6, 106, "steady", 0.0539, 0.0647, {"p_g": 0.119}),
+    (VAOI, 4, 211, "steady", 0.0134, 0.0767, {"p_g": 0.054}),
+    (VAOI, 2, 200, "steady", 0.0137, 0.1, {"p_g": 0.05}),
+]
+SCARCE = [
+    (env_id, dict(zip(("b_max", "delta_max", "refill", "alpha", "p_s"), values, strict=True)) | own)
+    for env_id, *values, own in _SCARCE
+]
+
 
 def random_setting(seed, most=100_000):
     """An id and its parameters, with up to `most` states."""

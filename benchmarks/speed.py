@@ -11,18 +11,20 @@ import subprocess
 import sys
 import tempfile
 import time
+import warnings
 from collections import defaultdict
 from pathlib import Path
 
 import gymnasium as gym
 import numpy as np
 import peers
+from settings import AOII, SCARCE, TWO_RATE, random_setting
 
 import token_envs  # noqa: F401  (registers the ids)
 from token_agents import evaluate, simulate, solve, solve_constrained, train
+from token_agents.planning.algebra import sweep_kernels
 from token_agents.support.text import aligned
 
-AOII, TWO_RATE = "TokenAoII-v0", "TokenTwoRateAoI-v0"
 TAXI = gym.spec(max(name for name in gym.registry if name.startswith("Taxi-"))).id
 COMMAND = shutil.which("token-envs", path=Path(sys.executable).parent)
 SOLVE = (
@@ -89,6 +91,20 @@ def peak_bytes(b_max):
     return int(python(f"{SOLVE.format(b_max)}; print({PEAK})"))
 
 
+def first_and_later():
+    """A command's seconds with an empty compiler cache, and with a full one."""
+    command = COMMAND, "solve", TWO_RATE, "--set", "b_max=20"
+    with tempfile.TemporaryDirectory() as empty:
+        pairs = [
+            (
+                timed(lambda i=i: process(*command, NUMBA_CACHE_DIR=f"{empty}/{i}"))[0],
+                timed(lambda: process(*command))[0],
+            )
+            for i in range(3)
+        ]
+    return np.median(pairs, axis=0)
+
+
 def one_round(quick):
     """Yield (work, ours, peer or reference, least allowed peer / ours)."""
 
@@ -102,7 +118,11 @@ def one_round(quick):
     def small():
         return optimum(TWO_RATE, b_max=20)
 
-    yield race("17,640 states : Storm", small, lambda: peers.storm(20), 40)
+    def each(settings):
+        return [timed(lambda s=setting: optimum(s[0], **s[1]))[0] for setting in settings]
+
+    yield (first := race("17,640 states : Storm", small, lambda: peers.storm(20), 40))
+    yield "slowest of 13 scarce : Storm at 17,640", max(each(SCARCE)), first[2], 1
     yield race("17,640 states : mdpsolver", small, lambda: peers.mdpsolver(peers.two_rate(20)))
     yield race("17,640 states : SciPy RVIA", small, lambda: peers.scipy_rvia(peers.two_rate(20)))
     yield race(
@@ -116,12 +136,19 @@ def one_round(quick):
             "67,240 states : Storm",
             lambda: optimum(TWO_RATE, b_max=40),
             lambda: peers.storm(40),
-            150,
+            250,
         )
         yield medium
         tenfold = timed(lambda: optimum(TWO_RATE, b_max=129))[0]
         yield "676,000 states : ours at 67,240", tenfold, medium[1], 1 / 30
-        for b_max, states, target in ((160, "1,036,840", 2), (250, "2,520,040", None)):
+        seconds = np.sort(each(map(random_setting, range(500))))
+        for name, rank, target in (
+            ("median", 250, None),
+            ("6th slowest", -6, None),
+            ("slowest", -1, 1),
+        ):
+            yield f"{name} of 500 random : Storm at 17,640", seconds[rank], first[2], target
+        for b_max, states, target in ((160, "1,036,840", 2), (500, "10,040,040", 0.5)):
             seconds, cost = timed(lambda b_max=b_max: optimum(TWO_RATE, b_max=b_max))
             if abs(cost - 3.398720) > 1e-6:
                 raise SystemExit(f"b_max={b_max} gave {cost}, not 3.398720")
@@ -152,6 +179,7 @@ def one_round(quick):
     yield "import : import gymnasium", *imports, 1 / 1.3
     commands = starts(lambda: process(COMMAND, "solve", AOII), "import gymnasium, scipy.sparse")
     yield "token-envs solve : bare imports", *commands, 1 / 3
+    yield "first token-envs solve : a later one", *first_and_later(), 1 / 1.5
 
 
 def seconds_text(seconds):
@@ -167,9 +195,12 @@ def main():
     parser.add_argument("--quick", action="store_true", help="leave out the large models")
     options = parser.parse_args()
 
-    code = SOLVE.format(20)
+    warnings.filterwarnings("ignore", "the optimal policy spends")
+    code = f"import {sweep_kernels.__name__} as k; k.deferred.compile(); {SOLVE.format(20)}"
     with tempfile.TemporaryDirectory() as cache:
         cold, warm = (timed(lambda: python(code, NUMBA_CACHE_DIR=cache))[0] for _ in range(2))
+    sweep_kernels.deferred.compile()
+    optimum(AOII, b_max=200)
     env = gym.make(TWO_RATE, b_max=10)
     simulate(env, solve(env).policy, 10, 2)
     solve_constrained(env, "triangle_bisection")
@@ -193,13 +224,14 @@ def main():
         )
         table.append([name, *times, *spread, *goal])
     print("\n".join(aligned(table)))
-    print(f"first-call compile time of the planner: {cold - warm:.1f} s")
+    print(f"compiling the planner: {cold - warm:.1f} s")
     if not options.quick and sys.platform == "linux":
-        base, tenfold, million = (peak_bytes(b_max) for b_max in (40, 129, 160))
-        verdicts += [tenfold <= 12 * base, million < 1e9]
+        base, tenfold, million, most = (peak_bytes(b_max) for b_max in (40, 129, 160, 500))
+        verdicts += [tenfold <= 12 * base, million < 1e9, most < 4e9]
         print(f"peak memory: {base / 1e6:.0f} MB at 67,240 states;")
         print(f"  {tenfold / base:.2f} times that at 676,000 (target: at most 12);")
-        print(f"  {million / 1e6:.0f} MB at 1,036,840 (target: under 1,000)")
+        print(f"  {million / 1e6:.0f} MB at 1,036,840 (target: under 1,000);")
+        print(f"  {most / 1e6:.0f} MB at 10,040,040 (target: under 4,000)")
     return int(not all(verdicts))
 
 

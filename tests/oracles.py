@@ -44,7 +44,7 @@ def trap_env(seed, **options):
     return TokenEnv(trap_system(seed, **options), b_max=1 + seed % 2, refill=refill)
 
 
-def multichain_optimum(env):
+def multichain_optimum(env, connected=False):
     """The linear program of Hordijk and Kallenberg (1979): x is time spent, y the way there."""
     model, data = env.unwrapped.model, to_matrices(env)
     size = data.start.size
@@ -54,14 +54,21 @@ def multichain_optimum(env):
     if model.constrained:
         excess = data.excess.transpose(0, 2, 1).reshape(len(data.excess), -1)
         budgets = {"A_ub": np.hstack([excess, 0 * excess]), "b_ub": np.zeros(len(excess))}
-    result = linprog(
-        np.concatenate([data.costs.T.ravel(), np.zeros(2 * size)]),
-        A_eq=sparse.block_array([[balance, None], [leaving, balance]]),
-        b_eq=np.concatenate([np.zeros(size), data.start]),
+    program = {
+        "c": np.concatenate([data.costs.T.ravel(), np.zeros(2 * size)]),
+        "A_eq": sparse.block_array([[balance, None], [leaving, balance]]),
+        "b_eq": np.concatenate([np.zeros(size), data.start]),
         **budgets,
-    )
-    assert result.success
-    return result.fun
+    }
+    if connected:  # any x can be reached, and y would only cost digits
+        program["A_eq"] = sparse.vstack([balance, np.ones(2 * size)])
+        program |= {"c": data.costs.T.ravel(), "b_eq": np.eye(1, size + 1, size)[0]}
+        program |= {"A_ub": excess} if budgets else {}
+    options = {f"{side}_feasibility_tolerance": 1e-10 for side in ("primal", "dual")}
+    for method in ("highs-ds", "highs-ipm"):
+        if (result := linprog(**program, method=method, options=options)).success:
+            return result.fun
+    raise AssertionError(result.message)
 
 
 def decimal_optimum(env):

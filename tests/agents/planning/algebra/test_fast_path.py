@@ -28,7 +28,7 @@ def test_agrees_with_rvia_and_the_linear_program(system, b_max):
     env = make(system, b_max=b_max)
     cost = solve_by_sweeps(env).cost
     assert cost == pytest.approx(solve(env, "rvia").cost, abs=1e-7)
-    assert cost == pytest.approx(multichain_optimum(env), abs=1e-6)
+    assert cost == pytest.approx(multichain_optimum(env, connected=True), abs=1e-6)
 
 
 @given(paper_systems, st.integers(0, 1000), st.sampled_from([(0, 1), (0, 1, 1, 1), (0, 0.4, 1)]))
@@ -84,14 +84,14 @@ def test_a_first_solve_loads_no_compiler(arguments, tmp_path):
 
 def test_neither_the_compiler_nor_the_threads_change_a_bit():
     code = f"""
-import hashlib, gymnasium as gym, token_envs
+import gymnasium as gym, token_envs
 from token_agents import solve
 from token_agents.planning.algebra import sweep_kernels, sweeps
 from token_agents.support import threads
 
 def results():
     envs = gym.make({TWO_RATE!r}, b_max=12), gym.make({AOI!r}, p_s=0.4, b_max=9, refill="steady")
-    print([(s.cost, s.lower_bound, hashlib.sha1(s.policy.table).hexdigest()) for s in map(solve, envs)])
+    print([(s.cost, s.lower_bound, hash(s.policy.table.tobytes())) for s in map(solve, envs)])
 
 sweep_kernels.deferred._patience, sweeps.WORTH_THREADS = float("inf"), 0
 results()

@@ -2,11 +2,13 @@ import gymnasium as gym
 import numpy as np
 import pytest
 from oracles import multichain_optimum
-from references import AOII, REFERENCES, TWO_RATE
+from references import AOI, AOII, REFERENCES, TWO_RATE
 
 from token_agents import baseline, evaluate, simulate, smallest_bucket, solve, solve_constrained
 from token_agents.planning.constrained import solver as constrained
 from token_agents.planning.constrained.lagrangian import Lagrangian
+from token_envs import Budget, System
+from token_envs.env import TokenEnv
 
 CONSTRAINED = [
     (env_id, parameters, cost)
@@ -51,7 +53,7 @@ def test_triangle_bisection_equals_the_linear_program(seed, monkeypatch):
     model = env.unwrapped.model
     monkeypatch.delattr(constrained, "linear_program")
     best = solve_constrained(env, "triangle_bisection")
-    assert best.cost == pytest.approx(multichain_optimum(env), abs=1e-6)
+    assert best.cost == pytest.approx(multichain_optimum(env, connected=True), abs=1e-6)
     assert np.all(best.rates <= model.system.rates + 1e-9)
 
 
@@ -129,3 +131,22 @@ def test_smallest_bucket(env_id, within):
 def test_no_bucket_is_large_enough():
     with pytest.raises(ValueError, match="no b_max up to 5 is within 1%"):
         smallest_bucket(gym.make(AOII), 0.01, largest=5)
+
+
+def test_sizing_compares_at_the_rate_that_steady_refill_uses():
+    found = smallest_bucket(gym.make(AOI, alpha=0.3333, refill="steady"), 0.005)
+    assert found.bound == pytest.approx(solve_constrained(gym.make(AOI, alpha=0.33)).cost)
+    assert 0 < found.gap <= 0.005
+
+
+def test_sizing_gives_up_on_a_gap_that_no_size_closes():
+    """Only an update in the very first slot, before any token has come, avoids the trap."""
+    race = System(
+        fields={"x": range(3)},
+        transition=lambda state, update: {state.x or 2 - update: 1},
+        cost=[1, 1, 2],
+        start=0,
+        budgets=[Budget(0.5)],
+    )
+    with pytest.raises(ValueError, match="the gap at 64 is 100%, and has stopped falling"):
+        smallest_bucket(TokenEnv(race))
