@@ -22,7 +22,7 @@ from token_envs.arrays import Bools
 from .algebra.direct import added
 from .bracket import Point, Problem, Start, Step
 
-LEAST_LEAK, LEAK, NEAR_LEAK, MOST_LEAK = 1e-26, 1e-9, 1e-3, 0.1
+LEAST_LEAK, LEAK, CALM_LEAK, NEAR_LEAK, MOST_LEAK = 1e-26, 1e-9, 1e-6, 1e-3, 0.1
 EXACT, FINEST = 1e-9, 1e-11  # relative accuracies of a solve
 SOUND, BLOWN = 3, 100  # times the narrowest bracket so far
 MAX_STEPS = 300
@@ -39,6 +39,7 @@ def policy_iteration(
     policy, flips, narrowest = first, first.size, base.width
     # Stretched values are right at long range, and mending the rest should not disturb that.
     leak, roughness = LEAK if start.values is None else NEAR_LEAK, algebra.roughness
+    usual, stalled, tied_at = LEAK, 0, np.inf
     # Among exact ties, an improvement may climb through the states one step at a time.
     for _ in range(MAX_STEPS + 2 * policy.size if limit is None else limit):
         accuracy = max(roughness * _unrest(base, flips / policy.shape[1]), FINEST)
@@ -55,10 +56,16 @@ def policy_iteration(
             roughness /= 30
         else:
             point, progress = trial, base.width / max(trial.width, 1e-300)
-            policy, flips = _improved(point, policy, min(point.width, narrowest), progress < 2)
+            policy, flips = _improved(point, policy, min(point.width, narrowest))
+            if progress < 2 and 0 < flips <= 3 and point.width < tied_at / 10:
+                # A change is creeping along a line of ties, so they all go to idling at once.
+                policy, tied_at = point.policy, point.width
+            restless = flips and accuracy <= EXACT and point.width > narrowest / 2
+            if (stalled := stalled + 1 if restless else 0) == 3 and LEAK / 10 < leak < CALM_LEAK:
+                leak = usual = CALM_LEAK  # so far ahead, rounding errors add up and choose actions
             if not flips and progress < 10:
                 leak = max(leak / 30, LEAST_LEAK)
-            elif leak > LEAK and (flips < policy.shape[1] or progress > 2):
+            elif leak > usual and (flips < policy.shape[1] or progress > 2):
                 leak /= 5
             if point.width <= SOUND * narrowest or not flips:
                 base, narrowest = point, min(narrowest, point.width)
@@ -87,13 +94,12 @@ def _unrest(point: Point, flips_per_level: float) -> float:
     return float(min(max(min(flips_per_level, point.width * point.aim / tolerance), needed), 1))
 
 
-def _improved(point: Point, policy: Bools, width: float, stuck: bool) -> tuple[Bools, int]:
+def _improved(point: Point, policy: Bools, width: float) -> tuple[Bools, int]:
     """The better policy, and the number of actions that changed.
 
     The incumbent stays unless it is beaten by more than a solve's error, or ties would flip for
-    ever. If a change is only creeping along a line of ties, they all go to idling at once.
+    ever.
     """
     margin = np.maximum(point.margin, 1e-4 * width)
     better = (point.advantages > margin) | (policy & (point.advantages >= -margin))
-    flips = int(np.count_nonzero(better != policy))
-    return point.policy if stuck and 0 < flips <= 3 else better, flips
+    return better, int(np.count_nonzero(better != policy))

@@ -97,7 +97,7 @@ class Sweeps:
         stale, old = np.clip(150, 0.02 * levels, 0.3 * levels), self._lumped
         if (
             not old
-            or old[1].leak > 30 * max(leak, 1e-9)
+            or old[1].leak > 1000 * max(leak, 1e-9)
             or np.count_nonzero(old[0] != policy) > stale
         ):
             self._lumped = old = (

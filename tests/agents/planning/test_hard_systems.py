@@ -127,6 +127,11 @@ def test_an_exponential_penalty_against_long_arithmetic():
         (VAOI, {"alpha": 0.002, "p_s": 0.05, "p_g": 0.05, "b_max": 400, "delta_max": 60}),
         (AOII, {"alpha": 0.0137, "p_s": 0.1, "p_r": 0.999, "b_max": 10, "refill": "steady"}),
         (TWO_RATE, {"alpha_min": 0.108, "alpha_max": 0.00226, "q": 0.473, "b_max": 38}),
+        (AOI, {"alpha": 0.0042, "p_s": 0.153, "b_max": 386, "delta_max": 16}),  # rounding cycles
+        (
+            TWO_RATE,
+            {"alpha_min": 0.832, "alpha_max": 0.00721, "q": 0.0296, "b_max": 46, "delta_max": 19},
+        ),
     ],
 )
 def test_scarce_tokens_stay_on_the_fast_path(env_id, parameters, monkeypatch):
