@@ -9,7 +9,7 @@ from token_agents import compare
 from token_envs import Budget, System, register
 
 
-def bursty(begin=0.05, end=0.2, delta_max=15):
+def bursty(begin=0.05, end=0.2, delta_max=25):
     def transition(state, update):
         age = 1 if update else min(state.age + 1, delta_max)
         request = 1 - end if state.request else begin
