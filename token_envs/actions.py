@@ -1,21 +1,46 @@
 """What every environment does with an action: read it, mask it, or refuse it."""
 
-from typing import Any
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from .layout import Layout
+if TYPE_CHECKING:
+    from .layout import Layout
 
-MASKS = (np.array([1, 0], np.int8), np.array([1, 1], np.int8))
-_UPDATES = {0: False, 1: True}
+TWO_ACTIONS = ("idle", "update")
+MAX_ACTIONS = 64
+_NUMBERS = {number: number for number in range(MAX_ACTIONS)}
 
 
-def read_action(action: Any) -> bool:
-    """Whether `action` asks for an update."""
+def action_names(actions: object) -> tuple[str, ...]:
+    """Read names, or a count."""
+    names: Any = actions.tolist() if isinstance(actions, np.ndarray | np.integer) else actions
+    if type(names) is int and names <= MAX_ACTIONS:
+        names = TWO_ACTIONS if names == 2 else range(names)
+    is_list = isinstance(names, Sequence) and not isinstance(names, str)
+    if is_list and 2 <= len(names) <= MAX_ACTIONS and len(set(map(str, names))) == len(names):
+        return tuple(map(str, names))
+    raise ValueError(
+        f"actions must be 2 to {MAX_ACTIONS} different names, of which the first idles, or their "
+        f"number, got {actions!r}"
+    )
+
+
+def listed(names: Sequence[str]) -> str:
+    """Such as '0 (idle) or 1 (update)'."""
+    *first, last = (f"{number} ({name})" for number, name in enumerate(names))
+    return f"{', '.join(first)} or {last}"
+
+
+def read_action(action: Any, names: Sequence[str] = TWO_ACTIONS) -> int:
     try:
-        return _UPDATES[action.item() if isinstance(action, np.ndarray) else action]
+        number = _NUMBERS[action.item() if isinstance(action, np.ndarray) else action]
+        if number < len(names):
+            return number
     except (KeyError, TypeError, ValueError):
-        raise ValueError(f"action must be 0 (idle) or 1 (update), got {action!r}") from None
+        pass
+    raise ValueError(f"action must be {listed(names)}, got {action!r}")
 
 
 def check_strict(strict: object) -> bool:
@@ -24,6 +49,10 @@ def check_strict(strict: object) -> bool:
     return bool(strict)
 
 
-def masked_error(observation: Any, layout: Layout) -> ValueError:
+def masked_error(action: int, observation: Any, layout: "Layout") -> ValueError:
     state = ", ".join(f"{n}={v}" for n, v in zip(layout.fields, observation, strict=True))
-    return ValueError(f"action 1 (update) is masked at {state}; only action 0 is allowed")
+    others = [str(a) for a in range(len(layout.actions)) if layout.allows(observation, a)]
+    return ValueError(
+        f"action {action} ({layout.actions[action]}) is masked at {state}; only action "
+        f"{' or '.join(others)} is allowed"
+    )

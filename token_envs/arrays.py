@@ -5,4 +5,5 @@ from numpy.typing import NDArray
 
 Floats = NDArray[np.float64]
 Ints = NDArray[np.int64]
+Actions = NDArray[np.uint8]
 Bools = NDArray[np.bool_]

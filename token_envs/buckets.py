@@ -1,11 +1,12 @@
 """Token buckets.
 
-Both refills follow one rule. An update spends `unit`; then, with probability `chance`, the
-bucket gains `gain`, up to its capacity. What arrives in a slot cannot be spent in that slot.
+Both refills follow one rule. An action spends its tokens, each worth `unit`. Then the bucket gains
+`base`, and with probability `chance` also `gain`, up to its capacity. What arrives in a slot cannot
+be spent in that slot.
 
-- Random refill at rate α has unit = gain = 1 and chance = α. It keeps the rate on average.
+- Random refill at rate α has unit = gain = 1 and base + chance = α. It keeps the rate on average.
 - Steady refill at rate m/n has unit = n, gain = m and chance = 1. No window of T slots then
-  holds more than b_max + αT updates.
+  spends more than b_max + αT tokens.
 """
 
 import itertools
@@ -38,6 +39,7 @@ class Bucket:
         unit: What one token counts as in its level.
         gain: What a refill adds to its level.
         chance: The probability of a refill, in a slot where the budget applies.
+        base: What such a slot adds in any case. It is 0 unless the rate is above 1.
     """
 
     budget: int
@@ -45,11 +47,13 @@ class Bucket:
     unit: int
     gain: int
     chance: float
+    base: int = 0
 
     @classmethod
     def of(cls, budget: int, size: int, rate: float, refill: str) -> "Bucket":
         if refill == "random":
-            return cls(budget, size, unit=1, gain=1, chance=float(rate))
+            base = math.ceil(rate) - 1
+            return cls(budget, size, unit=1, gain=1, chance=float(rate - base), base=base)
         fraction = steady_rate(rate)
         return cls(budget, size, unit=fraction.denominator, gain=fraction.numerator, chance=1.0)
 
@@ -65,7 +69,7 @@ class Bucket:
     @property
     def rate(self) -> float:
         """Tokens gained per slot in which the budget applies."""
-        return self.chance * self.gain / self.unit
+        return (self.base + self.chance * self.gain) / self.unit
 
     def rounds_down(self, rate: float) -> bool:
         """Whether it refills more slowly than the `rate` that was asked for."""
@@ -84,5 +88,6 @@ def steady_rate(rate: float) -> Fraction:
     nearest = Fraction(rate).limit_denominator(EXACT_DENOMINATOR)
     if math.isclose(nearest, rate, rel_tol=rounding):
         return nearest
-    below = (Fraction(m, math.ceil(m / rate * (1 - rounding))) for m in itertools.count(1))
+    numerators = itertools.count(max(1, math.floor(rate)))
+    below = (Fraction(m, math.ceil(m / rate * (1 - rounding))) for m in numerators)
     return next(fraction for fraction in below if fraction >= rate * (1 - RATE_TOLERANCE))

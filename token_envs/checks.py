@@ -2,8 +2,9 @@
 
 import difflib
 import math
-from collections.abc import Collection
+from collections.abc import Callable, Collection, Iterable
 from numbers import Integral, Real
+from typing import Any
 
 
 def probability(name: str, value: object, *, zero: bool = True) -> float:
@@ -23,6 +24,13 @@ def positive(name: str, value: object) -> float:
     return number
 
 
+def finite(name: str, value: object) -> float:
+    """Return `value` as a finite float."""
+    if not math.isfinite(number := _as_float(value)):
+        raise ValueError(f"{name} must be a finite number, got {value!r}")
+    return number
+
+
 def integer(name: str, value: object, least: int, most: int | None = None) -> int:
     """Return `value` as an int between `least` and `most`."""
     if isinstance(value, Integral) and not isinstance(value, bool):
@@ -31,6 +39,18 @@ def integer(name: str, value: object, least: int, most: int | None = None) -> in
             return number
     allowed = f"of at least {least}" if most is None else f"from {least} to {most:,}"
     raise ValueError(f"{name} must be an integer {allowed}, got {value!r}")
+
+
+def each(
+    name: str, values: Any, check: Callable[[str, object], float], count: int | None = None
+) -> list[float]:
+    """Return one or more checked numbers, or `count` of them. A lone number is a list of one."""
+    items = (
+        list(values) if isinstance(values, Iterable) and not isinstance(values, str) else [values]
+    )
+    if not items or len(items) != (count or len(items)):
+        raise ValueError(f"{name} must hold {count or 'one or more'} numbers, got {values!r}")
+    return [check(f"each of {name}", item) for item in items]
 
 
 def choice(name: str, value: object, options: Collection[str]) -> str:

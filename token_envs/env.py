@@ -1,12 +1,12 @@
 """The Gymnasium environment of any system."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import gymnasium as gym
 import numpy as np
 
-from .actions import MASKS, check_strict, masked_error, read_action
+from .actions import check_strict, masked_error, read_action
 from .arrays import Bools, Floats
 from .buckets import next_level
 from .model import Description, Model, build
@@ -18,8 +18,9 @@ class TokenEnv(gym.Env[Any, Any]):
     """A sender that chooses when to update, under token buckets.
 
     **Action space.**
-    `Discrete(2)`: 0 idles, 1 sends an update. An update is masked unless every bucket that
-    applies holds a token. A masked update counts as idling.
+    `Discrete`: 0 idles, and the others send an update; most systems have one such. An action is
+    masked unless the system allows it and every bucket that applies holds what it spends. A masked
+    action counts as idling.
 
     **Observation space.**
     `MultiDiscrete`: each bucket's level, then the system's fields, at their true values.
@@ -31,8 +32,8 @@ class TokenEnv(gym.Env[Any, Any]):
 
     **Info, on reset and on step.**
 
-    - `action_mask`: int8, shape (2,), for the observation just returned.
-    - `cost`: for each budget, 1.0 if this step's update was charged to it.
+    - `action_mask`: int8, one per action, for the observation just returned.
+    - `cost`: for each budget, what this step charged to it.
     - `invalid_action`: whether this step's action was masked.
 
     **Arguments.**
@@ -63,23 +64,26 @@ class TokenEnv(gym.Env[Any, Any]):
         self.strict = check_strict(strict)
         self.render_mode = render_mode
         self.observation_space = self.layout.space(self.model.observation)
-        self.action_space = gym.spaces.Discrete(2)
+        self.action_space = gym.spaces.Discrete(len(self.layout.actions))
         self._viewer = None if render_mode is None else Viewer(self.layout, render_mode)
         self._scaled = self.model.observation == "scaled"
-        self._state, self._levels, self._allowed = 0, [0] * len(self.model.buckets), False
+        self._state, self._levels, self._allowed = 0, [0] * len(self.model.buckets), 1
 
         # Indexing a list is several times faster than indexing an array.
-        tables, buckets = self.model.system, self.model.buckets
+        tables = self.model.system
         self._bounds, self._successors, self._probabilities = (a.tolist() for a in tables.rows)
         self._values = tables.states.tolist()
         self._rewards = (0.0 - tables.cost).ravel().tolist()
-        self._can_update = tables.can_update.tolist()
-        self._charges = tables.applies.T.astype(np.float64)
-        rules = [(k, b.unit, b.gain, b.chance, b.capacity) for k, b in enumerate(buckets)]
-        self._rules = [
-            [rule for rule, applies in zip(rules, column, strict=True) if applies]
-            for column in self.layout.applies.T.tolist()
-        ]
+        self._actions = tables.actions
+        self._charges = tables.spends.reshape(len(tables.spends), tables.cost.size).T.tolist()
+        # A set of actions is held as the bits of an integer.
+        self._possible = list(map(_bits, tables.allowed.tolist()))
+        self._masks = dict[int, Any]()
+        examples, patterns = self.layout.patterns
+        rules, limits = zip(*(_rules(self.model, state) for state in examples), strict=True)
+        self._rules, self._limits = (
+            [part[i] for i in patterns.tolist()] for part in (rules, limits)
+        )
 
     def reset(
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
@@ -95,19 +99,21 @@ class TokenEnv(gym.Env[Any, Any]):
         return self._observe(np.zeros(len(system.budgets)), invalid=False)
 
     def step(self, action: Any) -> tuple[Any, float, bool, bool, dict[str, Any]]:
-        wanted = read_action(action)
-        update = wanted and self._allowed
-        if self.strict and wanted and not update:
-            raise masked_error(self._levels + self._values[self._state], self.layout)
+        count = len(self._actions)
+        plain = type(action) is int and 0 <= action < count
+        wanted = action if plain else read_action(action, self._actions)
+        taken = wanted if self._allowed >> wanted & 1 else 0
+        if self.strict and taken != wanted:
+            raise masked_error(wanted, self._levels + self._values[self._state], self.layout)
 
-        state, row = self._state, 2 * self._state + update
-        if self.tap is not None and (landing := self.tap.single(self, update)) is not None:
+        row = count * self._state + taken
+        if self.tap is not None and (landing := self.tap.single(self, taken)) is not None:
             *self._levels, self._state = landing
         else:
             levels, random = self._levels, self.np_random.random
-            for k, unit, gain, chance, capacity in self._rules[state]:
-                gained = gain * (random() < chance)
-                levels[k] = next_level(levels[k], unit * update, gained, capacity)
+            for k, prices, base, gain, chance, capacity in self._rules[self._state]:
+                gained = base + gain if random() < chance else base
+                levels[k] = next_level(levels[k], prices[taken], gained, capacity)
             entry, last = self._bounds[row], self._bounds[row + 1] - 1
             draw = random() - self._probabilities[entry]
             while entry < last and draw >= 0:
@@ -116,14 +122,13 @@ class TokenEnv(gym.Env[Any, Any]):
             self._state = self._successors[entry]
 
         if self._viewer:
-            self._viewer.record(update, np.array(self._levels + self._values[self._state]))
-        charges = self._charges[state].copy() if update else np.zeros(self._charges.shape[1])
-        observation, info = self._observe(charges, invalid=wanted and not update)
+            self._viewer.record(taken, np.array(self._levels + self._values[self._state]))
+        observation, info = self._observe(np.array(self._charges[row]), taken != wanted)
         return observation, self._rewards[row], False, False, info
 
     def action_masks(self) -> Bools:
         """Which actions are allowed now, in the form that MaskablePPO asks for."""
-        return np.array([True, self._allowed])
+        return np.array([self._allowed >> action & 1 for action in range(len(self._actions))], bool)
 
     def render(self) -> Any:
         return self._viewer.draw() if self._viewer else None
@@ -136,7 +141,7 @@ class TokenEnv(gym.Env[Any, Any]):
     def place(self, position: list[int]) -> Any:
         """Go to `position` with no step, and return the observation there."""
         *self._levels, self._state = position
-        return self._observe(self._charges[0], invalid=False)[0]
+        return self._observe(np.zeros(0), invalid=False)[0]
 
     def visit(self, function: Callable[["TokenEnv"], Any]) -> Any:
         """`function(self)`. Called through a vector environment, it runs in the worker."""
@@ -144,10 +149,28 @@ class TokenEnv(gym.Env[Any, Any]):
 
     def _observe(self, charges: Floats, invalid: bool) -> tuple[Any, dict[str, Any]]:
         state, levels = self._state, self._levels
-        allowed = self._can_update[state]
-        for rule in self._rules[state]:
-            allowed = allowed and levels[rule[0]] >= rule[1]
+        allowed = self._possible[state]
+        for k, price, cheaper in self._limits[state]:
+            if levels[k] < price:
+                allowed &= cheaper
         self._allowed = allowed
-        info = {"action_mask": MASKS[allowed].copy(), "cost": charges, "invalid_action": invalid}
+        if (mask := self._masks.get(allowed)) is None:
+            mask = self._masks[allowed] = self.action_masks().astype(np.int8)
+        info = {"action_mask": mask.copy(), "cost": charges, "invalid_action": invalid}
         observation = np.array(levels + self._values[state], np.int64)
         return self.layout.scale(observation) if self._scaled else observation, info
+
+
+def _bits(truths: Iterable[bool]) -> int:
+    return sum(truth << position for position, truth in enumerate(truths))
+
+
+def _rules(model: Model, state: int) -> tuple[list[Any], list[Any]]:
+    """How each bucket that applies moves; and for each price, the actions that cost less."""
+    rules, limits = [], []
+    for k, b in enumerate(model.buckets):
+        if model.layout.applies[k, state]:
+            prices = model.layout.prices[k, state].tolist()
+            rules.append((k, prices, b.base, b.gain, b.chance, b.capacity))
+            limits += [(k, price, _bits(p < price for p in prices)) for price in set(prices) - {0}]
+    return rules, limits

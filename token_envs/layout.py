@@ -9,6 +9,7 @@ import numpy as np
 from gymnasium.spaces import Box, MultiDiscrete
 from numpy.typing import ArrayLike, NDArray
 
+from .actions import TWO_ACTIONS
 from .arrays import Bools, Ints
 from .states import describe, grid
 
@@ -23,17 +24,34 @@ class Layout:
 
     Attributes:
         fields: Each field's name and range: the buckets first, then the system's state.
-        units: For each bucket, the amount that one update spends.
+        units: For each bucket, what one token counts as in its level.
         applies: For each bucket, the system states where it is spent and refilled.
-        can_update: The system states where an update is possible at all.
+        spends: By bucket, system state and action, the tokens spent.
+        possible: By system state and action, whether it is allowed when the buckets are full.
         age: The field along which thresholds are read, if any.
+        actions: The actions' names. The first idles, and any other is an update.
     """
 
     fields: dict[str, range]
     units: tuple[int, ...]
     applies: Bools
-    can_update: Bools
+    spends: Ints
+    possible: Bools
     age: str | None
+    actions: tuple[str, ...] = TWO_ACTIONS
+
+    @classmethod
+    def plain(
+        cls,
+        fields: dict[str, range],
+        units: tuple[int, ...],
+        applies: Bools,
+        can_update: Bools,
+        age: str | None,
+    ) -> "Layout":
+        """Two actions, and one token to an update."""
+        possible = np.column_stack([np.ones_like(can_update), can_update])
+        return cls(fields, units, applies, applies[..., None] * possible * [0, 1], possible, age)
 
     def __str__(self) -> str:
         return describe(self.fields)
@@ -59,26 +77,50 @@ class Layout:
     def system_fields(self) -> dict[str, range]:
         return dict(list(self.fields.items())[len(self.units) :])
 
+    @property
+    def can_update(self) -> Bools:
+        """The system states where an update is possible at all."""
+        return np.asarray(self.possible[:, 1:].any(axis=1))
+
+    @cached_property
+    def prices(self) -> Ints:
+        """`spends`, as amounts of each bucket's level."""
+        return self.spends * np.array(self.units, np.int64)[:, None, None]
+
+    @cached_property
+    def patterns(self) -> tuple[Ints, Ints]:
+        """Group the system states that treat the buckets alike: an example of each, and labels."""
+        rows = np.column_stack([self.possible[:, 0], *self.applies, *self.spends]).astype(np.int64)
+        whole = np.ascontiguousarray(rows).view(f"V{8 * rows.shape[1]}").ravel()
+        return np.unique(whole, return_index=True, return_inverse=True)[1:]
+
+    @cached_property
+    def masks(self) -> Bools:
+        """Whether each action is allowed: this layout's shape, and then the actions."""
+        buckets = len(self.units)
+        masks = self.possible.T.reshape(len(self.actions), *[1] * buckets, -1)
+        for axis, prices in enumerate(self.prices):
+            levels = np.arange(self.shape[axis]).reshape(-1, *[1] * (buckets - axis))
+            masks = masks & (levels >= prices.T.reshape(len(self.actions), *[1] * buckets, -1))
+        return np.moveaxis(masks.reshape(-1, *self.shape), 0, -1)
+
     @cached_property
     def allowed(self) -> Bools:
-        """Whether an update is allowed, as a table of this layout's shape."""
-        levels = self.shape[: len(self.units)]
-        allowed = np.array(np.broadcast_to(self.can_update, (*levels, self.can_update.size)))
-        for axis, (unit, applies) in enumerate(zip(self.units, self.applies, strict=True)):
-            np.moveaxis(allowed, axis, 0)[:unit] &= ~applies
-        return allowed.reshape(self.shape)
+        """Whether any update is allowed, as a table of this layout's shape."""
+        return np.asarray(self.masks[..., 1:].any(axis=-1))
 
-    def allows(self, observation: ArrayLike) -> bool:
-        """Whether one observation allows an update. It does not build the table."""
+    def allows(self, observation: ArrayLike, action: int | None = None) -> bool:
+        """Whether one observation allows `action`, or else any update. It builds no table."""
         values, buckets = np.asarray(observation), len(self.units)
         state = np.ravel_multi_index(tuple((values - self.lows)[buckets:]), self.shape[buckets:])
-        return bool(self.allows_at(np.append(values[:buckets], state)[None])[0])
+        mask = self.masks_at(np.append(values[:buckets], state)[None])[0]
+        return bool(mask[1:].any() if action is None else mask[action])
 
-    def allows_at(self, positions: Ints) -> Bools:
-        """The same for rows that hold the buckets' levels and the index of a system state."""
-        levels, states = positions[:, :-1], positions[:, -1]
-        short = self.applies[:, states].T & (levels < self.units)
-        return np.asarray(self.can_update[states] & ~short.any(axis=1))
+    def masks_at(self, positions: Ints) -> Bools:
+        """The masks of rows that hold the buckets' levels and the index of a system state."""
+        levels, states = positions[:, :-1].T, positions[:, -1]
+        enough = (levels[..., None] >= self.prices[:, states]).all(axis=0)
+        return np.asarray(self.possible[states] & enough)
 
     def space(self, observation: str = "discrete") -> Any:
         """The observation space. It starts at zero, since Stable-Baselines3 accepts no other."""

@@ -23,7 +23,7 @@ OPTIONS = ("b_max", "refill", "observation", "strict", "render_mode")
 class Model:
     """A system and its buckets, kept apart: their product is never built here.
 
-    An update needs a token in every bucket that applies, and spends one from each. A bucket
+    An action needs its tokens in every bucket that applies, and spends them from each. A bucket
     that does not apply is left alone. With no buckets this is the constrained problem itself.
 
     Attributes:
@@ -32,6 +32,7 @@ class Model:
         env_id: The id that it was made from, if any.
         parameters: The system's parameters, with `b_max` and `refill`.
         observation: How environments show a state: "discrete" or "scaled".
+        discount: The objective's, where a solver was asked for one. 1 is the long-run average.
     """
 
     system: System
@@ -39,6 +40,7 @@ class Model:
     env_id: str | None = None
     parameters: dict[str, Any] = field(default_factory=dict)
     observation: str = "discrete"
+    discount: float = 1.0
 
     @property
     def constrained(self) -> bool:
@@ -56,12 +58,15 @@ class Model:
             while name in fields or name in system.fields:
                 name += "_"
             fields[name] = range(bucket.capacity + 1)
+        budgets = [bucket.budget for bucket in self.buckets]
         return Layout(
             fields=fields | system.fields,
             units=tuple(bucket.unit for bucket in self.buckets),
-            applies=system.applies[[bucket.budget for bucket in self.buckets]],
-            can_update=system.can_update,
+            applies=system.applies[budgets],
+            spends=system.spends[budgets].astype(np.int64) * system.allowed,
+            possible=system.allowed,
             age=system.age,
+            actions=system.actions,
         )
 
     def resized(self, b_max: Sizes) -> "Model":
@@ -74,14 +79,42 @@ class Model:
             A new model, which the solvers take in place of an environment.
 
         Raises:
-            ValueError: If a size is not an integer from 1 to 10⁹.
+            ValueError: If a size is not an integer from 1 to 10⁹, or a bucket cannot hold the
+                budget's spends.
         """
         refill = self.parameters.get("refill", "random")
         sizes = _sizes(b_max, len(self.system.budgets))
-        buckets = tuple(
-            Bucket.of(k, size, self.system.rates[k], refill) for k, size in enumerate(sizes)
-        )
+        buckets = tuple(bucket_for(self.system, k, size, refill) for k, size in enumerate(sizes))
         return replace(self, buckets=buckets, parameters=self.parameters | {"b_max": b_max})
+
+
+def bucket_for(system: System, budget: int, size: int, refill: str) -> Bucket:
+    """Refuse a budget that a bucket of this size cannot enforce."""
+    name, rate, spends = system.budgets[budget], system.rates[budget], system.spends[budget]
+    free = "or use b_max=None"
+    faults = {
+        f"buckets need idling to be free, so make it 0 {free}": spends[:, :1] != 0,
+        f"buckets need whole numbers from 0, so rescale it {free}": (spends % 1 != 0)
+        | (spends < 0),
+        f"its bucket holds only {size}, so b_max must be at least {spends.max():.0f}": spends
+        > size,
+    }
+    for advice, wrong in faults.items():
+        if wrong.any():
+            state, action = np.argwhere(wrong)[0]
+            at = ", ".join(
+                f"{n}={v}" for n, v in zip(system.fields, system.states[state], strict=True)
+            )
+            raise ValueError(
+                f"action {action} ({system.actions[action]}) spends {spends[state, action]:.12g} "
+                f"of budget {name} at {at}; {advice}"
+            )
+    if not 0 < rate <= MAX_SIZE:
+        raise ValueError(
+            f"budget {name} has the rate {rate:g}; buckets need one above 0 and up to "
+            f"{MAX_SIZE:,}, so change it {free}"
+        )
+    return Bucket.of(budget, size, rate, refill)
 
 
 def build(

@@ -1,5 +1,7 @@
 """Draw the buckets, the recent ages and the updates, as text or as an image."""
 
+import math
+import string
 from collections import deque
 from typing import Any
 
@@ -14,6 +16,7 @@ Frame = str | NDArray[np.uint8]
 METADATA: dict[str, Any] = {"render_modes": ["ansi", "rgb_array"], "render_fps": 8}
 
 HISTORY = 48
+MARKS = f".{string.digits[1:]}{string.ascii_letters}+*"
 BARS = "▁▂▃▄▅▆▇█"
 CELL, MARGIN, PLOT_HEIGHT = 8, 16, 160
 GREY, BLUE, ORANGE, GREEN = (225, 225, 225), (0, 114, 178), (213, 94, 0), (0, 158, 115)
@@ -27,15 +30,15 @@ class Viewer:
         self.mode = checks.choice("render_mode", mode, METADATA["render_modes"])
         self.field = layout.age or next(iter(layout.system_fields))
         self.observations = deque([layout.lows], HISTORY)
-        self.updates = deque([False], HISTORY)
+        self.updates = deque([0], HISTORY)
 
     def begin(self, observation: Ints) -> None:
         self.observations = deque([observation.copy()], HISTORY)
-        self.updates = deque([False], HISTORY)
+        self.updates = deque([0], HISTORY)
 
-    def record(self, updated: bool, observation: Ints) -> None:
-        self.updates[-1] = updated
-        self.updates.append(False)
+    def record(self, action: int, observation: Ints) -> None:
+        self.updates[-1] = int(action)
+        self.updates.append(0)
         self.observations.append(observation.copy())
 
     def draw(self) -> Frame:
@@ -54,7 +57,8 @@ class Viewer:
             )
         ]
         rows.append((f"recent {self.field}", "".join(BARS[round(7 * h)] for h in heights)))
-        rows.append(("updates", "".join("^" if sent else "." for sent in self.updates)))
+        marks = ".^" if len(self.layout.actions) == 2 else MARKS
+        rows.append(("updates", "".join(marks[action] for action in self.updates)))
         width = max(len(name) for name, _ in rows)
         return "".join(f"{name:<{width}}  {text}".rstrip() + "\n" for name, text in rows)
 
@@ -69,6 +73,8 @@ class Viewer:
         for slot, (height, sent) in enumerate(zip(heights, self.updates, strict=True)):
             column = image[:, left + slot * CELL : left + (slot + 1) * CELL - 1]
             column[floor - round(height * PLOT_HEIGHT) : floor] = BLUE
-            if sent:
-                column[floor + CELL : floor + 2 * CELL] = ORANGE
+            mark = math.ceil(
+                CELL * sent / (len(self.layout.actions) - 1)
+            )  # taller for a later action
+            column[floor + CELL : floor + CELL + mark] = ORANGE
         return image

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from . import checks
-from .actions import MASKS, check_strict, masked_error, read_action
+from .actions import check_strict, masked_error, read_action
 from .arrays import Bools, Ints
 from .buckets import MAX_SIZE, REFILLS, Bucket, next_level
 from .layout import OBSERVATIONS, Layout
@@ -62,7 +62,7 @@ class Link:
             "age": range(self.delta_max + 1),
         }
         everywhere = np.ones((1, (levels or 1) ** 2 * (self.delta_max + 1)), np.bool_)
-        return Layout(fields, (bucket.unit,), everywhere, everywhere[0], "age")
+        return Layout.plain(fields, (bucket.unit,), everywhere, everywhere[0], "age")
 
 
 class ReplayEnv(gym.Env[Any, Any]):
@@ -136,9 +136,9 @@ class ReplayEnv(gym.Env[Any, Any]):
         if self._slot == self._end:
             raise gym.error.ResetNeeded("the episode has ended; call reset()")
         bucket, wanted, reward = self._bucket, read_action(action), 0.0 - self._age
-        update = wanted and self._credits >= bucket.unit
+        update = bool(wanted) and self._credits >= bucket.unit
         if self.strict and wanted and not update:
-            raise masked_error(self._observe(False, False)[0], self.layout)
+            raise masked_error(wanted, self._observe(False, False)[0], self.layout)
         if update and self.np_random.random() < self.link.p_s:
             self._held = self.levels.item(self._slot)
         gained = bucket.gain * (self.np_random.random() < bucket.chance)
@@ -148,7 +148,7 @@ class ReplayEnv(gym.Env[Any, Any]):
             self._age, self.levels.item(self._slot), self._held, self.link.delta_max
         )
 
-        observation, info = self._observe(update, invalid=wanted and not update)
+        observation, info = self._observe(update, invalid=wanted != update)
         if self._viewer:
             self._viewer.record(update, observation)
         return self._shown(observation), reward, False, self._slot == self._end, info
@@ -165,7 +165,7 @@ class ReplayEnv(gym.Env[Any, Any]):
     def _observe(self, update: bool, invalid: bool) -> tuple[Ints, dict[str, Any]]:
         both = [self.levels.item(self._slot), self._held] if self._full else []
         return np.array([self._credits, *both, self._age], np.int64), {
-            "action_mask": MASKS[bool(self._credits >= self._bucket.unit)].copy(),
+            "action_mask": np.array([1, self._credits >= self._bucket.unit], np.int8),
             "cost": np.array([update], np.float64),
             "invalid_action": invalid,
             "held": self._held,

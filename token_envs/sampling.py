@@ -24,29 +24,31 @@ class Tables(NamedTuple):
     bounds: Ints
     successors: Ints
     probabilities: Floats
-    can_update: Bools
+    possible: Bools  # by action and state
     applies: Bools
-    rules: Ints  # unit, gain and capacity of each bucket
+    prices: Ints  # by bucket, action and state
+    rules: Ints  # base, gain and capacity of each bucket
     chances: Floats
 
     @classmethod
     def of(cls, model: Model) -> "Tables":
         system, rows = model.system, model.system.rows
         starts = np.flatnonzero(system.start)
-        rules = [(bucket.unit, bucket.gain, bucket.capacity) for bucket in model.buckets]
+        rules = [(bucket.base, bucket.gain, bucket.capacity) for bucket in model.buckets]
         return cls(
             np.append(rows.bounds, rows.bounds[-1] + starts.size),
             np.append(rows.successors, starts),
             np.append(rows.probabilities, system.start[starts]),
-            system.can_update,
+            system.allowed.T.copy(),
             model.layout.applies,
+            model.layout.prices.transpose(0, 2, 1).copy(),
             np.array(rules, np.int64).reshape(-1, 3),
             np.array([bucket.chance for bucket in model.buckets]),
         )
 
 
 class Batch(NamedTuple):
-    """The state of every copy. `levels` has one row per bucket."""
+    """The state of every copy. `levels` has one row per bucket, and `allowed` per action."""
 
     states: Ints
     levels: Ints
@@ -57,7 +59,8 @@ class Batch(NamedTuple):
     def of(cls, model: Model, streams: Streams) -> "Batch":
         size = streams.size
         levels = np.zeros((len(model.buckets), size), np.int64)
-        return cls(np.zeros(size, np.int64), levels, np.zeros(size, np.bool_), streams)
+        allowed = np.ones((len(model.system.actions), size), np.bool_)
+        return cls(np.zeros(size, np.int64), levels, allowed, streams)
 
 
 @kernel
@@ -83,42 +86,39 @@ def uniforms(streams: Streams) -> Floats:
 
 
 @kernel
-def _pick(mask: Bools, states: Ints) -> Bools:
-    """mask[states]. With the look-up apart, the loops that use it can be vectorised."""
-    picked = np.empty(states.size, np.bool_)
-    for i in range(states.size):
-        picked[i] = mask[np.uint64(states[i])]
-    return picked
+def advance(tables: Tables, batch: Batch, actions: Ints, restart: Bools) -> None:
+    """Move each copy on one slot, or back to the start. `actions` must respect the masks.
 
-
-@kernel
-def advance(tables: Tables, batch: Batch, updates: Bools, restart: Bools) -> None:
-    """Move each copy on one slot, or back to the start. `updates` must respect the masks.
-
-    The loops avoid branches on random values, which the processor cannot predict.
+    The loops avoid branches on random values, which the processor cannot predict. Unsigned indices
+    skip the wrap-around test.
     """
-    bounds, successors, probabilities, can_update, applies, rules, chances = tables
+    bounds, successors, probabilities, possible, applies, prices, rules, chances = tables
     states, levels, allowed, streams = batch
+    count, one = len(possible), np.uint64(1)
     for k in range(chances.size):
-        unit, gain, capacity, chance = rules[k, 0], rules[k, 1], rules[k, 2], chances[k]
-        draws, level, active = uniforms(streams), levels[k], _pick(applies[k], states)
+        base, gain, capacity, chance = rules[k, 0], rules[k, 1], rules[k, 2], chances[k]
+        draws, level, active, price = uniforms(streams), levels[k], applies[k], prices[k]
         for i in range(states.size):
-            spent = unit * (active[i] & updates[i])
-            gained = gain * (active[i] & (draws[i] < chance))
-            level[i] = next_level(level[i], spent, gained, capacity) * (not restart[i])
+            state = np.uint64(states[i])
+            gained = (base + gain * (draws[i] < chance)) * active[state]
+            after = next_level(level[i], price[np.uint64(actions[i]), state], gained, capacity)
+            level[i] = after * (not restart[i])
 
-    draws, one = uniforms(streams), np.uint64(1)  # unsigned indices skip the wrap-around test
+    draws = uniforms(streams)
     for i in range(states.size):
-        row = np.uint64(bounds.size - 2 if restart[i] else 2 * states[i] + updates[i])
+        row = np.uint64(bounds.size - 2 if restart[i] else count * states[i] + actions[i])
         entry = passed = np.uint64(bounds[row])
         last, draw = np.uint64(bounds[row + one]) - one, draws[i]
         while passed < last:
             draw -= probabilities[passed]
             entry, passed = entry + np.uint64(draw >= 0), passed + one
-        state = successors[entry]
-        states[i], allowed[i] = state, can_update[np.uint64(state)]
+        states[i] = successors[entry]
 
-    for k in range(chances.size):
-        unit, level, active = rules[k, 0], levels[k], _pick(applies[k], states)
+    for action in range(1, count):
+        mask, open_to = allowed[action], possible[action]
         for i in range(states.size):
-            allowed[i] &= (level[i] >= unit) | (not active[i])
+            mask[i] = open_to[np.uint64(states[i])]
+        for k in range(chances.size):
+            level, needed = levels[k], prices[k, action]
+            for i in range(states.size):
+                mask[i] &= level[i] >= needed[np.uint64(states[i])]

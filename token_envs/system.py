@@ -1,4 +1,4 @@
-"""A system: a finite decision process with two actions, and the budgets on its updates."""
+"""A system: a finite decision process, and the budgets on its actions."""
 
 import hashlib
 from collections.abc import Callable, Iterable, Mapping, Sequence
@@ -10,6 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from . import checks, tables
+from .actions import TWO_ACTIONS, action_names
 from .arrays import Floats, Ints
 from .states import States, grid
 
@@ -19,35 +20,43 @@ Predicate = Callable[[Any], bool] | ArrayLike
 
 @dataclass(frozen=True)
 class Budget:
-    """A limit on how often to update.
+    """A limit on what the actions spend.
 
     Args:
-        rate: Updates per slot in the long run, among the slots where the budget applies.
+        rate: The most to spend per slot in the long run, among the slots where the budget applies.
         applies: The states where it applies, as a function of the state or one boolean per
             state. By default, all of them. Budgets may overlap.
         name: Labels the budget's rate and its bucket. By default, its position.
+        spends: One number per action, a function `(state, action)`, or an array per state and
+            action. By default, 1 for every action but idling. Buckets need whole numbers from 0,
+            and 0 for idling; with `b_max=None` the spends and the rate may be any numbers.
     """
 
     rate: float
     applies: Predicate | None = None
     name: str | None = None
+    spends: Callable[[Any, int], float] | ArrayLike | None = None
 
 
 class System:
     """A rate-limited system, checked and held as small tables.
 
-    Each slot the sender idles (action 0) or updates (action 1). Functions receive the state
-    as a named tuple. Arrays list the states in the order of `itertools.product` over the fields.
+    Each slot the sender idles (action 0) or sends an update. Functions receive the state as a named
+    tuple and the action as its number. Arrays list the states in the order of `itertools.product`
+    over the fields.
 
     Args:
         fields: Each state field's name and range, such as `{"age": range(1, 21)}`.
         transition: A function `(state, action)` that returns or yields `(successor,
-            probability)` pairs, or two matrices (idle, update), dense or sparse. Repeated
+            probability)` pairs, or one matrix per action, dense or sparse. Repeated
             successors are summed, and a row may miss 1 by 1e-6.
         cost: A function `(state, action)`, or an array per state or per state and action.
         start: A state, or a mapping from states to probabilities.
         budgets: Any number of `Budget`s.
-        can_update: The states where an update is possible at all. By default, all of them.
+        actions: Their names, or their number, from 2 to 64. The first idles.
+        allowed: A function `(state, action)`, or a boolean per state and action. Idling must be
+            allowed everywhere. The other functions are asked about allowed actions alone.
+        can_update: The states where any action but idling is possible. By default, all of them.
         age: The field that mostly grows or resets. Thresholds are shown along it, and the
             fast planner sweeps it. By default, the field called "age" if there is one.
 
@@ -57,8 +66,9 @@ class System:
         budgets: The budgets' names.
         rates: Their rates.
         applies: By budget and state, whether it applies.
-        rows: The transitions in compressed sparse row form. Row `2 * state + action` is the
-            distribution of the next state.
+        spends: By budget, state and action, what is charged to it.
+        rows: The transitions in compressed sparse row form. Row `len(actions) * state + action` is
+            the distribution of the next state.
 
     Raises:
         ValueError: If a part is not valid, or there are over 1,000,000 states. The message names
@@ -73,6 +83,8 @@ class System:
         cost: Callable[[Any, int], float] | ArrayLike,
         start: Any,
         budgets: Sequence[Budget],
+        actions: Sequence[str] | int = TWO_ACTIONS,
+        allowed: Callable[[Any, int], bool] | ArrayLike | None = None,
         can_update: Predicate | None = None,
         age: str | None = None,
     ) -> None:
@@ -84,17 +96,25 @@ class System:
         if self.age is not None:
             checks.choice("age field", self.age, self.fields)
 
-        self.can_update = tables.state_mask(states, "can_update", can_update)
-        self.rows = tables.transition_rows(states, transition, self.can_update)
-        self.cost = tables.cost_table(states, cost, self.can_update)
+        self.actions = action_names(actions)
+        possible = tables.state_mask(states, "can_update", can_update)
+        self.allowed = tables.allowed_table(states, allowed, possible, len(self.actions))
+        self.can_update = self.allowed[:, 1:].any(axis=1)
+        self.rows = tables.transition_rows(states, transition, self.allowed)
+        self.cost = tables.cost_table(states, cost, self.allowed)
         self.start = tables.start_distribution(states, start)
 
         self.budgets = _budget_names(budgets)
         self.rates = np.zeros(len(budgets))
         self.applies = np.zeros((len(budgets), self.size), np.bool_)
+        self.spends = np.zeros((len(budgets), *self.cost.shape))
         for k, (name, budget) in enumerate(zip(self.budgets, budgets, strict=True)):
-            self.rates[k] = checks.probability(f"rate of budget {name}", budget.rate, zero=False)
+            read = checks.positive if budget.spends is None else checks.finite
+            self.rates[k] = read(f"rate of budget {name}", budget.rate)
             self.applies[k] = tables.state_mask(states, f"applies of budget {name}", budget.applies)
+            self.spends[k] = tables.spend_table(
+                states, f"spends of budget {name}", budget.spends, self.allowed, self.applies[k]
+            )
 
     @property
     def ages(self) -> Ints:
@@ -106,14 +126,16 @@ class System:
     @cached_property
     def digest(self) -> str:
         """Tells systems apart by their tables, read in single precision."""
-        parts = (*self.rows, self.cost, self.start, self.rates, self.applies, self.can_update)
+        parts = [*self.rows, self.cost, self.start, self.rates, self.applies, self.can_update]
+        if not np.array_equal(self.spends, self.applies[..., None] * [0, 1]):  # or more actions
+            parts += [self.allowed, self.spends]
         data = b"".join(part.astype("<f4").tobytes() for part in parts)
         return hashlib.sha256(data).hexdigest()[:16]
 
     @property
     def excess(self) -> Floats:
         """By budget, state and action: a budget holds if the long-run mean of this is at most 0."""
-        return self.applies[:, :, None] * (np.arange(2) - self.rates[:, None, None])
+        return self.spends - self.applies[:, :, None] * self.rates[:, None, None]
 
 
 def _budget_names(budgets: Sequence[Budget]) -> tuple[str, ...]:

@@ -24,15 +24,13 @@ class Rows(NamedTuple):
     probabilities: Floats
 
 
-def transition_rows(states: States, transition: Any, can_update: Bools) -> Rows:
-    """Row `2 * state + action` is the next state's distribution.
-
-    Where an update is not allowed the description is not asked, and the row is the idle one.
-    """
-    read = transition if callable(transition) else _matrix_reader(states, transition)
+def transition_rows(states: States, transition: Any, allowed: Bools) -> Rows:
+    """Row `actions * state + action` is the next state's distribution."""
+    count = allowed.shape[1]
+    read = transition if callable(transition) else _matrix_reader(states, transition, count)
     bounds, successors, probabilities = [0], list[int](), list[float]()
-    for state, allowed in zip(states.all, can_update.tolist(), strict=True):
-        for action in (0, int(allowed)):
+    for state, actions in zip(states.all, _effective(allowed).tolist(), strict=True):
+        for action in actions:
             outcomes = read(state, action)
             try:
                 row = _distribution(states, outcomes)
@@ -56,24 +54,68 @@ def start_distribution(states: States, start: Any) -> Floats:
     return distribution
 
 
-def cost_table(states: States, cost: Any, can_update: Bools) -> Floats:
+def cost_table(states: States, cost: Any, allowed: Bools) -> Floats:
     """The cost of each state and action."""
-    size = len(states.all)
-    if callable(cost):
-        pairs = zip(states.all, can_update.tolist(), strict=True)
-        cost = [[cost(state, 0), cost(state, int(allowed))] for state, allowed in pairs]
-    given = np.array(cost, dtype=object)
-    if given.shape not in ((size,), (size, 2)):
+    return _numbers(states, "cost", cost, allowed, along=0)
+
+
+def spend_table(states: States, name: str, spends: Any, allowed: Bools, applies: Bools) -> Floats:
+    """What each state and action charges to a budget: nothing, where it does not apply."""
+    if spends is None:
+        return np.outer(applies, np.arange(allowed.shape[1]) > 0).astype(np.float64)
+    if callable(spends):
+        given, asked = spends, dict(zip(states.all, applies.tolist(), strict=True))
+        return _numbers(states, name, lambda s, a: given(s, a) if asked[s] else 0, allowed, 1)
+    return np.asarray(_numbers(states, name, spends, allowed, along=1) * applies[:, None] + 0.0)
+
+
+def allowed_table(states: States, allowed: Any, can_update: Bools, count: int) -> Bools:
+    """Whether each state allows each action."""
+    table = np.column_stack([np.ones_like(can_update), *[can_update] * (count - 1)])
+    if allowed is None:
+        return table
+    if callable(allowed):
+        columns = [_truths(states, "allowed", lambda s, a=a: allowed(s, a)) for a in range(count)]
+        allowed = np.transpose(columns)
+    given = np.array(allowed, dtype=object)
+    if given.shape != table.shape or not np.isin(given, (0, 1)).all():
         raise ValueError(
-            f"cost must be a function (state, action) -> number, or an array of shape ({size},) "
-            f"or ({size}, 2), got shape {given.shape}"
+            f"allowed must be a function (state, action) -> bool, or booleans of shape "
+            f"{table.shape}, got {allowed!r}"
         )
-    table = np.array(np.broadcast_to(given.reshape(size, -1), (size, 2)))
-    table[~can_update, 1] = table[~can_update, 0]
+    table &= given.astype(np.bool_)
+    if not table[:, 0].all():
+        raise ValueError(
+            f"allowed forbids action 0 at {states.all[table[:, 0].argmin()]}, but idling must "
+            "be allowed in every state; give it a high cost there instead"
+        )
+    return table
+
+
+def _effective(allowed: Bools) -> Ints:
+    """An action that is not allowed is idling, and the description is not asked about it."""
+    return allowed * np.arange(allowed.shape[1])
+
+
+def _numbers(states: States, name: str, source: Any, allowed: Bools, along: int) -> Floats:
+    """A number for each state and action. A vector runs `along` the states (0) or the actions."""
+    effective = _effective(allowed)
+    if callable(source):
+        pairs = zip(states.all, effective.tolist(), strict=True)
+        source = [[source(state, action) for action in actions] for state, actions in pairs]
+    given = np.array(source, dtype=object)
+    if given.shape not in ((allowed.shape[along],), allowed.shape):
+        raise ValueError(
+            f"{name} must be a function (state, action) -> number, or an array of shape "
+            f"({allowed.shape[along]},) or {allowed.shape}, got shape {given.shape}"
+        )
+    given = given if given.ndim == 2 else np.expand_dims(given, 1 - along)
+    table = np.take_along_axis(np.broadcast_to(given, allowed.shape), effective, axis=1)
     for row, value in enumerate(table.flat):
         if not isinstance(value, Real | np.bool_) or not math.isfinite(value):
+            state, action = divmod(row, allowed.shape[1])
             raise ValueError(
-                f"cost of {states.all[row // 2]} with action {row % 2} must be a finite number, "
+                f"{name} of {states.all[state]} with action {action} must be a finite number, "
                 f"got {value!r}"
             )
     return table.astype(np.float64, order="C")
@@ -125,15 +167,16 @@ def _distribution(states: States, outcomes: Any) -> dict[int, float]:
     return {index: probability / total for index, probability in row.items()}
 
 
-def _matrix_reader(states: States, matrices: Any) -> Any:
+def _matrix_reader(states: States, matrices: Any, count: int) -> Any:
     from scipy import sparse
 
     size = len(states.all)
     shapes = [np.shape(matrix) for matrix in matrices] if isinstance(matrices, Iterable) else None
-    if shapes != [(size, size)] * 2:
+    if shapes != [(size, size)] * count:
         raise ValueError(
-            "transition must be a function (state, action), or two matrices (idle, update) of "
-            f"shape ({size}, {size}), got shape {np.shape(matrices) if shapes is None else shapes}"
+            f"transition must be a function (state, action), or {count} matrices, one per action, "
+            f"of shape ({size}, {size}), got shape "
+            f"{np.shape(matrices) if shapes is None else shapes}"
         )
     by_action = [sparse.csr_array(matrix) for matrix in matrices]
 

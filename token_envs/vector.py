@@ -9,7 +9,7 @@ from gymnasium.vector import AutoresetMode, VectorEnv
 from gymnasium.vector.utils import batch_space
 
 from . import checks
-from .actions import check_strict, masked_error
+from .actions import check_strict, listed, masked_error
 from .arrays import Bools, Floats, Ints
 from .compiled import kernel
 from .model import Description, Model, build
@@ -56,7 +56,7 @@ class TokenVectorEnv(VectorEnv[Any, Any, Any]):
         # copies itself, which the default mode allows as well.
         self.autoreset_mode = AutoresetMode.DISABLED if autoreset_mode is None else self._mode
         self.single_observation_space = self.layout.space(self.model.observation)
-        self.single_action_space = gym.spaces.Discrete(2)
+        self.single_action_space = gym.spaces.Discrete(len(self.layout.actions))
         self.observation_space = batch_space(self.single_observation_space, num_envs)
         self.action_space = batch_space(self.single_action_space, num_envs)
 
@@ -89,20 +89,20 @@ class TokenVectorEnv(VectorEnv[Any, Any, Any]):
         if self._mode is AutoresetMode.DISABLED and (self._elapsed == self._limit).any():
             raise gym.error.ResetNeeded("autoreset is disabled; reset the copies that truncated")
         wanted, system, landings = self._read(actions), self.model.system, None
-        if self.strict:
-            masked = (wanted == 1) & ~self._batch.allowed & (self._elapsed != self._limit)
-            if masked.any():
-                raise masked_error(_observe(self._batch, system.states)[0][masked][0], self.layout)
-        if self.tap is not None:
-            moves = np.where(self._elapsed == self._limit, RESET, wanted * self._batch.allowed)
-            landings = self.tap.batch(self, moves)
+        if self.strict or self.tap is not None:
+            allowed = self._batch.allowed[wanted, np.arange(self.num_envs)]
+            moves = np.where(self._elapsed == self._limit, RESET, wanted * allowed)
+            if self.strict and (masked := ~allowed & (moves != RESET)).any():
+                observation = _observe(self._batch, system.states)[0][masked][0]
+                raise masked_error(wanted[masked][0], observation, self.layout)
+            landings = None if self.tap is None else self.tap.batch(self, moves)
         # Plain tuples reach a kernel faster than named ones.
-        observations, masks, rewards, truncated, charges, invalid, updates = _step(
+        observations, masks, rewards, truncated, charges, invalid, taken = _step(
             tuple(self._tables),
             tuple(self._batch),
             system.states,
             system.cost,
-            system.applies,
+            system.spends,
             wanted,
             self._elapsed,
             self._limit,
@@ -114,7 +114,7 @@ class TokenVectorEnv(VectorEnv[Any, Any, Any]):
             if self._elapsed[i] == 0:
                 viewer.begin(observations[i])
             else:
-                viewer.record(updates[i], observations[i])
+                viewer.record(taken[i], observations[i])
         observations, info = self._shown(observations), self._info(masks, charges, invalid)
         if self._mode is AutoresetMode.SAME_STEP and truncated.any():
             observations, info = self._start_again(truncated, observations, info)
@@ -126,8 +126,8 @@ class TokenVectorEnv(VectorEnv[Any, Any, Any]):
         return np.column_stack([*self._batch.levels, self._batch.states])
 
     def action_masks(self) -> Bools:
-        """Which actions each copy allows now: shape (num_envs, 2)."""
-        return np.column_stack([self._everyone, self._batch.allowed])
+        """Which actions each copy allows now: shape (num_envs, actions)."""
+        return self._batch.allowed.T.copy()
 
     def call(self, name: str, *args: Any, **kwargs: Any) -> tuple[Any, ...]:
         """One result per copy, as from Gymnasium's own vector environments."""
@@ -145,7 +145,7 @@ class TokenVectorEnv(VectorEnv[Any, Any, Any]):
     def _restart(self, chosen: Bools, streams: Any) -> tuple[Any, dict[str, Any]]:
         landings = self.tap.batch(self, np.where(chosen, RESET, NO_MOVE)) if self.tap else None
         fresh = Batch.of(self.model, streams)
-        advance(self._tables, fresh, ~self._everyone, self._everyone)
+        advance(self._tables, fresh, np.zeros(self.num_envs, np.int64), self._everyone)
         for current, new in zip(self._batch, fresh, strict=True):
             current[..., chosen] = new[..., chosen]
         if landings is not None:
@@ -178,7 +178,7 @@ class TokenVectorEnv(VectorEnv[Any, Any, Any]):
         placed = landings[:, -1] >= 0
         levels, states = landings[placed, :-1].T, landings[placed, -1]
         self._batch.levels[:, placed], self._batch.states[placed] = levels, states
-        self._batch.allowed[placed] = self.layout.allows_at(landings[placed])
+        self._batch.allowed[:, placed] = self.layout.masks_at(landings[placed]).T
 
     def _shown(self, observations: Ints) -> Any:
         scaled = self.model.observation == "scaled"
@@ -199,14 +199,14 @@ class TokenVectorEnv(VectorEnv[Any, Any, Any]):
         return streams
 
     def _read(self, actions: Any) -> Ints:
-        given = np.asarray(actions)
-        whole = given.dtype.kind in "iub" or np.isin(given, (0, 1)).all()
+        given, names = np.asarray(actions), self.layout.actions
+        whole = given.dtype.kind in "iub" or np.isin(given, range(len(names))).all()
         if whole and given.shape == (self.num_envs,):
             wanted = given.astype(np.int64)
-            if _binary(wanted):
+            if _below(wanted, len(names)):
                 return wanted
         raise ValueError(
-            f"actions must be {self.num_envs} values, each 0 (idle) or 1 (update), got {actions!r}"
+            f"actions must be {self.num_envs} values, each {listed(names)}, got {actions!r}"
         )
 
     def _info(self, masks: Any, charges: Floats, invalid: Bools) -> dict[str, Any]:
@@ -228,11 +228,11 @@ def _mode(mode: AutoresetMode | str) -> AutoresetMode:
 
 
 @kernel
-def _binary(actions: Ints) -> bool:
+def _below(actions: Ints, count: int) -> bool:
     bits = 0
     for i in range(actions.size):
-        bits |= actions[i]
-    return bits >> 1 == 0
+        bits |= actions[i] | (count - 1 - actions[i])
+    return bits >= 0
 
 
 @kernel
@@ -246,9 +246,10 @@ def _observe(batch: Batch, values: Ints) -> tuple[Ints, Any]:
     for field in range(values.shape[1]):
         for i in range(size):
             observations[i, np.uint64(buckets + field)] = values[np.uint64(states[i]), field]
-    masks = np.ones((size, 2), np.int8)
-    for i in range(size):
-        masks[i, 1] = allowed[i]
+    masks = np.ones((size, len(allowed)), np.int8)
+    for action in range(1, len(allowed)):
+        for i in range(size):
+            masks[i, action] = allowed[action, i]
     return observations, masks
 
 
@@ -258,23 +259,28 @@ def _step(
     state: Any,
     values: Ints,
     cost: Floats,
-    applies: Bools,
+    spends: Floats,
     wanted: Ints,
     elapsed: Ints,
     limit: int,
-) -> tuple[Ints, Any, Floats, Bools, Floats, Bools, Bools]:
+) -> tuple[Ints, Any, Floats, Bools, Floats, Bools, Ints]:
     batch, size = Batch(*state), wanted.size
-    restart = elapsed == limit
-    asked = (wanted == 1) & ~restart
-    updates, invalid = asked & batch.allowed, asked & ~batch.allowed
-    rewards, charges = np.empty(size), np.empty((size, applies.shape[0]))
+    restart, taken = elapsed == limit, np.zeros(size, np.int64)
+    for action in range(1, len(batch.allowed)):
+        allowed = batch.allowed[action]
+        for i in range(size):
+            taken[i] += action * ((wanted[i] == action) & allowed[i] & (not restart[i]))
+    invalid = (taken != wanted) & ~restart
+    rewards, charges = np.empty(size), np.empty((size, len(spends)))
     for i in range(size):
-        paid = cost[np.uint64(batch.states[i]), np.uint64(updates[i])]
+        paid = cost[np.uint64(batch.states[i]), np.uint64(taken[i])]
         rewards[i] = 0.0 if restart[i] else 0.0 - paid
         elapsed[i] = 0 if restart[i] else elapsed[i] + 1
-    for k in range(applies.shape[0]):
+    for k in range(len(spends)):
+        spent = spends[k]
         for i in range(size):
-            charges[i, k] = updates[i] & applies[k, np.uint64(batch.states[i])]
-    advance(Tables(*tables), batch, updates, restart)
+            charge = spent[np.uint64(batch.states[i]), np.uint64(taken[i])]
+            charges[i, k] = 0.0 if restart[i] else charge
+    advance(Tables(*tables), batch, taken, restart)
     observations, masks = _observe(batch, values)
-    return observations, masks, rewards, elapsed == limit, charges, invalid, updates
+    return observations, masks, rewards, elapsed == limit, charges, invalid, taken

@@ -18,7 +18,8 @@ class MaskInObservation(gym.ObservationWrapper[Any, Any, Any], RecordConstructor
     def __init__(self, env: gym.Env[Any, Any]) -> None:
         RecordConstructorArgs.__init__(self)
         gym.ObservationWrapper.__init__(self, env)
-        spaces = self.inner_space(), gym.spaces.Box(0, 1, (2,), self.dtype)
+        actions: Any = env.unwrapped.action_space
+        spaces = self.inner_space(), gym.spaces.Box(0, 1, (int(actions.n),), self.dtype)
         self.observation_space = gym.spaces.Dict(dict(zip(self.keys, spaces, strict=True)))
 
     def inner_space(self) -> gym.Space[Any]:

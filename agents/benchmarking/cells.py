@@ -15,13 +15,11 @@ from importlib import metadata
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
 from token_envs.model import Model
 
 from ..learning import LEARNERS, training
 from ..policies.baselines import BASELINES, baseline
-from ..scoring.evaluation import averages, score
+from ..scoring.evaluation import score
 from ..support import stacks
 from ..support.files import write_text
 from ..support.loading import resolve, summary
@@ -151,9 +149,8 @@ def _own_rollout(policy: Any) -> int:
 
 
 def _scores(model: Model, table: Table) -> dict[str, Any]:
-    found = score(model, averages(*table))
-    overspend = 0.0 if found.feasible else float(np.max(found.rates / model.system.rates) - 1)
-    return {"cost": found.cost, "gap": found.gap, "rates": found.rates, "overspend": overspend}
+    found = score(model, *table)
+    return {name: getattr(found, name) for name in ("cost", "gap", "rates", "overspend")}
 
 
 def versions() -> dict[str, str]:

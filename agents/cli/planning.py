@@ -29,6 +29,9 @@ def solve(
     storm: Annotated[
         Path | None, typer.Option(metavar="FILE", help="Write the model in Storm's DRN format.")
     ] = None,
+    discount: Annotated[
+        float | None, typer.Option(help="Minimise the discounted cost, and show what that loses.")
+    ] = None,
     time_limit: TimeLimit = None,
     as_json: options.Json = False,
 ) -> None:
@@ -43,7 +46,7 @@ def solve(
 
         with working(f"writing {model.layout.size:,} states"):
             write_storm(model, storm)
-    best = solver.solve(model, method, time_limit=time_limit, progress=True)
+    best = solver.solve(model, method, discount=discount, time_limit=time_limit, progress=True)
     if save:
         best.policy.save(save)
     if plot:
@@ -51,8 +54,17 @@ def solve(
         from ..support import style
 
         style.save(policy_figure(best.policy, heading(model)), plot)
-    report = (_solution_data if as_json else _solution_text)(model, best)
-    options.show(as_json, report, report)
+    data, text = (_solution_data(model, best), "") if as_json else ({}, _solution_text(model, best))
+    if discount is not None:
+        from ..scoring.evaluation import evaluate
+
+        score = evaluate(model, best)
+        data |= {"discount": discount, "average": vars(score)}
+        text += (
+            f"\n\nThose figures are discounted by {discount:g}, per slot. In the long run this "
+            f"policy costs {score.cost:.6f}, "
+        ) + (f"a gap of {score.gap:z.2%}." if score.feasible else "and overspends.")
+    options.show(as_json, data, text)
 
 
 def size(
@@ -92,6 +104,7 @@ def _solution_data(model: Any, best: Any) -> dict[str, Any]:
     data = {"env_id": model.env_id, "parameters": model.parameters, "states": model.layout.size}
     data |= {name: getattr(best, name) for name in shown if hasattr(best, name)}
     data |= {"budgets": model.system.budgets, "rate_limits": _limits(model)}
+    data["actions"] = model.system.actions
     if model.layout.age is not None:
         table = best.policy.thresholds
         data["thresholds"] = {
@@ -100,6 +113,9 @@ def _solution_data(model: Any, best: Any) -> dict[str, Any]:
             "chances": table.chances,
             "exact": bool(table.exact.all()),
         }
+    if len(model.system.actions) > 2:
+        data["fields"] = list(model.layout.fields)
+        data["probabilities"] = best.policy.table
     return data
 
 

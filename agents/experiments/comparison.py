@@ -8,11 +8,11 @@ from typing import Any
 from token_envs import checks
 
 from ..learning import LEARNERS, checkpoints_up_to, installed_learners, step_count, training
-from ..planning.outcome import Outcome, relative_gap
+from ..planning.outcome import Outcome, overspend, relative_gap
 from ..planning.solver import quiet_solve, solve
 from ..policies.baselines import baseline
 from ..policies.policy import Policy
-from ..scoring.evaluation import measure
+from ..scoring.evaluation import OVERSPEND, measure
 from ..support import extras
 from ..support.limits import SolverError
 from ..support.progress import progress_bar
@@ -30,11 +30,12 @@ class Row:
         name: The policy's name in the table.
         cost: Its average cost.
         gap: Its gap to the optimum of the environment as it was given.
-        rates: Its update rate under each budget.
+        rates: What it spends per slot under each budget.
         steps: A learner's training steps.
         seconds: The time spent training or solving.
         curve: A learner's (steps, gap) pairs.
         policy: The policy of a learner, or the optimal one.
+        overspend: The largest share by which a rate passes its budget, or 0.
     """
 
     name: str
@@ -45,6 +46,7 @@ class Row:
     seconds: float | None = None
     curve: tuple[tuple[int, float], ...] = ()
     policy: Policy | None = None
+    overspend: float = 0.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -104,9 +106,7 @@ def compare(
     steps = None if steps is None else step_count(steps)
     checks.integer("seed", seed, 0)
     names = [checks.choice("learner", name, LEARNERS) for name in learners or ()]
-    if learners is None and model.constrained:
-        notes.append("The learners and greedy need buckets; give b_max a size to include them.")
-    elif learners is None:
+    if learners is None:
         names, missing = installed_learners(), extras.advice("ppo")
         notes += [f"PPO was skipped: {missing}"] if missing else []
     budgets = {name: checkpoints_up_to(steps or LEARNERS[name], CHECKPOINTS) for name in names}
@@ -116,7 +116,9 @@ def compare(
     best = solve(env)
 
     def row(name: str, outcome: Outcome, **more: Any) -> Row:
-        return Row(name, outcome.cost, relative_gap(outcome.cost, best.cost), outcome.rates, **more)
+        gap = relative_gap(outcome.cost, best.cost)
+        more["overspend"] = overspend(model.system, outcome.rates, OVERSPEND)
+        return Row(name, outcome.cost, gap, outcome.rates, **more)
 
     rows = [row("optimal", best, seconds=time.perf_counter() - began, policy=best.policy)]
     for name, marks in budgets.items():
@@ -149,4 +151,6 @@ def compare(
             rows.append(row(f"{name} (no buckets)", measure(free, baseline(name, free))))
         except ValueError as error:  # the counters of uniform can pass the state limit
             notes.append(f"{name} was skipped: {error}")
+    if over := [f"{row.name} by {row.overspend:.2%}" for row in rows if row.overspend]:
+        notes.append(f"Over budget, which may lower the cost: {', '.join(over)}.")
     return Comparison(heading(model), tuple(rows), tuple(notes))

@@ -5,7 +5,7 @@ from typing import Any
 
 from matplotlib.figure import Figure
 
-from ..policies.plot import KEY, draw_policy
+from ..policies.plot import draw_key, draw_policy
 from ..support import style
 from .comparison import Comparison
 
@@ -23,7 +23,7 @@ def comparison_figure(comparisons: Sequence[Comparison]) -> Figure:
         for panel, (row, policy) in zip(panels, drawn, strict=False):
             draw_policy(panel, policy)
             panel.suptitle(f"{row.name}: gap {row.gap:z.2%}", fontsize=10)
-    figure.supxlabel(KEY, fontsize=10)
+    draw_key(figure, policy.layout.actions)
     return figure
 
 
@@ -34,6 +34,6 @@ def _draw_curves(axes: Any, comparison: Comparison) -> None:
         if row.name == "greedy":
             axes.axhline(row.gap, color="0.55", linewidth=1, label="greedy")
     style.gap_axes(axes)
-    axes.set(xlabel="training steps", ylabel="exact gap", ylim=(0, None))
+    axes.set(xlabel="training steps", ylabel="exact gap", ylim=(min(0, axes.dataLim.y0), None))
     if axes.lines:
         axes.legend(frameon=False, fontsize=9)

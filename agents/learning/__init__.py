@@ -33,7 +33,8 @@ def train(
 
     Args:
         name: "model_based", "q_learning" or "ppo".
-        env: An environment with buckets.
+        env: An environment. With `b_max=None` the learner keeps the budgets itself, and its policy
+            is randomised.
         steps: The most environment steps to take: by default 1e4 for "model_based", else 1e6.
         seed: The same seed gives the same policy.
         progress: Show a progress bar. By default, only in a terminal.
@@ -66,11 +67,6 @@ def training(
     checks.choice("learner", name, LEARNERS)
     check_size(layout_of(env).size)
     model = getattr(env.unwrapped, "model", None)
-    if model is not None and model.constrained:
-        raise ValueError(
-            f"{name} needs buckets to keep it within the budgets, so b_max must be at least 1, "
-            "got None"
-        )
     if name in extras.MODULES:
         extras.require(name)
     learner = import_module(f".{name}", __name__)

@@ -33,7 +33,8 @@ class VecEnvAdapter(VecEnv):
             raise ValueError(f"expected the result of gym.make_vec, got {envs!r}")
         self.envs = envs
         self.batched_info: dict[str, Any] = {}
-        self._masks = np.ones((envs.num_envs, 2), np.bool_)
+        actions: Any = envs.unwrapped.single_action_space
+        self._masks = np.ones((envs.num_envs, getattr(actions, "n", 2)), np.bool_)
         super().__init__(envs.num_envs, envs.single_observation_space, envs.single_action_space)
 
     def reset(self) -> Any:

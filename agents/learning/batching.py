@@ -38,7 +38,10 @@ def batched(env: gym.Env[Any, Any], copies: int) -> VectorEnv[Any, Any, Any]:
     takes more than one episode to fill.
     """
     if is_bare(env.env if isinstance(env, Unscaled) else env):
-        return TokenVectorEnv(replace(model_of(env), observation="discrete"), num_envs=copies)
+        envs = TokenVectorEnv(replace(model_of(env), observation="discrete"), num_envs=copies)
+        if tap := vars(env.unwrapped).get("tap"):
+            envs.tap = tap
+        return envs
     return SyncVectorEnv([lambda: copy.deepcopy(env)] * copies)
 
 

@@ -4,11 +4,15 @@ The system and the buckets move independently, so a transition seen at one bucke
 every level. The learner explores by planning with a bonus on what it has seldom tried, and
 reports the plan without the bonus.
 
-Prior knowledge: the layout alone. That is the fields' ranges, which fields are buckets, where
-each bucket applies and what an update spends. Transition probabilities, costs and refill rates
-are all estimated from what `reset` and `step` return.
+Without buckets, it plans under the budgets, with the spends that it has seen in `info["cost"]`.
+
+Prior knowledge: the layout. That is the fields' ranges, which actions each state allows, which
+fields are buckets, where each bucket applies and what each action spends from it. Without buckets,
+each budget's rate and where it applies. Transition probabilities, costs and refill rates are all
+estimated from what `reset` and `step` return.
 """
 
+import warnings
 from collections import Counter
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
@@ -18,6 +22,7 @@ from typing import Any
 import gymnasium as gym
 import numpy as np
 from scipy import sparse
+from scipy.spatial import KDTree
 
 from token_envs import Budget, System, checks
 from token_envs.arrays import Floats, Ints
@@ -26,10 +31,13 @@ from token_envs.layout import Layout
 from token_envs.model import Model
 from token_envs.states import grid
 
+from ..planning.constrained.feasibility import Infeasible
 from ..planning.solver import quiet_solve
+from ..policies.baselines import greedy_actions
 from ..policies.policy import Policy
 from ..support.limits import SolverError
 from .batching import layout_of, spread_seed
+from .limits import Limits
 from .pooling import pooled_transitions
 
 FIRST_PLAN = 50
@@ -57,15 +65,16 @@ def learn(
     env: gym.Env[Any, Any], checkpoints: Sequence[int], seed: int, settings: Settings
 ) -> Iterator[Policy]:
     layout = layout_of(env)
-    experience, greedy = Experience(layout), Policy(layout, np.ones(layout.size))
-    behaviour, steps, replan = greedy, 0, FIRST_PLAN
+    experience, greedy = Experience(layout, Limits.of(env)), Policy(layout, greedy_actions(layout))
+    behaviour, steps, replan, generator = greedy, 0, FIRST_PLAN, np.random.default_rng(seed)
     observation, _ = env.reset(seed=spread_seed(seed))
     experience.start = experience.state(observation)
     for checkpoint in checkpoints:
         while steps < checkpoint:
-            action = int(behaviour.table[tuple(observation - layout.lows)])
-            following, reward, terminated, truncated, _ = env.step(action)
-            experience.add(observation, action, -float(reward), following)
+            cell: Any = np.ravel_multi_index(observation - layout.lows, layout.shape)
+            action = int(behaviour.drawn(cell, generator))
+            following, reward, terminated, truncated, info = env.step(action)
+            experience.add(observation, action, -float(reward), following, info)
             observation = env.reset()[0] if terminated or truncated else following
             steps += 1
             if steps >= replan:
@@ -77,28 +86,32 @@ def learn(
 class Experience:
     """Counts of what has happened, with the buckets' levels left out of the system's."""
 
-    def __init__(self, layout: Layout) -> None:
-        self.layout, self.buckets = layout, len(layout.units)
+    def __init__(self, layout: Layout, limits: Limits | None = None) -> None:
+        self.layout, self.limits, self.buckets = layout, limits, len(layout.units)
         self.states = grid(layout.system_fields)
         self.indices = {tuple(state): i for i, state in enumerate(self.states.tolist())}
         self.start = 0
         self.transitions = Counter[tuple[int, int, int]]()
-        self.visits, self.costs = np.zeros((2, len(self.states), 2))
-        self.refills = [Counter[int]() for _ in layout.units]
+        self.visits, self.costs = np.zeros((2, *layout.possible.shape))
+        self.spends = np.zeros((len(limits.rates) if limits else 0, *self.visits.shape))
+        self.refills = [Counter[tuple[int, int]]() for _ in layout.units]
 
     def state(self, observation: Ints) -> int:
         return self.indices[tuple(observation[self.buckets :].tolist())]
 
-    def add(self, observation: Ints, action: int, cost: float, following: Ints) -> None:
+    def add(
+        self, observation: Ints, action: int, cost: float, following: Ints, info: dict[str, Any]
+    ) -> None:
         state = self.state(observation)
         self.transitions[state, action, self.state(following)] += 1
         self.visits[state, action] += 1
         self.costs[state, action] += cost
-        for k, unit in enumerate(self.layout.units):
-            left = observation[k] - unit * action
-            # A refill shows in full only where there is room for a whole token.
-            if self.layout.applies[k, state] and left + unit < self.layout.shape[k]:
-                self.refills[k][int(following[k] - left)] += 1
+        if self.limits:
+            self.spends[:, state, action] += info["cost"]
+        for k, refills in enumerate(self.refills):
+            if self.layout.applies[k, state]:
+                left = int(observation[k] - self.layout.prices[k, state, action])
+                refills[self.layout.shape[k] - 1 - left, int(following[k]) - left] += 1
 
     def plan(self, bonus: float) -> Policy | None:
         """The optimal policy of the estimated model, or None if that has none."""
@@ -109,6 +122,7 @@ class Experience:
             self.states,
             np.array(list(self.transitions)),
             np.array(list(self.transitions.values()), np.float64),
+            len(layout.actions),
         )
         to_start = np.arange(size), np.full(size, self.start)
         restart = sparse.csr_array((np.full(size, RESTART), to_start), (size, size))
@@ -118,27 +132,51 @@ class Experience:
             transition=[(1 - RESTART) * matrix + restart for matrix in matrices],
             cost=costs - bonus * (np.ptp(costs) or 1.0) / np.sqrt(self.visits + 1),
             start=self.states[self.start],
-            budgets=[
-                Budget(b.rate, applies) for b, applies in zip(buckets, layout.applies, strict=True)
-            ],
-            can_update=layout.can_update,
+            budgets=self._budgets(buckets),
+            actions=layout.actions,
+            allowed=layout.possible,
             age=layout.age,
         )
-        with suppress(SolverError):
+        with suppress(SolverError, Infeasible), warnings.catch_warnings(action="ignore"):
             return Policy(layout, quiet_solve(Model(system, buckets)).policy.table)
         return None
 
     def _bucket(self, k: int) -> Bucket:
-        seen, unit = self.refills[k], self.layout.units[k]
-        arrivals = seen.total() - seen[0]
-        chance = arrivals / seen.total() if arrivals else 1 / (seen.total() + 2)
-        return Bucket(k, self.layout.shape[k] // unit - (unit == 1), unit, max([1, *seen]), chance)
+        """A refill shows in full only where there is room for a token, and for the largest one."""
+        unit, seen = self.layout.units[k], Counter[int]()
+        needed = max([unit, *(gained for _, gained in self.refills[k])])
+        for (room, gained), count in self.refills[k].items():
+            seen += {gained: count * (room >= needed)}
+        size, low, high = (
+            (self.layout.shape[k] - 1) // unit,
+            min(seen, default=0),
+            max(seen, default=0),
+        )
+        if high == 0:
+            return Bucket(k, size, unit, 1, 1 / (seen.total() + 2))
+        base = low if low < high else 0
+        return Bucket(k, size, unit, high - base, seen[high] / seen.total(), base)
+
+    def _budgets(self, buckets: Sequence[Bucket]) -> list[Budget]:
+        if not self.limits:
+            parts = zip(buckets, self.layout.applies, self.layout.spends, strict=True)
+            return [Budget(b.rate, applies, spends=spends) for b, applies, spends in parts]
+        budgets = []
+        for rate, applies, total in zip(*self.limits, self.spends, strict=True):
+            # An action that is untried in a state spends what it did in the nearest one.
+            spends = np.zeros(total.shape)
+            for action, visits in enumerate(self.visits.T):
+                if (tried := np.flatnonzero(applies & (visits > 0))).size:
+                    nearest = tried[KDTree(self.states[tried]).query(self.states)[1]]
+                    spends[:, action] = total[nearest, action] / visits[nearest]
+            budgets.append(Budget(rate, applies, spends=spends))
+        return budgets
 
     def _costs(self) -> Floats:
-        """Mean costs. An untried action gets the other's, an unvisited state a linear fit's."""
+        """Mean costs. An untried action gets the others', an unvisited state a linear fit's."""
         visits = self.visits.sum(axis=1)
         visited, means = visits > 0, self.costs.sum(axis=1) / np.maximum(visits, 1)
         design = np.column_stack([np.ones(visits.size), self.states])
         fitted = design @ np.linalg.lstsq(design[visited], means[visited])[0]
         fallback = np.where(visited, means, fitted)[:, None]
-        return np.where(self.visits > 0, self.costs / np.maximum(self.visits, 1), fallback)
+        return np.asarray(np.where(self.visits, self.costs / self.visits.clip(1), fallback))

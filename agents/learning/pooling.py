@@ -16,9 +16,9 @@ from token_envs.arrays import Floats, Ints
 
 
 def pooled_transitions(
-    fields: Sequence[range], states: Ints, transitions: Ints, counts: Floats
+    fields: Sequence[range], states: Ints, transitions: Ints, counts: Floats, choices: int
 ) -> list[sparse.csr_array]:
-    """One matrix per action, from `counts` of (state, action, successor) rows.
+    """One matrix for each of `choices` actions, from `counts` of (state, action, successor) rows.
 
     `states` holds the fields' values in every state.
     """
@@ -34,7 +34,7 @@ def pooled_transitions(
     moves, outcomes = np.unique(np.stack([shifts, amounts], 1), axis=0, return_inverse=True)
 
     # A pair is an action and a state, numbered action * size + state.
-    features = np.column_stack([np.repeat([0, 1], size), np.tile(states, (2, 1))])
+    features = np.column_stack([np.arange(choices).repeat(size), np.tile(states, (choices, 1))])
     entries = []
     for pairs, tally in _leaves(features, actions * size + origins, outcomes.ravel(), counts):
         for move in np.flatnonzero(tally):
@@ -43,8 +43,8 @@ def pooled_transitions(
             successors = np.ravel_multi_index(tuple(landed.T), highs - lows + 1)
             entries.append((np.full(pairs.size, tally[move] / tally.sum()), pairs, successors))
     data, pairs, successors = map(np.concatenate, zip(*entries, strict=True))
-    both = sparse.csr_array((data, (pairs, successors)), shape=(2 * size, size))
-    return [both[:size], both[size:]]
+    blocks = sparse.csr_array((data, (pairs, successors)), shape=(choices * size, size))
+    return [blocks[action * size : (action + 1) * size] for action in range(choices)]
 
 
 def _describe(before: Ints, after: Ints, high: int) -> tuple[Ints, Ints]:

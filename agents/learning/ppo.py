@@ -1,6 +1,9 @@
 """MaskablePPO from sb3-contrib, on the batched environment.
 
-Prior knowledge: the layout, to scale the observations and to turn the network into a table.
+Without buckets, each budget's excess is charged to the reward at a learned price.
+
+Prior knowledge: the layout, to scale the observations and to turn the network into a table; and
+without buckets, each budget's rate and where it applies.
 """
 
 from collections.abc import Iterator, Sequence
@@ -19,6 +22,7 @@ from token_envs.layout import Layout
 from ..policies.policy import Policy
 from .adapter import VecEnvAdapter
 from .batching import batched, layout_of, spread_seed
+from .limits import Limits, Multipliers
 
 MIN_UPDATES = 50
 TABLE_BATCH = 8192
@@ -41,6 +45,7 @@ class Settings:
         entropy: The weight of the entropy bonus.
         width: Units in each of the two hidden layers.
         reward_scale: The standard deviation given to the rewards.
+        price_speed: Without buckets, how far a price's logarithm can move over the whole run.
     """
 
     copies: int = 256
@@ -53,11 +58,12 @@ class Settings:
     entropy: float = 0.02
     width: int = 32
     reward_scale: float = 0.03
+    price_speed: float = 40.0
 
     def __post_init__(self) -> None:
         for name in ("copies", "rollout", "batch_size", "epochs", "width"):
             checks.integer(name, getattr(self, name), 4 if name in ("rollout", "batch_size") else 1)
-        for name in ("learning_rate", "reward_scale"):
+        for name in ("learning_rate", "reward_scale", "price_speed"):
             checks.positive(name, getattr(self, name))
         for name in ("discount", "gae_lambda", "entropy"):
             checks.probability(name, getattr(self, name))
@@ -70,7 +76,9 @@ def learn(
     copies = int(np.clip(total // (MIN_UPDATES * settings.rollout), 1, settings.copies))
     per_update = copies * settings.rollout
     batches = max(2, round(per_update / settings.batch_size))
-    envs = Scaled(VecEnvAdapter(batched(env, copies)), layout, settings.reward_scale)
+    adapter, limits = VecEnvAdapter(batched(env, copies)), Limits.of(env)
+    priced = limits and Priced(adapter, layout, limits, settings.price_speed * copies / total)
+    envs = Scaled(priced or adapter, layout, settings.reward_scale)
     rate = settings.learning_rate
     agent = MaskablePPO(
         "MlpPolicy",
@@ -98,10 +106,37 @@ def learn(
             while agent.num_timesteps + per_update <= checkpoint:
                 rate = settings.learning_rate * (1 - agent.num_timesteps / total)
                 agent.learn(per_update, reset_num_timesteps=False)
-            table = _table(agent, envs, layout)
+            chances = _chances(agent, envs, layout)
         finally:
             torch.set_num_threads(threads)
-        yield Policy(layout, table)
+        yield Policy(
+            layout, priced.multipliers.frequencies(chances) if priced else chances.argmax(1)
+        )
+
+
+class Priced(VecEnvWrapper):
+    """Rewards less each budget's excess, at prices that it learns."""
+
+    def __init__(self, envs: VecEnvAdapter, layout: Layout, limits: Limits, step: float) -> None:
+        super().__init__(envs)
+        self.adapter, self.layout, self.limits = envs, layout, limits
+        self.multipliers = Multipliers(layout, len(limits.rates), step)
+
+    def reset(self) -> Any:
+        observations: Any = self.venv.reset()
+        self.states = self.layout.index(observations)
+        return observations
+
+    def step_async(self, actions: Any) -> None:
+        self.actions = actions
+        super().step_async(actions)
+
+    def step_wait(self) -> Any:
+        observations, rewards, done, infos = self.adapter.step_wait()
+        use, granted = self.adapter.batched_info["cost"], self.limits.allowance(self.states)
+        self.multipliers.record(self.states, self.actions, -rewards, use, granted)
+        self.states = self.layout.index(observations)
+        return observations, rewards - (use - granted) @ self.multipliers.prices, done, infos
 
 
 class Scaled(VecEnvWrapper):
@@ -130,7 +165,13 @@ class Scaled(VecEnvWrapper):
         return self.scale(observations), rewards, done, infos
 
 
-def _table(agent: MaskablePPO, envs: Scaled, layout: Layout) -> Any:
-    """The likeliest action at every observation, as if nothing were masked."""
-    parts = np.array_split(layout.observations(), -(-layout.size // TABLE_BATCH))
-    return np.concatenate([agent.predict(envs.scale(p), deterministic=True)[0] for p in parts])
+def _chances(agent: MaskablePPO, envs: Scaled, layout: Layout) -> Any:
+    """By observation and action."""
+    network: Any = agent.policy
+    observations, masks = layout.observations(), layout.masks.reshape(layout.size, -1)
+    chances = np.zeros(masks.shape)
+    with torch.no_grad():
+        for part in (slice(at, at + TABLE_BATCH) for at in range(0, layout.size, TABLE_BATCH)):
+            inputs = torch.as_tensor(envs.scale(observations[part]))
+            chances[part] = network.get_distribution(inputs, masks[part]).distribution.probs.numpy()
+    return chances

@@ -10,12 +10,13 @@ visited then widens the bracket only by its share of the time.
 """
 
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, reduce
+from itertools import accumulate
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from token_envs.arrays import Bools, Floats, Ints
+from token_envs.arrays import Actions, Bools, Floats, Ints
 
 from .algebra.direct import Algebra
 
@@ -28,6 +29,24 @@ LARGE, LARGE_AIM = 30_000, 1e-7
 def promised(cost: Any) -> Any:
     """The widest gap that may lie between a cost and its lower bound."""
     return np.maximum(1e-6, 1e-9 * np.abs(cost))
+
+
+def chosen(by_action: Any, policy: Actions) -> Any:
+    """Each state's entry for the action that `policy` takes."""
+    entries = by_action[0]
+    for action in range(1, len(by_action)):
+        entries = np.where(policy == action, by_action[action], entries)
+    return entries
+
+
+def first(fits: Bools) -> Actions:
+    """In each state, the first action that fits; or else the last."""
+    unfit = accumulate(~fits[:-1], np.logical_and)
+    return np.asarray(sum(layer.view(np.uint8) for layer in unfit))
+
+
+def last(fits: Bools) -> Actions:
+    return np.uint8(len(fits) - 1) - first(fits[::-1])
 
 
 class Costs:
@@ -62,6 +81,7 @@ class Point:
 
     Attributes:
         worth: By action and state, the least that r can be. It is infinite where masked.
+        best: By state, the least of those.
         lows, highs: For each part, the bracket, once the slack that was aimed for is taken off.
     """
 
@@ -76,11 +96,11 @@ class Point:
         self.worth.reshape(-1)[problem.masked] = np.inf
         aimed = self.slack * -3
         aimed += self.worth
-        aimed = np.minimum(aimed[0], aimed[1], out=aimed[0])
+        aimed, self.best = reduce(np.minimum, aimed), reduce(np.minimum, self.worth)
         if algebra.starts.size == 1:
-            self.lows, self.highs = self.worth.min()[None], aimed.max()[None]
+            self.lows, self.highs = self.best.min()[None], aimed.max()[None]
         else:
-            self.lows = np.minimum.reduceat(self.worth.min(axis=0).ravel(), algebra.starts)
+            self.lows = np.minimum.reduceat(self.best.ravel(), algebra.starts)
             self.highs = np.maximum.reduceat(aimed.ravel(), algebra.starts)
         self.aim = AIM if aimed.size < LARGE else LARGE_AIM
         self.tolerances = costs.tolerance(self.lows, self.aim)
@@ -88,7 +108,7 @@ class Point:
 
     @classmethod
     def at(cls, problem: Problem, guess: Floats | None) -> "Point":
-        values = np.zeros(problem.algebra.choices.shape)
+        values = np.zeros((2, *problem.algebra.choices.shape[1:]))
         values[0] = 0 if guess is None else guess
         return cls(problem, values)
 
@@ -101,24 +121,19 @@ class Point:
         """No less than the gain of `policy`, from any start."""
         return float((self.highs + self.tolerances).max() + 5 * self.slack.max())
 
-    @cached_property
-    def advantages(self) -> Floats:
-        """What an update saves in each state."""
-        return np.asarray(self.worth[0] - self.worth[1])
-
     @property
     def margin(self) -> Any:
-        """For each state, the advantage below which its actions count as tied."""
+        """For each state, the difference below which its actions count as tied."""
         return self.by_state(self.tolerances / 4)
 
     @property
-    def policy(self) -> Bools:
-        """Ties go to idling, so that rounding cannot make a threshold ragged."""
-        return np.asarray(self.advantages > self.margin)
+    def policy(self) -> Actions:
+        """Ties go to the first action, so that rounding cannot make a threshold ragged."""
+        return first(self.worth <= self.best + self.margin)
 
-    def residual(self, policy: Bools) -> Floats:
+    def residual(self, policy: Actions) -> Floats:
         """What a correction must level out. What rounding could explain is left alone."""
-        residual, slack = (np.where(policy, x[1], x[0]) for x in (self.worth, self.slack))
+        residual, slack = chosen(self.worth, policy), chosen(self.slack, policy)
         residual -= slack
         residual -= self.by_state(self.lows)
         residual *= abs(residual) > slack
@@ -142,5 +157,5 @@ class Step(NamedTuple):
 class Start(NamedTuple):
     """A guess at the policy, and perhaps at its values."""
 
-    policy: Bools
+    policy: Actions
     values: Floats | None = None

@@ -1,6 +1,7 @@
 """Hand a model to other tools."""
 
 from dataclasses import dataclass
+from itertools import compress
 from typing import Any
 
 import numpy as np
@@ -19,20 +20,22 @@ class Matrices:
 
     Attributes:
         observations: One row per state.
-        transitions: The SciPy sparse matrices for idle and for update. A masked update has the
+        transitions: One SciPy sparse matrix per action. A masked action has the
             row and the cost of idling, as in the environment.
-        costs: Shape (states, 2).
-        allowed: Whether each state allows an update.
+        costs: Shape (states, actions).
+        allowed: Whether each state allows any update.
         start: The start distribution.
-        excess: Shape (budgets, states, 2). A budget holds if the long-run mean is at most 0.
+        excess: Shape (budgets, states, actions). A budget holds if its mean is at most 0.
+        masks: Shape (states, actions): whether each state allows each action.
     """
 
     observations: Ints
-    transitions: tuple[sparse.csr_array, sparse.csr_array]
+    transitions: tuple[sparse.csr_array, ...]
     costs: Floats
     allowed: Bools
     start: Floats
     excess: Floats
+    masks: Bools
 
 
 def to_matrices(env: Any) -> Matrices:
@@ -42,23 +45,24 @@ def to_matrices(env: Any) -> Matrices:
         env: An environment.
 
     Returns:
-        The `observations`, `transitions`, `costs`, `allowed`, `start` and `excess`.
+        The `observations`, `transitions`, `costs`, `allowed`, `masks`, `start` and `excess`.
 
     Raises:
         ValueError: If `env` has no model, or the model is too large.
     """
     model = model_of(env)
     mdp, system = Mdp(model, whole=True), model.system
-    order = mdp.to_table(np.arange(mdp.size)).ravel()
-    idle, update = (mdp.chain(policy)[order][:, order] for policy in (0 * mdp.allowed, mdp.allowed))
-    allowed = model.layout.allowed.ravel().copy()
+    order = mdp.to_table(np.arange(mdp.size).reshape(mdp.shape)).ravel()
+    chains = (mdp.chain(mdp.chances(a * mask.view(np.uint8))) for a, mask in enumerate(mdp.choices))
+    masks = model.layout.masks.reshape(mdp.size, -1).copy()
     # For each state and action: the system's state, and the action that really happens.
-    taken = (order // mdp.shape[1])[:, None], np.outer(allowed, [0, 1])
+    taken = (order // mdp.shape[1])[:, None], masks * np.arange(mdp.actions)
     return Matrices(
         observations=model.layout.observations(),
-        transitions=(idle.sorted_indices(), update.sorted_indices()),
+        transitions=tuple(chain[order][:, order].sorted_indices() for chain in chains),
         costs=system.cost[taken],
-        allowed=allowed,
+        allowed=model.layout.allowed.flatten(),
+        masks=masks,
         start=mdp.start.ravel()[order],
         excess=system.excess[:, *taken],
     )
@@ -93,11 +97,11 @@ def write_storm(env: Any, path: PathLike) -> None:
         file.write(
             "// token-envs model, format version 1\n@type: MDP\n@parameters\n\n"
             f"@reward_models\ncost\n@nr_states\n{size + 1}\n"
-            f"@nr_choices\n{size + model.allowed.sum() + 1}\n@model\n"
+            f"@nr_choices\n{model.masks.sum() + 1}\n@model\n"
         )
-        for state, allowed in enumerate(model.allowed.tolist()):
+        for state, mask in enumerate(model.masks.tolist()):
             file.write(f"state {state} [0]\n")
-            for action in range(1 + allowed):
+            for action in compress(range(len(mask)), mask):
                 file.write(choice(action, costs[state][action], model.transitions[action], state))
         file.write(
             f"state {size} [0] init\n" + choice(0, 0.0, sparse.csr_array(model.start[None]), 0)

@@ -27,7 +27,7 @@ ATTEMPTS = (("highs-ds", 1e-10), ("highs-ipm", 1e-10), ("highs-ds", 1e-7))
 
 
 def linear_program(mdp: Mdp) -> tuple[Floats, Floats]:
-    """Each state's update probability, NaN if it is not visited; and the multipliers.
+    """Each action's chances, NaN in a state that is not visited; and the multipliers.
 
     The budgets are constraints only where the model has no buckets.
     """
@@ -35,7 +35,7 @@ def linear_program(mdp: Mdp) -> tuple[Floats, Floats]:
     system, usable, heights = mdp.model.system, mdp.choices.ravel(), mdp.cost - mdp.cost.min()
     scale = max(min(heights.max() / 100, 1e4 * Costs(mdp.cost).unit), 1e-300)
     costs = np.repeat((heights / scale).clip(max=1e6).T, mdp.shape[1], axis=1).ravel()
-    leaving = sparse.vstack([sparse.eye_array(mdp.size)] * 2)
+    leaving = sparse.vstack([sparse.eye_array(mdp.size)] * mdp.actions)
     equalities = sparse.hstack([np.ones((costs.size, 1)), leaving - mdp.matrix]).tocsr()[usable].T
     program = {"c": costs[usable], "A_eq": equalities, "b_eq": np.eye(1, mdp.size + 1)[0]}
     if mdp.model.constrained:
@@ -48,14 +48,14 @@ def linear_program(mdp: Mdp) -> tuple[Floats, Floats]:
             highs.linprog(check, **program, method=method, options=options) or [0] * 3
         )
         if solved:
-            shares = np.zeros(costs.size)
+            shares: Floats = np.zeros(costs.size)
             shares[usable] = np.clip(x, 0, None)
-            idling, updating = shares.reshape(2, *mdp.shape)
-            visits = np.where(idling + updating > NOISE, idling + updating, np.nan)
-            return updating / visits, np.clip(-marginals * scale, 0, None)
+            shares = shares.reshape(mdp.choices.shape)
+            visits = np.where(shares.sum(axis=0) > NOISE, shares.sum(axis=0), np.nan)
+            return shares / visits, np.clip(-marginals * scale, 0, None)
     warnings.warn(
         "HiGHS could not solve the linear program, so the answer is that of policy iteration alone",
         RuntimeWarning,
         stacklevel=2,
     )
-    return np.full(mdp.shape, np.nan), np.zeros(len(system.budgets))
+    return np.full(mdp.choices.shape, np.nan), np.zeros(len(system.budgets))

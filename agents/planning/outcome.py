@@ -1,11 +1,12 @@
 """What a policy achieves in the long run."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
-from token_envs.arrays import Floats
+from token_envs.arrays import Bools, Floats
 from token_envs.system import System
 
 from ..support.threads import serial_blas
@@ -21,8 +22,8 @@ class Outcome:
 
     Attributes:
         cost: The average cost per slot.
-        rates: For each budget, updates per slot among the slots where it applies; 0 if it never
-            does.
+        rates: For each budget, what is spent per slot among the slots where it applies; 0 if it
+            never does.
         at_cap: The share of time spent at the greatest age. If this is not small, the cap is
             holding the cost down.
     """
@@ -34,7 +35,7 @@ class Outcome:
 
 @serial_blas()
 def long_run(
-    mdp: Mdp, policy: Floats, sweeps: Sweeps | None = None, need: Need | None = None
+    mdp: Mdp, chances: Floats, sweeps: Sweeps | None = None, need: Need | None = None
 ) -> Floats:
     """The share of time that a policy spends in each state, from the start.
 
@@ -44,27 +45,39 @@ def long_run(
     if suits_sweeps(mdp):
         sweeps = sweeps or Sweeps(mdp)
         need = need or Need(1e-9, mdp.cost.max(axis=1, keepdims=True) - mdp.cost.min())
-        labels, recurrent = chains.classes(sweeps.graph(policy), start > 0)
-        if not np.ptp(labels[recurrent]):
-            shares = sweeps.stationary(policy, recurrent.reshape(mdp.shape), need)
+        inside = np.ones(mdp.size, np.bool_) if mdp.restart else _one_class(sweeps, chances, start)
+        if inside is not None:
+            shares = sweeps.stationary(chances, inside.reshape(mdp.shape), need)
             if shares is not None:
                 return shares
-    return chains.long_run(mdp.chain(policy), start).reshape(mdp.shape)
+    return chains.long_run(mdp.chain(chances), start).reshape(mdp.shape)
 
 
-def occupation(shares: Floats, policy: Floats) -> Floats:
-    """The share of time spent in each system state taking each action: shape (states, 2)."""
-    return np.column_stack([np.einsum("sl,sl->s", shares, p) for p in (1 - policy, policy)])
+def _one_class(sweeps: Sweeps, chances: Floats, start: Floats) -> Bools | None:
+    labels, recurrent = chains.classes(sweeps.graph(chances), start > 0)
+    return None if np.ptp(labels[recurrent]) else recurrent
+
+
+def occupation(shares: Floats, chances: Floats) -> Floats:
+    """The share of time spent in each system state taking each action: shape (states, actions)."""
+    return np.asarray(np.einsum("sl,asl->sa", shares, chances))
 
 
 def summarise(system: System, shares: Floats) -> Outcome:
     """Turn an occupation measure into averages."""
     time, at_cap = shares.sum(axis=1), 0.0
-    slots, updates = system.applies @ time, system.applies @ shares[:, 1]
-    rates = np.divide(updates, slots, out=np.zeros_like(slots), where=slots > 0)
+    slots, spent = system.applies @ time, np.tensordot(system.spends, shares, 2)
+    rates = np.divide(spent, slots, out=np.minimum(system.rates, 0), where=slots > 0)
     if system.age is not None:
         at_cap = float(time[system.ages == system.ages.max()].sum())
     return Outcome(float((shares * system.cost).sum()), tuple(rates.tolist()), at_cap)
+
+
+def overspend(system: System, rates: Sequence[float], rounding: float) -> float:
+    """The largest share by which a rate passes its budget, or 0. A budget of 0 counts as 1."""
+    over = np.array(rates) - system.rates
+    over[over <= rounding * abs(system.spends).max(axis=(1, 2))] = 0
+    return float((over / np.where(system.rates, abs(system.rates), 1)).max(initial=0))
 
 
 def relative_gap(cost: float, best: float) -> float:

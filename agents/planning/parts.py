@@ -39,19 +39,17 @@ class Parts:
         self.mdp, self.matrix, size = mdp, mdp.matrix, mdp.size
         rows, targets = origins_of(self.matrix), self.matrix.indices
         seen = reachable(_graph(rows % size, targets, size), mdp.start.ravel() > 0)
-        self.open = mdp.choices.ravel() & np.tile(seen, 2)
+        self.open = mdp.choices.ravel() & np.tile(seen, mdp.actions)
         self.staying = self.open.copy()
         while True:
             check()
             rows, targets = rows[self.staying[rows]], targets[self.staying[rows]]
-            labels = connected_components(_graph(rows % size, targets, size), connection="strong")[
-                1
-            ]
+            _, labels = connected_components(_graph(rows % size, targets, size), True, "strong")
             leaving = rows[labels[rows % size] != labels[targets]]
             if not leaving.size:
                 break
             self.staying[leaving] = False
-        inside = self.staying.reshape(2, size).any(axis=0)
+        inside = self.staying.reshape(-1, size).any(axis=0)
         self.nodes = np.full(size, -1)
         self.nodes[inside] = np.unique(labels[inside], return_inverse=True)[1]
         self.count = int(self.nodes.max()) + 1
@@ -60,12 +58,11 @@ class Parts:
 
     def algebra(self) -> Direct:
         """All the parts side by side, with only the actions that stay."""
-        rows = np.concatenate([self.states, self.states + self.mdp.size])
-        matrix = (sparse.diags_array(1.0 * self.staying) @ self.matrix).tocsr()[rows][
-            :, self.states
-        ]
+        rows = np.add.outer(np.arange(self.mdp.actions) * self.mdp.size, self.states).ravel()
+        kept = sparse.diags_array(1.0 * self.staying) @ self.matrix
+        matrix = kept.tocsr()[rows][:, self.states]
         starts = np.searchsorted(self.nodes[self.states], np.arange(self.count))
-        return Direct(matrix, self.staying[rows].reshape(2, -1, 1), starts)
+        return Direct(matrix, self.staying[rows].reshape(self.mdp.actions, -1, 1), starts)
 
     def ways_in(self, gains: Floats) -> tuple[Ints, float]:
         """The action of each state that is only passed through, else −1; and the expected gain."""

@@ -38,12 +38,15 @@ def rough_point(mdp: Mdp, start: Start | None = None) -> Point | None:
 
 def warm_start(mdp: Mdp) -> Start | None:
     """A rough solution for buckets half the size, stretched over the levels of the real ones."""
-    buckets = mdp.model.buckets
-    if mdp.size < WORTH_A_WARM_START or all(bucket.size < 4 for bucket in buckets):
+    buckets, dearest = mdp.model.buckets, mdp.model.layout.spends.max(axis=(1, 2), initial=1)
+    smaller = tuple(
+        replace(b, size=b.size // 2) if b.size >= 4 * most else b
+        for b, most in zip(buckets, dearest, strict=True)
+    )
+    if mdp.size < WORTH_A_WARM_START or smaller == buckets:
         return None
     if len(buckets) == 1 and buckets[0].unit == 1:
         return None  # it needs few steps anyway, and fewer from the greedy baseline
-    smaller = tuple(replace(b, size=b.size if b.size < 4 else b.size // 2) for b in buckets)
     coarse = Mdp(replace(mdp.model, buckets=smaller))
     point = rough_point(coarse, warm_start(coarse))
     if point is None:

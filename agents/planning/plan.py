@@ -4,9 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from token_envs.arrays import Bools, Floats
+from token_envs.arrays import Actions, Floats
 
-from .bracket import Point
+from .bracket import Point, chosen
 
 
 @dataclass(frozen=True, eq=False)
@@ -14,14 +14,14 @@ class Plan:
     """An optimal policy, and its certificate.
 
     Attributes:
-        advantages: What an update saves in each state. It is infinite where there is no choice.
+        worth: By action and state; the less the better. It is infinite where there is no choice.
         levelled: Costs with the same long-run mean under `policy` as the true ones. They are
             nearly even, so errors in the shares of time hardly touch that mean.
         tolerance: About how far `policy` may be above `lower_bound`.
     """
 
-    policy: Bools
-    advantages: Floats
+    policy: Actions
+    worth: Floats
     levelled: Floats
     lower_bound: float
     tolerance: float
@@ -29,10 +29,9 @@ class Plan:
     @classmethod
     def at(cls, point: Point) -> "Plan":
         policy, offset = point.policy, point.problem.costs.offset
-        idle, update = point.worth + point.slack
-        levelled = np.where(policy, update, idle) + offset
+        levelled = chosen(point.worth, policy) + chosen(point.slack, policy) + offset
         bound = below(point.lows.min() + offset)
-        return cls(policy, point.advantages, levelled, bound, float(point.tolerances.max()))
+        return cls(policy, point.worth, levelled, bound, float(point.tolerances.max()))
 
     def cost(self, shares: Floats) -> float:
         """The cost of `policy`, given its share of time in each state."""

@@ -17,10 +17,10 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from token_envs.arrays import Bools
+from token_envs.arrays import Actions
 
 from .algebra.direct import added
-from .bracket import Point, Problem, Start, Step
+from .bracket import Point, Problem, Start, Step, chosen, first, last
 
 LEAST_LEAK, LEAK, CALM_LEAK, NEAR_LEAK, MOST_LEAK = 1e-26, 1e-9, 1e-6, 1e-3, 0.1
 EXACT, FINEST = 1e-9, 1e-11  # relative accuracies of a solve
@@ -33,10 +33,11 @@ def policy_iteration(
 ) -> Iterator[Step]:
     """Improve `start`, by default the greedy baseline."""
     algebra, choices = problem.algebra, problem.algebra.choices
-    start = start or Start(choices[1])
-    first = (start.policy & choices[1]) | ~choices[0]
+    greedy = last(choices)
+    start = start or Start(greedy)
+    initial = np.where(chosen(choices, start.policy), start.policy, greedy)
     point = base = Point.at(problem, start.values)
-    policy, flips, narrowest = first, first.size, base.width
+    policy, flips, narrowest = initial, initial.size, base.width
     # Stretched values are right at long range, and mending the rest should not disturb that.
     leak, roughness = LEAK if start.values is None else NEAR_LEAK, algebra.roughness
     usual, stalled, tied_at = LEAK, 0, np.inf
@@ -51,7 +52,7 @@ def policy_iteration(
         elif roughness > EXACT and trial.width > BLOWN * narrowest:
             # Errors have chosen actions, and such a policy takes long to mend.
             base = Point.at(problem, start.values)
-            policy, narrowest, roughness = first, base.width, EXACT
+            policy, narrowest, roughness = initial, base.width, EXACT
         elif accuracy > EXACT and trial.highs.max() > top + 0.1 * base.width:
             roughness /= 30
         else:
@@ -75,7 +76,7 @@ def policy_iteration(
 
 
 def _corrected(
-    point: Point, policy: Bools, leak: float, accuracy: float
+    point: Point, policy: Actions, leak: float, accuracy: float
 ) -> tuple[Point | None, float]:
     """The next point, and the most that its top would be after an exact solve."""
     residual = point.residual(policy)
@@ -94,12 +95,12 @@ def _unrest(point: Point, flips_per_level: float) -> float:
     return float(min(max(min(flips_per_level, point.width * point.aim / tolerance), needed), 1))
 
 
-def _improved(point: Point, policy: Bools, width: float) -> tuple[Bools, int]:
+def _improved(point: Point, policy: Actions, width: float) -> tuple[Actions, int]:
     """The better policy, and the number of actions that changed.
 
     The incumbent stays unless it is beaten by more than a solve's error, or ties would flip for
     ever.
     """
-    margin = np.maximum(point.margin, 1e-4 * width)
-    better = (point.advantages > margin) | (policy & (point.advantages >= -margin))
+    good = point.worth <= point.best + np.maximum(point.margin, 1e-4 * width)
+    better = np.where(chosen(good, policy), policy, first(good))
     return better, int(np.count_nonzero(better != policy))

@@ -33,7 +33,9 @@ def rvia(problem: Problem, start: Start | None, limit: int | None = None) -> Ite
             np.zeros(matrix.shape[1]),
             min(2 * length, WORK_PER_ROUND // matrix.nnz + 1, left),
         )
-        taken = _iterate(*rows, costs.reshape(2, -1), change, point.tolerances.min() / 2, length)
+        taken = _iterate(
+            *rows, costs.reshape(len(costs), -1), change, point.tolerances.min() / 2, length
+        )
         point, left = (
             Point(problem, added(point.values, change.reshape(costs.shape[1:]))),
             left - taken,
@@ -56,7 +58,7 @@ def _iterate(
         low, high = np.inf, -np.inf
         for state in range(size):
             best = np.inf
-            for action in range(2):
+            for action in range(len(costs)):
                 row, total = action * size + state, costs[action, state] - values[state]
                 for entry in range(bounds[row], bounds[row + 1]):
                     total += probabilities[entry] * values[successors[entry]]

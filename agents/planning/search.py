@@ -9,7 +9,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from token_envs.arrays import Bools, Floats
+from token_envs.arrays import Actions, Floats
 
 from ..support.limits import SolverError
 from .algebra.direct import Algebra, Direct
@@ -25,7 +25,7 @@ PATIENCE, FAST_PATIENCE = 20, 60
 LEEWAY = 1e4
 
 Planner = Callable[[Problem, Start | None, int | None], Iterator[Step]]
-Report = Callable[[float, float, Bools | None], None]
+Report = Callable[[float, float, Actions | None], None]
 
 
 def planner_for(method: str) -> Planner:
@@ -77,6 +77,14 @@ def search(
     raise SolverError(f"the planner did not converge in {done:,} iterations")
 
 
+def level_point(problem: Problem, start: Start) -> Point | None:
+    """A point whose bracket has closed over all states, if they have one optimal gain."""
+    for point, _, waited, closed in _paced(policy_iteration(problem, start)):
+        if closed or waited == FAST_PATIENCE:
+            return point if closed else None
+    return None
+
+
 def _paced(steps: Iterator[Step]) -> Iterator[tuple[Point, int, int, bool]]:
     """Each point, its iterations, the steps since the bracket last halved, and whether it will do.
 
@@ -93,19 +101,19 @@ def _paced(steps: Iterator[Step]) -> Iterator[tuple[Point, int, int, bool]]:
         yield point, iterations, waited, bool((point.widths <= point.tolerances).all())
 
 
-def _joined(parts: Parts, point: Point, elsewhere: Bools) -> Plan:
+def _joined(parts: Parts, point: Point, elsewhere: Actions) -> Plan:
     """The plan for the whole, from those of its parts."""
     own, (actions, gain) = Plan.at(point), parts.ways_in(point.lows)
     policy, levelled = elsewhere.flatten(), np.zeros(elsewhere.size)
     policy[parts.states], levelled[parts.states] = own.policy.ravel(), own.levelled.ravel()
     policy[actions >= 0] = actions[actions >= 0]
-    advantages = np.where(policy, np.inf, -np.inf)
+    worth = np.where(policy == np.arange(len(own.worth))[:, None], 0, np.inf)
     stays = actions[parts.states] < 0
-    advantages[parts.states[stays]] = own.advantages.ravel()[stays]
+    worth[:, parts.states[stays]] = own.worth[:, stays, 0]
     shape = elsewhere.shape
     return Plan(
         policy.reshape(shape),
-        advantages.reshape(shape),
+        worth.reshape(-1, *shape),
         levelled.reshape(shape),
         below(gain + point.problem.costs.offset),
         own.tolerance,

@@ -2,24 +2,28 @@
 
 import warnings
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
-from token_envs.arrays import Bools, Floats
+from token_envs.arrays import Actions, Floats, Ints
 from token_envs.model import Model
 
+from ..policies.baselines import baseline
 from ..policies.policy import Policy, policy_for
 from ..support.limits import SolverError, check_size
 from .algebra.mdp import Mdp
-from .bracket import promised
+from .bracket import last, promised
+from .distributions import Exact
 from .outcome import Outcome
+from .values import action_values
 from .watch import Watch
 
 CAP_SHARE = 0.1
 
 
 @dataclass(frozen=True, eq=False)
-class Solution(Outcome):
+class Solution(Outcome, Exact):
     """`cost` is the exact cost of `policy`, and no policy costs less than `lower_bound`.
 
     Attributes:
@@ -32,6 +36,24 @@ class Solution(Outcome):
     lower_bound: float
     method: str
 
+    @cached_property
+    def action_values(self) -> Floats:
+        """By observation and then action: `values` if that action is taken first.
+
+        Lower is better, and a masked action's is infinite.
+        """
+        unpriced = np.zeros(len(self.rates))
+        return action_values(self._chain, np.array(getattr(self, "multipliers", unpriced)))
+
+    @cached_property
+    def values(self) -> Floats:
+        """By observation, the relative values: the total cost to come, above the average.
+
+        Their long-run mean is 0. With a discount, they are the discounted total itself. Without
+        buckets, the cost includes the budgets' excess at the `multipliers`.
+        """
+        return np.asarray(self.action_values.min(axis=-1))
+
 
 def certify(cost: float, bound: float, method: str) -> float:
     """Return a lower bound that is within the certificate of `cost`, or raise."""
@@ -42,17 +64,37 @@ def certify(cost: float, bound: float, method: str) -> float:
     return min(cost, bound)
 
 
-def as_policy(mdp: Mdp, chances: Floats | Bools) -> Policy:
-    """In a state that should never occur, the policy updates if it can."""
-    return policy_for(mdp.model, mdp.to_table(np.where(mdp.reachable[:, None], chances, 1.0)))
+def as_policy(mdp: Mdp, policy: Actions | Floats) -> Policy:
+    """From actions or chances. In a state that should never occur, it is the greedy baseline.
+
+    Among several updates that would garble the table, so a greater age lends its action if it can.
+    """
+    if not mdp.reachable.all():
+        greedy = last(mdp.choices) if policy.ndim == 2 else mdp.chances(last(mdp.choices))
+        policy = np.where(mdp.reachable[:, None], policy, greedy)
+        if mdp.actions > 2 and mdp.model.system.age:
+            policy = policy.take(_next_reachable(mdp), axis=-2)
+    return policy_for(mdp.model, mdp.to_table(policy))
+
+
+def _next_reachable(mdp: Mdp) -> Ints:
+    """For each system state, the first from its age upwards that can occur; or else itself."""
+    fields, own = mdp.model.system.fields, np.arange(mdp.shape[0])
+    axis = list(fields).index(mdp.model.system.age or "")
+    found = np.where(mdp.reachable, own, own.size).reshape([len(r) for r in fields.values()])
+    found = np.flip(np.minimum.accumulate(np.flip(found, axis), axis), axis).ravel()
+    return np.where(found < own.size, found, own)
 
 
 def watch_for(model: Model, time_limit: float | None) -> Watch:
     """It starts from what takes no work: the range of the costs, and a simple policy."""
     check_size(size := model.layout.size)
     watch, cost = Watch(f"solving {size:,} states", time_limit), model.system.cost
-    simple = float(not model.constrained)
-    watch.offer(cost.min(), cost.max(), lambda: policy_for(model, np.full(size, simple)))
+    watch.offer(cost.min())
+    if not model.constrained:
+        watch.offer(cost.min(), cost.max(), lambda: baseline("greedy", model))
+    elif (model.system.excess[..., 0] <= 0).all():
+        watch.offer(cost.min(), cost.max(), lambda: baseline("never", model))
     return watch
 
 

@@ -1,6 +1,7 @@
 """Find the optimal policy of an environment."""
 
 import math
+from dataclasses import replace
 from typing import Any
 from weakref import WeakKeyDictionary
 
@@ -12,13 +13,14 @@ from .solution import Solution, warn_of_cap, watch_for
 from .tokens import METHODS, token_solution
 
 WORTH_A_FLOOR = 500_000  # states
-_OPTIMA = WeakKeyDictionary[Model, float]()
+_OPTIMA = WeakKeyDictionary[Model, dict[float, float]]()
 
 
 def solve(
     env: Any,
     method: str = "auto",
     *,
+    discount: float | None = None,
     max_iterations: int | None = None,
     time_limit: float | None = None,
     progress: bool | None = None,
@@ -29,22 +31,25 @@ def solve(
         env: An environment. With `b_max=None`, the answer is that of `solve_constrained`, whose
             methods are then accepted too.
         method: "policy_iteration" (which "auto" picks), "rvia" or "lp".
+        discount: From above 0 to 1. Minimise the discounted cost instead. Slot t then has the
+            weight (1 − discount) × discount^t in every average, the budgets' included.
         max_iterations: A cap on the iterations of policy iteration or RVIA.
         time_limit: The most seconds to take.
         progress: Show the bracket closing, after two seconds. By default, only in a terminal.
 
     Returns:
         The optimal `policy`, its exact `cost`, `rates` and `at_cap`, the `lower_bound` and the
-            `method` used.
+            `method` used; its `values` and `action_values`, and each field's `distribution`.
 
     Raises:
-        ValueError: If `env` has no model, the model is too large, or the method is unknown.
+        ValueError: If `env` has no model, the model is too large, the method is unknown, or no
+            policy can meet the budgets.
         SolverError: If a limit is reached, or the optimum cannot be certified. It carries the best
             `policy` so far, with a `lower_bound` and an `upper_bound`.
     """
     if max_iterations is not None:
         max_iterations = checks.integer("max_iterations", max_iterations, 1)
-    model = model_of(env)
+    model = discounted(model_of(env), discount)
     best = quiet_solve(model, method, max_iterations, time_limit, progress)
     warn_of_cap(model, best)
     return best
@@ -67,7 +72,7 @@ def quiet_solve(
 
     def work() -> Solution:
         floor = -math.inf
-        if model.layout.size > max(WORTH_A_FLOOR, 5000 * model.system.size):
+        if model.discount == 1 and model.layout.size > max(WORTH_A_FLOOR, 5000 * model.system.size):
             from .constrained.solver import constrained_bracket
 
             # Buckets this large come within the tolerance of the optimum without them.
@@ -77,13 +82,20 @@ def quiet_solve(
     return watch.run(work, model.layout.size, progress)
 
 
-def optimum(model: Model) -> float:
+def discounted(model: Model, discount: float | None) -> Model:
+    if discount is None:
+        return model
+    return replace(model, discount=checks.probability("discount", discount, zero=False))
+
+
+def optimum(model: Model, discount: float | None = None) -> float:
     """The optimal cost, solved once for as long as the model lives."""
-    if model not in _OPTIMA:
+    known, model = _OPTIMA.setdefault(model, {}), discounted(model, discount)
+    if model.discount not in known:
         if model.constrained:
             from .constrained.solver import constrained_bracket
 
-            _OPTIMA[model] = constrained_bracket(model)[1]
+            known[model.discount] = constrained_bracket(model)[1]
         else:
-            _OPTIMA[model] = quiet_solve(model).cost
-    return _OPTIMA[model]
+            known[model.discount] = quiet_solve(model).cost
+    return known[model.discount]

@@ -5,13 +5,13 @@ from typing import Any
 
 import numpy as np
 
-from token_envs.arrays import Bools
+from token_envs.arrays import Actions
 from token_envs.model import Model
 
 from .algebra.direct import Direct
 from .algebra.mdp import Mdp
 from .algebra.sweeps import Need, Sweeps
-from .bracket import Start
+from .bracket import Start, last
 from .outcome import long_run, occupation, summarise
 from .paths import algebra_for, suits_sweeps, warm_start
 from .search import planner_for, search
@@ -30,7 +30,7 @@ def token_solution(
 ) -> Solution:
     method, mdp = method.replace("auto", "policy_iteration"), Mdp(model)
 
-    def report(low: float, high: float, policy: Bools | None) -> None:
+    def report(low: float, high: float, policy: Actions | None) -> None:
         if watch:
             watch.offer(low, high, None if policy is None else lambda: as_policy(mdp, policy))
 
@@ -40,7 +40,8 @@ def token_solution(
 
         # The program leaves the action open in states that it hardly visits, and its objective is
         # no bound. Policy improvement settles both.
-        start = Start(~(linear_program(mdp)[0] < 0.5))
+        found = linear_program(mdp)[0]
+        start = Start(last(mdp.choices & ~(found < found.max(axis=0))))
     algebra: Any = Direct(mdp.matrix, mdp.choices) if method == "rvia" else algebra_for(mdp)
     plan = search(
         mdp,
@@ -53,7 +54,7 @@ def token_solution(
         floor=floor,
     )
 
-    chances = plan.policy.astype(np.float64)
+    chances = mdp.chances(plan.policy)
     sweeps = algebra if isinstance(algebra, Sweeps) else None
     need = Need(1e-7, abs(plan.levelled - plan.lower_bound), plan.tolerance / 100)
     shares = long_run(mdp, chances, sweeps, need)
@@ -62,6 +63,6 @@ def token_solution(
         outcome = replace(outcome, cost=plan.cost(shares))
     report(plan.lower_bound, outcome.cost, plan.policy)
     bound = certify(outcome.cost, plan.lower_bound, method)
-    return Solution(
-        **vars(outcome), policy=as_policy(mdp, chances), lower_bound=bound, method=method
-    )
+    policy = as_policy(mdp, plan.policy)
+    solution = Solution(**vars(outcome), policy=policy, lower_bound=bound, method=method)
+    return solution._on(model, policy.table)

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from token_envs.actions import listed
 from token_envs.arrays import Floats, Ints
 from token_envs.layout import Layout
 from token_envs.model import Model
@@ -18,11 +19,13 @@ from .thresholds import Thresholds, read_thresholds
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Policy:
-    """The probability of updating at each observation. It never picks a masked action.
+    """The chance of each action at each observation. It never picks a masked action.
 
     Attributes:
         layout: The state space.
-        table: One axis per field, counted from the field's lowest value.
+        table: One axis per field, counted from the field's lowest value. With two actions it holds
+            the probability of updating. With more it has a last axis, with the probability of each.
+            It may be given as the action for each observation, too.
         origin: What the policy was made for: `env_id`, `parameters`, the buckets' `rates`, and
             for a fitted policy its `sensor`.
 
@@ -35,14 +38,7 @@ class Policy:
     origin: dict[str, Any] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
-        table = np.asarray(self.table, np.float64)
-        if table.size != self.layout.size:
-            raise ValueError(f"the table must have shape {self.layout.shape}, got {table.shape}")
-        valid = (table >= 0) & (table <= 1)
-        if not valid.all():
-            raise ValueError(f"the table must hold probabilities in [0, 1], got {table[~valid][0]}")
-        masked = np.where(self.layout.allowed, table.reshape(self.layout.shape), 0.0)
-        object.__setattr__(self, "table", masked)
+        object.__setattr__(self, "table", _checked(self.layout, np.asarray(self.table, np.float64)))
 
     def __call__(self, observation: ArrayLike) -> int:
         """The action for one observation."""
@@ -74,11 +70,16 @@ class Policy:
         Raises:
             ValueError: If an observation is outside the state space.
         """
-        chances = self.table.reshape(-1)[self.index(observation)]
-        updates = self._generator.random(np.shape(chances)) < chances
+        actions = self.drawn(self.index(observation), self._generator)
         if action_masks is not None:
-            updates = updates & np.asarray(action_masks, np.bool_)[..., 1].reshape(updates.shape)
-        return np.asarray(updates, np.int64), None
+            masks = np.asarray(action_masks, np.bool_).reshape(*actions.shape, -1)
+            actions = actions * np.take_along_axis(masks, actions[..., None], axis=-1)[..., 0]
+        return np.asarray(actions), None
+
+    def drawn(self, cells: Ints, generator: np.random.Generator) -> Ints:
+        """An action for each position in the flattened table."""
+        draws = generator.random((*np.shape(cells), 1))
+        return np.asarray((draws < self.tails[cells]).sum(axis=-1), np.int64)
 
     def index(self, observation: ArrayLike) -> Ints:
         """The position in the flattened table of one observation, or of each in a batch.
@@ -101,6 +102,19 @@ class Policy:
         """Restart the draws of a randomised policy. They start from seed 0."""
         self._generator.bit_generator.state = np.random.PCG64(seed).state
 
+    @property
+    def probabilities(self) -> Floats:
+        """The table with a last axis for the actions, however many they are."""
+        if len(self.layout.actions) > 2:
+            return self.table
+        return np.moveaxis(np.stack([1 - self.table, self.table]), 0, -1)
+
+    @cached_property
+    def tails(self) -> Floats:
+        """For each position in the flattened table and each action from 1: it or a later one."""
+        updates = self.probabilities.reshape(self.layout.size, -1)[:, :0:-1]
+        return np.ascontiguousarray(updates.cumsum(axis=1)[:, ::-1])
+
     @cached_property
     def deterministic(self) -> bool:
         """Whether every probability is 0 or 1."""
@@ -109,7 +123,7 @@ class Policy:
     @cached_property
     def thresholds(self) -> Thresholds:
         """The age from which the policy updates, for each value of the other fields."""
-        return read_thresholds(self.layout, self.table)
+        return read_thresholds(self.layout, self.probabilities)
 
     def check_fits(self, layout: Layout) -> None:
         """Refuse a state space other than this policy's own."""
@@ -118,6 +132,11 @@ class Policy:
             raise ValueError(
                 f"the policy is for the state space ({own}; an update spends {own.units}), "
                 f"but the environment has ({layout}; an update spends {layout.units})"
+            )
+        if len(own.actions) != len(layout.actions):
+            raise ValueError(
+                f"the policy's actions are {listed(own.actions)}, but the environment takes "
+                f"{listed(layout.actions)}"
             )
 
     def save(self, path: PathLike) -> None:
@@ -168,6 +187,30 @@ class Policy:
         return np.random.default_rng(0)
 
 
+def _checked(layout: Layout, table: Floats) -> Floats:
+    """The table in its own form, with the chance of each masked action given to idling."""
+    count, whole = len(layout.actions), (*layout.shape, len(layout.actions))
+    by_action = table.size == layout.size * count and table.shape[-1] == count
+    if not by_action and table.size != layout.size:
+        raise ValueError(f"the table must have shape {layout.shape} or {whole}, got {table.shape}")
+    if not by_action and count > 2:
+        if (wrong := ~np.isin(table, range(count))).any():
+            raise ValueError(f"the table must hold {listed(layout.actions)}, got {table[wrong][0]}")
+        table, by_action = np.eye(count)[table.astype(np.int64)], True
+    if (wrong := ~((table >= 0) & (table <= 1))).any():
+        raise ValueError(f"the table must hold probabilities in [0, 1], got {table[wrong][0]}")
+    if by_action and (wrong := abs(table.sum(axis=-1) - 1) > 1e-5).any():
+        raise ValueError(f"an observation's probabilities must sum to 1, got {table[wrong][0]}")
+    if count == 2:
+        updates = table[..., 1] if by_action else table
+        return np.where(layout.allowed, updates.reshape(layout.shape), 0.0)
+    totals = table.sum(axis=-1, keepdims=True)
+    table = (table / np.where(abs(totals - 1) > 1e-14, totals, 1)).reshape(whole)
+    kept = table * layout.masks
+    kept[..., 0] = np.minimum(kept[..., 0] + (table - kept).sum(axis=-1), 1)
+    return kept
+
+
 def policy_for(model: Model, table: ArrayLike) -> Policy:
     """A policy that records the model it was made for."""
     return Policy(model.layout, np.asarray(table, np.float64), origin_of(model))
@@ -175,4 +218,6 @@ def policy_for(model: Model, table: ArrayLike) -> Policy:
 
 def origin_of(model: Model) -> dict[str, Any]:
     rates = [bucket.rate for bucket in model.buckets]
-    return {"env_id": model.env_id, "parameters": plain(model.parameters), "rates": rates}
+    return {"env_id": model.env_id, "parameters": plain(model.parameters), "rates": rates} | (
+        {"discount": model.discount} if model.discount < 1 else {}
+    )

@@ -11,14 +11,15 @@ from token_envs.layout import Layout
 
 from ..support.text import aligned
 
-MAX_SHOWN = 24
+MAX_SHOWN, MAX_LINES = 24, 60
+SOME_SHOWN = "Only evenly spaced values are shown; the policy holds them all."
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Thresholds(Mapping[tuple[int, ...], int | None]):
     """Maps the other fields' values to the least age of an update, or to None for never.
 
-    Printing it gives a table.
+    Printing it gives a table. With more than two actions, that shows which is taken at each age.
 
     Attributes:
         age: The name of the age field.
@@ -26,6 +27,9 @@ class Thresholds(Mapping[tuple[int, ...], int | None]):
         ages: The thresholds, one axis per field; infinite where the policy never updates.
         chances: The probability of updating at the threshold itself.
         exact: Whether the policy always updates above the threshold.
+        actions: The actions' names.
+        by_age: The policy's probabilities, by the other fields, the age and the action.
+        lowest: The lowest age.
     """
 
     age: str
@@ -33,6 +37,9 @@ class Thresholds(Mapping[tuple[int, ...], int | None]):
     ages: Floats
     chances: Floats
     exact: Bools
+    actions: tuple[str, ...]
+    by_age: Floats
+    lowest: int
 
     def __getitem__(self, key: tuple[int, ...] | int) -> int | None:
         values = key if isinstance(key, tuple) else (key,)
@@ -49,6 +56,8 @@ class Thresholds(Mapping[tuple[int, ...], int | None]):
         return self.ages.size
 
     def __repr__(self) -> str:
+        if len(self.actions) > 2:
+            return self._stretches()
         names, ranges = list(self.fields), list(self.fields.values())
         # Two fields make a grid, and each value of the rest gets a grid of its own.
         blocks = list(itertools.islice(np.ndindex(self.ages.shape[2:]), MAX_SHOWN + 1))
@@ -64,8 +73,29 @@ class Thresholds(Mapping[tuple[int, ...], int | None]):
         if not self.exact.all():
             lines.append("*: the policy does not always update above this threshold")
         if len(blocks) > MAX_SHOWN or any(len(r) > MAX_SHOWN for r in ranges[:2]):
-            lines.append("Only evenly spaced values are shown; the policy holds them all.")
+            lines.append(SOME_SHOWN)
         return "\n".join(notes + lines)
+
+    def _stretches(self) -> str:
+        """For each value of the other fields, the ages at which the action changes."""
+        shown = np.unique(np.linspace(0, len(self) - 1, MAX_LINES).round().astype(int))
+        labels, lines = [list(self.fields) or [""]], [f"action, from {self.age}"]
+        for at in zip(*np.unravel_index(shown, self.ages.shape or (1,)), strict=True):
+            rows = self.by_age[at[: self.ages.ndim]]
+            starts = np.flatnonzero(np.diff(rows, axis=0, prepend=-1).any(axis=1))
+            labels.append(
+                [str(r[i]) for r, i in zip(self.fields.values(), at, strict=False)] or [""]
+            )
+            lines.append(", ".join(f"{self._choice(rows[i])} {i + self.lowest}" for i in starts))
+        text = [
+            f"{label}  {line}".strip() for label, line in zip(aligned(labels), lines, strict=True)
+        ]
+        return "\n".join(text + [SOME_SHOWN] * (shown.size < len(self)))
+
+    def _choice(self, chances: Floats) -> str:
+        if chances.max() == 1:
+            return self.actions[chances.argmax()]
+        return " or ".join(f"{self.actions[a]} ({chances[a]:.3g})" for a in np.flatnonzero(chances))
 
     def _grid(self, block: tuple[int, ...]) -> list[str]:
         names, ranges = list(self.fields)[:2], list(self.fields.values())[:2]
@@ -91,18 +121,22 @@ class Thresholds(Mapping[tuple[int, ...], int | None]):
         return f"{self.ages[at]:.0f}{chance}{'' if self.exact[at] else '*'}"
 
 
-def read_thresholds(layout: Layout, table: Floats) -> Thresholds:
+def read_thresholds(layout: Layout, probabilities: Floats) -> Thresholds:
     if layout.age is None:
         raise ValueError(f"thresholds need an age field, and the system names none ({layout})")
     axis = list(layout.fields).index(layout.age)
-    table, allowed = np.moveaxis(table, axis, -1), np.moveaxis(layout.allowed, axis, -1)
+    by_age, allowed = np.moveaxis(probabilities, axis, -2), np.moveaxis(layout.allowed, axis, -1)
+    table = by_age[..., 1:].sum(axis=-1)
     first = (table > 0).argmax(axis=-1, keepdims=True)
     chances = np.take_along_axis(table, first, axis=-1)[..., 0]
-    lapses = (np.arange(table.shape[-1]) > first) & (table < 1) & allowed
+    lapses = (np.arange(table.shape[-1]) > first) & (by_age[..., 0] > 0) & allowed
     return Thresholds(
         age=layout.age,
         fields={name: values for name, values in layout.fields.items() if name != layout.age},
         ages=np.where(chances > 0, first[..., 0] + layout.lows[axis], np.inf),
         chances=chances,
         exact=np.asarray((chances == 0) | ~lapses.any(axis=-1)),
+        actions=layout.actions,
+        by_age=by_age,
+        lowest=int(layout.lows[axis]),
     )

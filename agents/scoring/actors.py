@@ -6,6 +6,7 @@ hold the probability of each action as well.
 
 import inspect
 import sys
+from collections.abc import Sequence
 from contextlib import nullcontext
 from typing import Any
 
@@ -64,7 +65,10 @@ class Actor:
         return nests.stacked([gym.spaces.unflatten(self.space, row) for row in answers])
 
     def flattened(self, actions: Any, count: int) -> Floats:
-        """Read a batch of actions. Of two actions, a fraction is the chance of the second."""
+        """Read a batch of actions. Of two actions, a fraction is the chance of the second.
+
+        Of more, each may be a vector of probabilities. A network's output is never guessed at.
+        """
         if not self.discrete:
             batch = nests.mapped(nests.as_array, actions)
             batch = (
@@ -80,8 +84,17 @@ class Actor:
                 return (
                     np.hstack([1 - index, index]) if size == 2 else (index == np.arange(size)) * 1.0
                 )
-        plain = self.space == gym.spaces.Discrete(2)
-        allowed = "0, 1 or the probability of updating" if plain else f"an action in {self.space}"
+        if (
+            size > 2
+            and self.module is None
+            and given.shape in ((count, size), (size,) * (count == 1))
+        ):
+            rows = given.reshape(count, size).astype(float)
+            if (rows >= 0).all() and (abs(rows.sum(axis=1) - 1) < 1e-5).all():
+                return np.asarray(rows / rows.sum(axis=1, keepdims=True))
+        allowed = f"an action in {self.space}" + " or the probability of each" * int(size > 2)
+        if self.space == gym.spaces.Discrete(2):
+            allowed = "0, 1 or the probability of updating"
         raise ValueError(
             f"{self.name} must return {allowed}, got {actions!r}. If it returns a number for each "
             f"action, say what they are, with returns='logits', 'values' or 'probabilities'"
@@ -96,6 +109,7 @@ class Function(Actor):
     def __init__(self, agent: Any, env: Any, deterministic: bool) -> None:
         super().__init__(agent, env, deterministic)
         self.takes_batch = False if isinstance(env, gym.Env) else None
+        self._two = self.space == gym.spaces.Discrete(2)
 
     def answers(self, sight: Sight) -> Floats:
         if self.takes_batch is not None:
@@ -119,12 +133,12 @@ class Function(Actor):
                 f"say what {self.name} returns, with returns= one of {', '.join(RETURNS)}"
             ) from error
 
-    def chance(self, observation: Any) -> float:
-        """Of two actions, the chance of the second. This is the quick way to ask once."""
+    def chances(self, observation: Any) -> Sequence[float]:
+        """The chance of each of the base's own actions. This is the quick way to ask once."""
         action = self.agent(observation)
-        if isinstance(action, SCALARS) and 0 <= action <= 1:
-            return float(action)
-        return float(self.flattened(action, 1)[0, 1])
+        if self._two and isinstance(action, SCALARS) and 0 <= action <= 1:
+            return 1 - float(action), float(action)
+        return list(self.flattened(action, 1)[0].tolist())
 
     def _ask_one(self, observation: Any) -> Floats:
         action = self.agent(observation)

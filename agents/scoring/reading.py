@@ -27,11 +27,12 @@ def chunks(cells: Ints) -> list[Ints]:
 
 
 def check_actions(env: Any) -> None:
-    space = stacks.space_of(env, "action")
-    if not (isinstance(space, gym.spaces.Discrete) and 0 in space and 1 in space):
+    space, count = stacks.space_of(env, "action"), len(stacks.model_of(env).system.actions)
+    if not (isinstance(space, gym.spaces.Discrete) and 0 in space and count - 1 in space):
         raise ValueError(
-            f"the policy's actions are 0 and 1, but the environment takes {space}; pass a "
-            "function that translates them, or score it on env.unwrapped"
+            f"the policy's actions are 0 {'and' if count == 2 else 'to'} {count - 1}, but the "
+            f"environment takes {space}; pass a function that translates them, or score it on "
+            "env.unwrapped"
         )
 
 
@@ -47,7 +48,7 @@ def cells_read(rig: Rig, policy: Policy | Uniform) -> Ints:
         return np.concatenate(whole)
     allowed = np.flatnonzero(rig.layout.allowed)
     _, first, twins = np.unique(np.array(marks)[allowed], return_index=True, return_inverse=True)
-    needs = policy.table.flat[allowed] if isinstance(policy, Policy) else allowed
+    needs = policy.tails[allowed] if isinstance(policy, Policy) else allowed
     if (needs != needs[first[twins]]).any():
         raise ValueError(
             f"the observations of {rig.env} do not tell apart states that the policy must; {ADVICE}"
@@ -74,7 +75,7 @@ class Reader(Actor):
         else:
             raise ValueError(f"the policy cannot read the observations of {rig.env}; {ADVICE}")
         if isinstance(self.agent, Policy):
-            return (draw.random(rig.size) < self.agent.table.flat[cells]).astype(np.int64)
+            return self.agent.drawn(cells, draw)
         values = np.column_stack(np.unravel_index(cells, rig.layout.shape)) + rig.layout.lows
         actions, self.memory = self.agent.predict(values, self.memory)
         return actions

@@ -170,7 +170,7 @@ class Rig(Tap):
         if self.bare:
             values = np.column_stack(np.unravel_index(cells, self.layout.shape)) + self.layout.lows
             shown = self.layout.scale(values) if self.model.observation == "scaled" else values
-            masks = np.column_stack([np.ones(cells.size, bool), self.layout.allowed.flat[cells]])
+            masks = self.layout.masks[np.unravel_index(cells, self.layout.shape)]
             return Sight(list(shown), list(masks if self.with_masks else masks[:, :0]))
         whole = Sight([], [])
         for group in self.groups(cells.size):
@@ -181,8 +181,11 @@ class Rig(Tap):
 
     def effects(self, cells: Ints, actions: Any) -> Ints:
         """What the base does in each cell, when the stack is given the matching action."""
-        if self.bare or not cells.size:
-            return np.asarray(actions if cells.size else [], np.int64)
+        if not cells.size:
+            return np.zeros(0, np.int64)
+        if self.bare:
+            masks = self.layout.masks[np.unravel_index(cells, self.layout.shape)]
+            return np.asarray(actions * masks[np.arange(cells.size), actions], np.int64)
         moves, groups = np.full(cells.size, NO_MOVE), self.groups(cells.size)
         self.land(cells[groups[0]])
         for here, after in zip(groups, [*groups[1:], groups[-1]], strict=True):

@@ -15,6 +15,7 @@ from token_envs.model import Model
 from token_envs.sampling import Batch, Tables, advance, uniforms
 
 from ..planning.outcome import Outcome, summarise
+from ..policies.policy import Policy
 from ..support.progress import progress_bar, shown
 from ..support.stacks import model_of
 from ..support.threads import cores
@@ -106,20 +107,20 @@ def _run_table(
     report: Callable[[int], None],
 ) -> tuple[Floats, Floats]:
     """The mean cost of each run, and the visits to each system state and action."""
-    system, tables, chances = model.system, Tables.of(model), table.ravel()
+    system, tables, tails = model.system, Tables.of(model), Policy(model.layout, table).tails
 
     def run(first: int) -> tuple[Floats, Ints]:
         batch = Batch.of(model, streams[first : first + BLOCK].astype(np.uint64))
         everyone = np.ones(batch.states.size, np.bool_)
-        advance(tables, batch, ~everyone, everyone)
+        advance(tables, batch, np.zeros(everyone.size, np.int64), everyone)
         for length in (warmup, slots):
-            totals, counts = np.zeros(everyone.size), np.zeros((system.size, 2), np.int64)
+            totals, counts = np.zeros(everyone.size), np.zeros(system.cost.shape, np.int64)
             for done in range(0, length, SLOTS_PER_CALL):
                 steps = min(SLOTS_PER_CALL, length - done)
-                _run(tables, batch, chances, system.cost, steps, totals, counts)
+                _run(tables, batch, tails, system.cost, steps, totals, counts)
         return totals / slots, counts
 
-    costs, counts = list[float](), np.zeros((system.size, 2))
+    costs, counts = list[float](), np.zeros(system.cost.shape)
     threads = ThreadPoolExecutor(cores())
     try:
         for means, visits in threads.map(run, range(0, streams.size, BLOCK)):
@@ -142,24 +143,26 @@ def t_interval(samples: Floats, confidence: float = 0.95) -> tuple[float, float]
 def _run(
     tables: Tables,
     batch: Batch,
-    chances: Floats,
+    tails: Floats,
     cost: Floats,
     slots: int,
     totals: Floats,
     counts: Ints,
 ) -> None:
     states, levels, size = batch.states, batch.levels, batch.states.size
-    updates, nobody = np.zeros(size, np.bool_), np.zeros(size, np.bool_)
+    actions, nobody = np.zeros(size, np.int64), np.zeros(size, np.bool_)
     cells = np.empty(size, np.int64)
     for _ in range(slots):
         cells[:] = 0
         for k in range(levels.shape[0]):
             for i in range(size):
                 cells[i] = cells[i] * (tables.rules[k, 2] + 1) + levels[k, i]
-        draws = uniforms(batch.streams)
+        draws, actions[:] = uniforms(batch.streams), 0
+        for later in range(tails.shape[1]):
+            for i in range(size):
+                actions[i] += draws[i] < tails[np.uint64(cells[i] * len(cost) + states[i]), later]
         for i in range(size):
-            updates[i] = draws[i] < chances[np.uint64(cells[i] * cost.shape[0] + states[i])]
-            state, action = np.uint64(states[i]), np.uint64(updates[i])
+            state, action = np.uint64(states[i]), np.uint64(actions[i])
             totals[i] += cost[state, action]
             counts[state, action] += 1
-        advance(tables, batch, updates, nobody)
+        advance(tables, batch, actions, nobody)

@@ -1,10 +1,13 @@
-"""Turn anything that acts into a table of update probabilities, or say why there is none.
+"""Turn anything that acts into a policy's table, or say why there is none.
 
 The base environment is put in each state in turn. The agent is shown what the real wrappers make
 of it, and its answer goes down through them to the base. A seeded run then checks the table.
 """
 
 import warnings
+from bisect import bisect
+from collections.abc import Sequence
+from itertools import accumulate
 from typing import Any
 
 import numpy as np
@@ -12,7 +15,7 @@ import numpy as np
 from token_envs.arrays import Floats, Ints
 from token_envs.model import Model
 
-from ..policies.baselines import Uniform
+from ..policies.baselines import Uniform, greedy_actions
 from ..policies.policy import Policy
 from ..support import stacks
 from ..support.limits import check_size
@@ -48,7 +51,7 @@ def tabulate(
         if isinstance(policy, Uniform):
             model = policy.extend(model)
             check_size(model.layout.size)
-            return model, model.layout.allowed.astype(np.float64)
+            return model, Policy(model.layout, greedy_actions(model.layout)).table
         return model, Policy(model.layout, policy.table).table
     with borrowed(env, policy, frozen=frozen) as stack:
         actor = actor_for(policy, stack, deterministic, returns)
@@ -70,13 +73,16 @@ def _seen_through(rig: Rig, policy: Policy | Uniform) -> Policy | Uniform:
     check_stack(rig)
     reading.check_actions(rig.env)
     read, allowed = reading.cells_read(rig, policy), np.flatnonzero(rig.layout.allowed)
-    idle, update = (rig.effects(allowed, np.full(allowed.size, action)) for action in (0, 1))
+    actions = np.arange(len(rig.layout.actions))
+    effects = np.column_stack([rig.effects(allowed, np.full(allowed.size, a)) for a in actions])
     check_faults(rig)
     if isinstance(policy, Policy):
-        table, chances = np.zeros(rig.layout.size), policy.table.flat[read[allowed]]
-        table[allowed] = (1 - chances) * idle + chances * update
+        chances = policy.probabilities.reshape(rig.layout.size, -1)[read[allowed]]
+        table, rows = _idling(rig), np.arange(allowed.size).repeat(actions.size)
+        table[allowed] = _gathered(rig, rows, effects.ravel(), chances.ravel())
         return Policy(rig.layout, table)
-    if (read != np.arange(read.size)).any() or idle.any() or not update.all():
+    plain = actions * rig.layout.masks.reshape(rig.layout.size, -1)[allowed]
+    if (read != np.arange(read.size)).any() or (effects != plain).any():
         raise NoTable(f"uniform has counters, and {rig.env} changes what they count")
     return policy
 
@@ -88,7 +94,7 @@ def _actor_table(rig: Rig, actor: Actor) -> Floats:
     check_stack(rig)
     if isinstance(actor, Predictor):
         signs.warn_of_signs(rig, actor)
-    allowed, table = np.flatnonzero(rig.layout.allowed), np.zeros(rig.layout.size)
+    allowed, table = np.flatnonzero(rig.layout.allowed), _idling(rig)
     if not rig.bare:  # no action matters in these states, but a wrapper may misbehave there
         for cells in reading.chunks(np.flatnonzero(~rig.layout.allowed)):
             rig.sight_of(cells)
@@ -99,7 +105,7 @@ def _actor_table(rig: Rig, actor: Actor) -> Floats:
         before = Snapshot(rig.env, actor.agent)
         answers = np.vstack([_ask(rig, actor, cells, live) for cells in reading.chunks(allowed)])
         patience = SUSPICION if before.drew() else 1
-        table[allowed] = _updates(rig, actor, allowed, answers)
+        table[allowed] = _reaching(rig, actor, allowed, answers)
         cell = _contradiction(rig, actor, allowed, answers, table, patience)
         if cell is None:
             break
@@ -112,10 +118,10 @@ def _actor_table(rig: Rig, actor: Actor) -> Floats:
 def _function_table(rig: Rig, actor: Function) -> Floats:
     """The same with no wrappers to see through, which is several times as fast."""
     (base,), allowed = rig.bases, np.flatnonzero(rig.layout.allowed)
-    table, draw = np.zeros(rig.layout.size), np.random.default_rng(0)
+    table, draw = _idling(rig), np.random.default_rng(0)
 
-    def ask(cells: Ints) -> list[float]:
-        return [actor.chance(base.place(position)) for position in rig.positions(cells).tolist()]
+    def ask(cells: Ints) -> list[Sequence[float]]:
+        return [actor.chances(base.place(position)) for position in rig.positions(cells).tolist()]
 
     rig.restart(0)
     before = Snapshot(actor.agent)
@@ -125,19 +131,20 @@ def _function_table(rig: Rig, actor: Function) -> Floats:
     rig.restart(1)
     base.tap, observation, run, again = None, rig.sight().observations[0], [], []
     for toss in draw.random(RUN).tolist():
-        chance = 0.0
+        chances: Sequence[float] = (1.0,) + (0.0,) * (table.shape[1] - 1)
         try:
             with warnings.catch_warnings(action="ignore"):
-                chance = actor.chance(observation)
+                chances = actor.chances(observation)
         except Exception:
-            if base.action_masks()[1]:  # an agent need have no answer where it cannot update
+            if base.action_masks()[1:].any():  # an agent need have no answer where it cannot update
                 raise
         run.append(base.position)
-        again.append(chance)
-        observation, *_, truncated, _ = rig.env.step(toss < chance)
+        again.append(chances)
+        observation, *_, truncated, _ = rig.env.step(bisect(list(accumulate(chances[:-1])), toss))
         observation = rig.env.reset()[0] if truncated else observation
     cells = np.concatenate([rig.cells(np.array(run)), jumps])
-    differs = (abs(table[cells] - (again + ask(jumps))) > ROUNDING) & rig.layout.allowed.flat[cells]
+    differs = (abs(table[cells] - (again + ask(jumps))) > ROUNDING).any(axis=1)
+    differs &= rig.layout.allowed.flat[cells]
     if differs.any():
         raise _two_answers(rig, actor, cells[differs][0])
     return table
@@ -161,14 +168,26 @@ def _ask(rig: Rig, actor: Actor, cells: Ints, live: bool) -> Floats:
     return np.vstack(answers)[: cells.size]
 
 
-def _updates(rig: Rig, actor: Actor, cells: Ints, answers: Floats) -> Floats:
-    """The chance that each answer reaches the base as an update."""
+def _idling(rig: Rig) -> Floats:
+    """A table with a row for each cell and a column for each action."""
+    return np.eye(1, len(rig.layout.actions)).repeat(rig.layout.size, axis=0)
+
+
+def _reaching(rig: Rig, actor: Actor, cells: Ints, answers: Floats) -> Floats:
+    """The chance that each answer reaches the base as each action."""
     if not actor.discrete:
-        return rig.effects(cells, actor.unflattened(answers)).clip(0).astype(np.float64)
-    where, choices = np.nonzero(answers)
-    moves = rig.effects(cells[where], rig.actions[choices])
-    updates, total = (np.bincount(where, answers[where, choices] * w) for w in (moves == 1, 1))
-    return np.asarray(updates / total)
+        moves = rig.effects(cells, actor.unflattened(answers))
+        return _gathered(rig, np.arange(cells.size), moves, np.ones(cells.size))
+    rows, choices = np.nonzero(answers)
+    moves = rig.effects(cells[rows], rig.actions[choices])
+    return _gathered(rig, rows, moves, answers[rows, choices])
+
+
+def _gathered(rig: Rig, rows: Ints, moves: Ints, weights: Floats) -> Floats:
+    """For each row, the share of its weights that goes to each move."""
+    count, height = len(rig.layout.actions), rows.max(initial=-1) + 1
+    sums = np.bincount(rows * count + moves.clip(0), weights, height * count).reshape(-1, count)
+    return np.asarray(sums / sums.sum(axis=1, keepdims=True))
 
 
 def _contradiction(
@@ -191,7 +210,7 @@ def _contradiction(
         if (differs := matters & (abs(given - answers[rows]) > ROUNDING).any(axis=1)).any():
             return int(cells[differs][0])
         rig.step(actor.drawn(given, draw), None if step < run else draw.choice(allowed, rig.size))
-        certain = (table[cells] % 1 == 0) & (given == answers[rows]).all(axis=1) & (rig.moves >= 0)
-        if (certain & (rig.moves != table[cells])).any():
+        known = (given == answers[rows]).all(axis=1) & (rig.moves >= 0)
+        if (known & (table[cells, rig.moves.clip(0)] == 0)).any():
             rig.faults.add(ACTIONS)
     return None

@@ -1,9 +1,11 @@
 """The built-in systems. They are registered just as a user's own would be."""
 
 from ..registration import register
-from . import aoi, aoii, two_rate, version_aoi
+from . import aoi, aoii, harq, power, two_rate, version_aoi
 
 register("TokenAoII-v0", aoii.aoii)
 register("TokenTwoRateAoI-v0", two_rate.two_rate)
 register("TokenAoI-v0", aoi.aoi)
 register("TokenVAoI-v0", version_aoi.version_aoi)
+register("TokenHARQ-v0", harq.harq)
+register("TokenPower-v0", power.power, b_max=8)

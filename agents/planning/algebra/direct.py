@@ -4,7 +4,7 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from token_envs.arrays import Bools, Floats, Ints
+from token_envs.arrays import Actions, Bools, Floats, Ints
 
 from .elimination import factorise, origins_of
 
@@ -13,7 +13,7 @@ class Algebra(Protocol):
     """What the planners need of an MDP.
 
     Attributes:
-        choices: Which actions each state allows: shape (2, system states, levels).
+        choices: Which actions each state allows: shape (actions, system states, levels).
         starts: Where each part begins, if the states form parts that never meet; else just 0.
         roughness: The accuracy that is worth asking of a first correction.
     """
@@ -30,7 +30,7 @@ class Algebra(Protocol):
         """
 
     def correction(
-        self, policy: Bools, residual: Floats, leak: float, accuracy: float
+        self, policy: Actions, residual: Floats, leak: float, accuracy: float
     ) -> Floats | None:
         """Solve (I − (1 − leak) P) x + g = residual for x, with any constant g in each part.
 
@@ -39,7 +39,7 @@ class Algebra(Protocol):
 
 
 class Direct:
-    """An `Algebra` for a matrix that holds the idle rows and then the update rows."""
+    """An `Algebra` for a matrix that holds one block of rows for each action."""
 
     roughness = 0.0
 
@@ -51,12 +51,12 @@ class Direct:
 
     def changes(self, values: Floats) -> tuple[Floats, Floats]:
         steps = differences(self.matrix, self._rows % self.size, values.reshape(2, -1))
-        sums: Any = [np.bincount(self._rows, x, 2 * self.size) for x in (steps, abs(steps))]
+        sums: Any = [np.bincount(self._rows, x, self.choices.size) for x in (steps, abs(steps))]
         return sums[0].reshape(self.choices.shape), sums[1].reshape(self.choices.shape)
 
-    def correction(self, policy: Bools, residual: Floats, leak: float, accuracy: float) -> Floats:
+    def correction(self, policy: Actions, residual: Floats, leak: float, accuracy: float) -> Floats:
         if self._factors[0] != (key := (policy.tobytes(), leak)):
-            chain = self.matrix[np.arange(self.size) + self.size * policy.ravel()]
+            chain = self.matrix[np.arange(self.size) + self.size * policy.ravel().astype(np.int64)]
             self._factors = key, factorise((1 - leak) * chain, np.full(self.size, leak), 1e-4)
         solve, right = self._factors[1].solve, residual.ravel()
         # A solve is swamped by the constant g / leak until g is known and taken out.

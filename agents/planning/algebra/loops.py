@@ -25,11 +25,12 @@ class Loops(NamedTuple):
     scales: Floats
 
 
-def solved_loops(mdp: Mdp, stays: Floats, policy: Any, leak: Any, accuracy: float) -> Loops | None:
+def solved_loops(mdp: Mdp, stays: Floats, chances: Any, leak: Any, accuracy: float) -> Loops | None:
     """`stays` is by system state and action, and `leak` may be by state. None if LU falls short."""
+    policy = chances.swapaxes(0, 1)
     blocks, kinds, levels = np.full(len(stays), -1), dict[bytes, int](), mdp.shape[1]
     leak = np.broadcast_to(leak, (len(stays), levels if np.ndim(leak) else 1))
-    for state in np.flatnonzero(stays[:, 0] + stays[:, 1]).tolist():
+    for state in np.flatnonzero(stays.any(axis=1)).tolist():
         key = b"".join(table[state].tobytes() for table in (stays, mdp.patterns, policy, leak))
         blocks[state] = kinds.setdefault(key, len(kinds))
     if not kinds:
@@ -37,10 +38,10 @@ def solved_loops(mdp: Mdp, stays: Floats, policy: Any, leak: Any, accuracy: floa
         return Loops(blocks, np.zeros(1, np.int64), nothing, nothing, np.zeros(0), np.zeros((0, 0)))
 
     states, size = np.unique(blocks, return_index=True)[1][-len(kinds) :], len(kinds) * levels
-    taken = np.stack([1 - policy[states], policy[states]], axis=1) * (1 - leak[states, None])
+    taken = policy[states] * (1 - leak[states, None])
     exits = leak[states] + (taken * (1 - stays[states, :, None])).sum(axis=1)
-    chances = mdp.chances[mdp.patterns[states], None, :, None]
-    flows = (taken * stays[states, :, None])[:, :, None] * chances
+    refills = mdp.refills[mdp.patterns[states], None, :, None]
+    flows = (taken * stays[states, :, None])[:, :, None] * refills
     rows = np.broadcast_to(np.arange(size).reshape(-1, 1, 1, levels), flows.shape)
     columns = rows[..., :1] + mdp.moves[mdp.patterns[states]]
     kept = (flows > 0) & (rows != columns)

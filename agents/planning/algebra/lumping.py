@@ -27,20 +27,19 @@ class Lumped:
     """
 
     def __init__(
-        self, mdp: Mdp, policy: Floats, visits: Floats, mass: Floats, inside: Floats, leak: float
+        self, mdp: Mdp, chances: Floats, visits: Floats, mass: Floats, inside: Floats, leak: float
     ) -> None:
         self.mass, self.even, self.leak = mass, inside / inside.sum(), max(leak, MIN_LEAK)
         self.weights, levels = self.even.sum(axis=0), mdp.shape[1]
         longest = max((bucket.capacity + 1 for bucket in mdp.model.buckets), default=1)
         coupled = levels * levels / longest <= MAX_FILL
         # I − P of the lumped chain, with each row scaled by its visits.
-        flows = np.zeros((len(mdp.moves), 2, levels))
-        for pattern in range(len(flows)):
-            here = 1.0 * (mdp.patterns == pattern)
-            flows[pattern, 1] = np.einsum("s,sl,sl->l", here, visits, policy)
-            flows[pattern, 0] = (here @ visits - flows[pattern, 1]).clip(0)
+        flows = np.zeros((len(mdp.moves), mdp.actions, levels))
+        members = np.split(np.argsort(mdp.patterns), np.bincount(mdp.patterns).cumsum()[:-1])
+        for pattern, states in enumerate(members):
+            flows[pattern] = np.einsum("sl,asl->al", visits[states], chances[:, states])
         time = flows.sum(axis=(0, 1))
-        moved = (flows[:, :, None] * mdp.chances[:, None, :, None]).reshape(-1, levels)
+        moved = (flows[:, :, None] * mdp.refills[:, None, :, None]).reshape(-1, levels)
         targets, own = mdp.moves.reshape(-1, levels).view(np.int32), np.arange(levels, dtype="i4")
         moved[targets == own] = 0
         data = np.vstack(

@@ -4,7 +4,8 @@ Each takes the system's sparse rows and the buckets' moves, and treats all the l
 system state together. A move shifts nearly every level by the same offset, so it runs as one
 vector operation, and the few levels at a full bucket are put right afterwards.
 
-A row is numbered `2 * state + action`, and a move `(2 * pattern + action) * outcomes + outcome`.
+With n actions, a row is numbered `n * state + action`, and a move
+`(n * pattern + action) * outcomes + outcome`.
 `Sweeps` explains the arguments. They are plain tuples, which reach compiled code the fastest.
 """
 
@@ -12,7 +13,7 @@ from typing import Any
 
 import numpy as np
 
-from token_envs.arrays import Bools, Floats, Ints
+from token_envs.arrays import Actions, Floats, Ints
 
 from . import vector_twins as twins
 from .deferred import Deferred
@@ -26,7 +27,7 @@ def backward(
     moves: Any,
     loops: Any,
     order: Ints,
-    policy: Bools,
+    policy: Actions,
     discount: float,
     stage: Floats,
     work: Floats,
@@ -38,31 +39,30 @@ def backward(
     bounds, sources, probabilities, patterns, chances, slots, leads, spare = rows
     offsets, odd_bounds, odd_levels, odd_targets, _ = moves
     blocks, step_bounds, targets, origins, weights, scales = loops
-    levels, outcomes = work.shape[1], chances.shape[1]
+    levels, outcomes, count = work.shape[1], chances.shape[1], (bounds.size - 1) // patterns.size
     padded = spare[:3].ravel()  # a shift past either end reads zeros
     mixed = padded[levels : 2 * levels]
     for state in order:
         pattern, block = patterns[state], blocks[state]
-        for row in range(2 * state, 2 * state + 2):
-            if not leads[row]:
-                continue
-            for entry in range(bounds[row], bounds[row + 1]):
+        for action in range(count):
+            row = count * state + action
+            out = spare[slots[row]]
+            for entry in range(bounds[row], bounds[row + 1] if leads[row] else 0):
                 _add(mixed, probabilities[entry], work[sources[entry]], entry == bounds[row])
-            for outcome in range(outcomes):
-                move, chance = (
-                    (2 * pattern + row % 2) * outcomes + outcome,
+            for outcome in range(outcomes if leads[row] else 0):
+                move = (count * pattern + action) * outcomes + outcome
+                shifted = padded[levels + offsets[move] : 2 * levels + offsets[move]]
+                odd, chance = (
+                    slice(odd_bounds[move], odd_bounds[move + 1]),
                     chances[pattern, outcome],
                 )
-                shifted = padded[levels + offsets[move] : 2 * levels + offsets[move]]
-                odd, out = slice(odd_bounds[move], odd_bounds[move + 1]), spare[slots[row]]
                 _add(out, chance, shifted, outcome == 0)
                 _redirect(out, chance, shifted, mixed, odd_levels[odd], odd_targets[odd])
-        expected = spare[slots[2 * state]], spare[slots[2 * state + 1]]
-        _choose(work[state], stage[state % len(stage)], discount, policy[state], expected)
+            _choose(work[state], stage[state % len(stage)], discount, out, policy[state], action)
         if block >= 0:
             steps = slice(step_bounds[block], step_bounds[block + 1])
             _substitute(work[state], targets[steps], origins[steps], weights[steps], 1)
-            _share(work[state], work[state], scales[block], 0.0, True)
+            _share(work[state], work[state], scales[block], True)
 
 
 @deferred.outer
@@ -71,24 +71,25 @@ def forward(rows: Any, moves: Any, loops: Any, order: Ints, policy: Floats, work
     bounds, sources, probabilities, patterns, chances, slots, leads, spare = rows
     offsets, odd_bounds, odd_levels, odd_targets, _ = moves
     blocks, step_bounds, targets, origins, weights, scales = loops
-    levels, outcomes = work.shape[1], chances.shape[1]
+    levels, outcomes, count = work.shape[1], chances.shape[1], (bounds.size - 1) // patterns.size
     padded, usual, empty = spare[:3].ravel(), spare[3], np.ones(len(spare), np.bool_)
     moved = padded[levels : 2 * levels]
     for state in order[::-1]:
         pattern, block = patterns[state], blocks[state]
         if block >= 0:
             steps = slice(step_bounds[block], step_bounds[block + 1])
-            _share(work[state], work[state], scales[block], 0.0, True)
+            _share(work[state], work[state], scales[block], True)
             _substitute(work[state], origins[steps], targets[steps], weights[steps], -1)
-        for row in range(2 * state, 2 * state + 2):
+        for action in range(count):
+            row = count * state + action
             taken = spare[slots[row]]
-            _share(taken, work[state], policy[state], 1.0 - row % 2, empty[slots[row]])
+            _share(taken, work[state], policy[action, state], empty[slots[row]])
             empty[slots[row]] = leads[row]
             if not leads[row]:
                 continue
             _add(moved, 0.0, spare[0], True)
             for outcome in range(outcomes):
-                move = (2 * pattern + row % 2) * outcomes + outcome
+                move = (count * pattern + action) * outcomes + outcome
                 odd = slice(odd_bounds[move], odd_bounds[move + 1])
                 _add(usual, chances[pattern, outcome], taken, True)
                 _divert(moved, usual, odd_levels[odd], odd_targets[odd])
@@ -104,15 +105,15 @@ def changes(
     """Add to `change` and `size` as `Algebra.changes` says, in some of the system's states."""
     bounds, successors, probabilities, patterns, chances = rows
     offsets, odd_bounds, odd_levels, odd_targets, usual = moves
-    levels, outcomes = values.shape[2], chances.shape[1]
+    levels, outcomes, count = values.shape[2], chances.shape[1], len(change)
     for state in states:
         pattern, here = patterns[state], (values[0, state], values[1, state])
-        for action in range(2):
-            sums, row = (change[action, state], size[action, state]), 2 * state + action
+        for action in range(count):
+            sums, row = (change[action, state], size[action, state]), count * state + action
             for entry in range(bounds[row], bounds[row + 1]):
                 there = values[0, successors[entry]], values[1, successors[entry]]
                 for outcome in range(outcomes):
-                    move = (2 * pattern + action) * outcomes + outcome
+                    move = (count * pattern + action) * outcomes + outcome
                     chance, shift = probabilities[entry] * chances[pattern, outcome], offsets[move]
                     a = slice(max(-shift, 0), levels - max(shift, 0))
                     b = slice(max(shift, 0), levels - max(-shift, 0))
@@ -125,23 +126,23 @@ def changes(
 def edges(rows: Any, moves: Any, policy: Floats, starts: Any, targets: Any, seen: Any) -> None:
     """The graph of a policy's chain in compressed sparse row form, with no edge twice."""
     bounds, successors, _, patterns, chances = rows
-    (states, levels), count = policy.shape, 0
+    (count, states, levels), found = policy.shape, 0
     for state in range(states):
         pattern = patterns[state]
         for level in range(levels):
             origin = state * levels + level
-            for action in range(2):
-                if policy[state, level] == 1 - action:
+            for action in range(count):
+                if policy[action, state, level] == 0:
                     continue
-                first, last = bounds[2 * state + action], bounds[2 * state + action + 1]
+                first, last = bounds[count * state + action], bounds[count * state + action + 1]
                 for outcome in range(chances.shape[1]):
                     moved = moves[pattern, action, outcome, level]
                     for entry in range(first, last if chances[pattern, outcome] > 0 else first):
                         target = np.uint64(successors[np.uint64(entry)] * levels + moved)
                         if seen[target] != origin:
-                            seen[target], targets[np.uint64(count)] = origin, target
-                            count += 1
-            starts[origin + 1] = count
+                            seen[target], targets[np.uint64(found)] = origin, target
+                            found += 1
+            starts[origin + 1] = found
 
 
 deferred.inner()(edges)  # too slow to run before it is compiled
@@ -158,17 +159,19 @@ def _add(out: Floats, weight: float, source: Floats, overwrite: bool) -> None:
 
 
 @deferred.inner(twins.share)
-def _share(out: Floats, source: Floats, factors: Floats, origin: float, overwrite: bool) -> None:
+def _share(out: Floats, source: Floats, factors: Floats, overwrite: bool) -> None:
     for i in range(out.size):
-        out[i] = (0.0 if overwrite else out[i]) + source[i] * abs(factors[i] - origin)
+        out[i] = (0.0 if overwrite else out[i]) + source[i] * factors[i]
 
 
 @deferred.inner(twins.choose)
-def _choose(out: Floats, paid: Floats, discount: float, sends: Bools, expected: Any) -> None:
-    idle, update = expected
+def _choose(
+    out: Floats, paid: Floats, discount: float, expected: Floats, policy: Actions, action: int
+) -> None:
+    """Action 0 fills every level, and each later one takes over those where it is chosen."""
     for i in range(out.size):
-        idling, updating = idle[i], update[i]
-        out[i] = paid[i] + discount * (updating if sends[i] else idling)
+        old, new = out[i], paid[i] + discount * expected[i]
+        out[i] = new if (policy[i] == action) | (action == 0) else old
 
 
 @deferred.inner(twins.redirect)

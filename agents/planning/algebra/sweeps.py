@@ -14,7 +14,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import sparse
 
-from token_envs.arrays import Bools, Floats, Ints
+from token_envs.arrays import Actions, Bools, Floats, Ints
 
 from ...support.threads import side_by_side
 from . import sweep_kernels as kernels
@@ -28,7 +28,7 @@ MAX_SETTLING = 60
 # Slots. In a chain that takes longer to settle, a small residual does not mean a small error.
 TOO_SLOW = 1e8
 WORTH_THREADS = 500_000  # states
-OWN_SLOTS = 4, 5  # the rows of `spare` before them are the kernels' scratch space
+OWN_SLOT = 4  # of `spare`. The rows before it are the kernels' scratch space
 
 
 class Need(NamedTuple):
@@ -58,22 +58,25 @@ class Sweeps:
         rows, (states, levels), ages = mdp.transitions, mdp.shape, mdp.model.system.ages
         self.order = np.argsort(-ages, kind="stable")
         owners, successors = origins_of(rows), rows.indices.astype(np.int64)
+        origins = owners // mdp.actions
         # With one bucket, steps are cheap and ties are common. With more, loops do not pay.
         single = len(mdp.model.buckets) == 1
-        self.roughness, loop = 1e-5 if single else 0.005, (successors == owners // 2) & single
-        self.stays: Any = np.bincount(owners, rows.data * loop, 2 * states).reshape(states, 2)
-        back = (ages[successors] <= ages[owners // 2]) & ~loop
+        self.roughness, loop = 1e-5 if single else 0.005, (successors == origins) & single
+        self.stays: Any = np.bincount(owners, rows.data * loop, mdp.cost.size).reshape(states, -1)
+        back = (ages[successors] <= ages[origins]) & ~loop
         self.anchors = np.union1d(successors[back], self.order[-1:])
+        if mdp.restart:
+            self.anchors = np.union1d(self.anchors, np.flatnonzero(mdp.model.system.start))
         self.work = np.zeros((states + self.anchors.size + 1, levels))
         sources = np.where(back, states + self.anchors.searchsorted(successors), successors)
         sources[loop] = len(self.work) - 1
-        bounds, rest = rows.indptr.astype(np.int64), (rows.data, mdp.patterns, mdp.chances)
+        bounds, rest = rows.indptr.astype(np.int64), (rows.data, mdp.patterns, mdp.refills)
         slots, leads = self._shared(bounds, sources, np.bincount(owners, ~back) == 0)
-        self._spare = np.zeros((max(slots.max(), OWN_SLOTS[-1]) + 1, levels))
+        self._spare = np.zeros((slots.max() + 1, levels))
         self._plain_rows = bounds, successors, *rest
         self._rows = bounds, sources, *rest, slots, leads, self._spare
         self._moves = _as_shifts(mdp.moves.reshape(-1, levels))
-        self._lumped: tuple[Bools, Lumped] | None = None
+        self._lumped: tuple[Actions, Lumped] | None = None
 
     def changes(self, values: Floats) -> tuple[Floats, Floats]:
         change, size = np.zeros(self.choices.shape), np.zeros(self.choices.shape)
@@ -83,13 +86,18 @@ class Sweeps:
 
         large = self.mdp.size >= WORTH_THREADS
         side_by_side(fill, np.array_split(self.order, 8 if large else 1), worth_it=large)
+        if restart := self.mdp.restart:
+            home = values[..., 0] @ self.mdp.model.system.start
+            step = restart * ((home[0] - values[0]) + (home[1] - values[1]))
+            change += step
+            size += abs(step) + restart * abs(home[0])
         return change, size
 
     def correction(
-        self, policy: Bools, residual: Floats, leak: float, accuracy: float
+        self, policy: Actions, residual: Floats, leak: float, accuracy: float
     ) -> Floats | None:
-        (states, levels), work = policy.shape, self.work
-        if (solved := solved_loops(self.mdp, self.stays, policy, leak, 1e-3)) is None:
+        (states, levels), work, chances = policy.shape, self.work, self.mdp.chances(policy, bool)
+        if (solved := solved_loops(self.mdp, self.stays, chances, leak, 1e-3)) is None:
             return None
         loops = tuple(solved)
         everywhere = np.ones((self.anchors.size, levels))
@@ -97,12 +105,12 @@ class Sweeps:
         stale, old = np.clip(150, 0.02 * levels, 0.3 * levels), self._lumped
         if (
             not old
-            or old[1].leak > 1000 * max(leak, 1e-9)
+            or old[1].leak > 1000 * max(leak + self.mdp.restart, 1e-9)
             or np.count_nonzero(old[0] != policy) > stale
         ):
             self._lumped = old = (
                 policy,
-                self._lump(policy.astype(np.float64), loops, everywhere, leak),
+                self._lump(chances.astype(np.float64), loops, everywhere, leak),
             )
         fixed = self._rows, self._moves, loops, self.order, policy, 1 - leak
         work[-1], self._spare[:3] = 0, 0
@@ -127,12 +135,12 @@ class Sweeps:
         """Where a policy's chain can go."""
         if not kernels.deferred.compiled:
             return self.mdp.chain(policy)
-        starts, seen = np.zeros(policy.size + 1, np.int32), np.full(policy.size, -1, np.int32)
+        starts, seen = np.zeros(self.mdp.size + 1, np.int32), np.full(self.mdp.size, -1, np.int32)
         # Pages of this upper bound that are never written are never given memory.
         targets = np.empty(self.mdp.transitions.nnz * self.mdp.moves[0, 0].size, np.int32)
         kernels.edges(self._plain_rows, self.mdp.moves, policy, starts, targets, seen)
         ones = np.broadcast_to(1.0, starts[-1])
-        return sparse.csr_array((ones, targets[: starts[-1]], starts), (policy.size,) * 2)
+        return sparse.csr_array((ones, targets[: starts[-1]], starts), (self.mdp.size,) * 2)
 
     def stationary(self, policy: Floats, inside: Bools, need: Need) -> Floats | None:
         """The share of time in each state of one closed class, or None if `need` is not met."""
@@ -141,11 +149,13 @@ class Sweeps:
         if solved is None or not weights.any():
             return None
         loops, even = tuple(solved), weights.ravel() / weights.sum()
+        spread = even.reshape(weights.shape).copy()
+        spread[:, 0] -= self.mdp.restart * self.mdp.model.system.start[self.anchors]
 
         # The transpose of the system in `correction`, kept to the one class.
         def apply(y: Floats) -> Floats:
             visits, returns = self._carry(policy, loops, y)
-            return np.asarray(y - returns.ravel() + even * visits.sum())
+            return np.asarray(y - returns.ravel() + spread.ravel() * visits.sum())
 
         lumped = self._lump(policy, loops, weights, 0.0)
         if lumped.settling_time() > TOO_SLOW:
@@ -154,7 +164,7 @@ class Sweeps:
         for _ in range(4):
             y += gmres(apply, lumped.masses, residual, goal / 2)[0]
             residual = even - apply(y)
-            shares = self.work[: len(policy)].clip(0)
+            shares = self.work[: len(self.order)].clip(0)
             errors = abs(self._carry(policy, loops, lumped.masses(residual))[0])
             error, total = (float((x * need.stakes).sum()) for x in (errors, shares))
             allowed = need.tolerance + max(min(2e-8 * total, 2e-7), 1e-9 * total)
@@ -171,7 +181,7 @@ class Sweeps:
         self.work[:], self._spare[:3] = 0, 0
         self.work[self.anchors] = mass.reshape(self.anchors.size, -1)
         kernels.forward(self._rows, self._moves, loops, self.order, policy, self.work)
-        return self.work[: len(policy)], self.work[len(policy) : -1]
+        return self.work[: len(self.order)], self.work[len(self.order) : -1]
 
     def _lump(self, policy: Floats, loops: Any, inside: Floats, leak: float) -> Lumped:
         # The lumped drift is a small difference of flows, so it needs the anchors' true weights.
@@ -183,18 +193,18 @@ class Sweeps:
                 break
             if step + 1 < MAX_SETTLING:  # damped, in case the chain is periodic
                 mass = 0.8 * landed + 0.2 * mass
-        return Lumped(self.mdp, policy, visits, mass, inside, leak)
+        return Lumped(self.mdp, policy, visits, mass, inside, leak + self.mdp.restart)
 
     def _shared(self, bounds: Ints, sources: Ints, resets: Bools) -> tuple[Ints, Bools]:
         """Rows that reset alike share one slot for their expected value, which the first fills."""
-        slots, leads = np.resize(OWN_SLOTS, resets.size), np.ones(resets.size, np.bool_)
-        kinds: dict[Any, list[int]] = {}
-        rows = (2 * self.order[:, None] + np.arange(2)).ravel()
+        slots, leads = np.full(resets.size, OWN_SLOT), np.ones(resets.size, np.bool_)
+        kinds, count = dict[Any, list[int]](), self.mdp.actions
+        rows = (count * self.order[:, None] + np.arange(count)).ravel()
         for row in rows[resets[rows]].tolist():
             entries = slice(bounds[row], bounds[row + 1])
             data = sources[entries].tobytes(), self.mdp.transitions.data[entries].tobytes()
-            kinds.setdefault((row % 2, self.mdp.patterns[row // 2], *data), []).append(row)
-        for slot, alike in enumerate((k for k in kinds.values() if k[1:]), OWN_SLOTS[-1] + 1):
+            kinds.setdefault((row % count, self.mdp.patterns[row // count], *data), []).append(row)
+        for slot, alike in enumerate((k for k in kinds.values() if k[1:]), OWN_SLOT + 1):
             slots[alike], leads[alike[1:]] = slot, False
         return slots, leads
 

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from token_envs.arrays import Bools, Floats
+from token_envs.arrays import Actions, Floats
 
 
 def add(out: Floats, weight: float, source: Floats, overwrite: bool) -> None:
@@ -14,12 +14,14 @@ def add(out: Floats, weight: float, source: Floats, overwrite: bool) -> None:
         out += weight * source
 
 
-def share(out: Floats, source: Floats, factors: Floats, origin: float, overwrite: bool) -> None:
-    np.add(0.0 if overwrite else out, source * abs(factors - origin), out)
+def share(out: Floats, source: Floats, factors: Floats, overwrite: bool) -> None:
+    np.add(0.0 if overwrite else out, source * factors, out)
 
 
-def choose(out: Floats, paid: Floats, discount: float, sends: Bools, expected: Any) -> None:
-    np.add(paid, discount * np.where(sends, expected[1], expected[0]), out)
+def choose(
+    out: Floats, paid: Floats, discount: float, expected: Floats, policy: Actions, action: int
+) -> None:
+    np.add(paid, discount * expected, out, where=action == 0 or policy == action)
 
 
 def redirect(

@@ -1,6 +1,7 @@
 """The paper's mixture of four policies, for two budgets that both bind."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 from scipy.optimize import brentq
@@ -38,7 +39,9 @@ class FourPolicyMixture(Outcome):
     weights: tuple[float, ...]
 
 
-def four_policy_mixture(dual: Lagrangian, multipliers: Floats, gamma: float) -> FourPolicyMixture:
+def four_policy_mixture(
+    dual: Lagrangian, multipliers: Floats, gamma: float, origin: dict[str, Any]
+) -> FourPolicyMixture:
     corners = [_corner(dual, multipliers, np.array(signs), gamma) for signs in SIGNS]
     excess = np.array([corner.excess for corner in corners]).reshape(2, 2, 2)
 
@@ -56,7 +59,7 @@ def four_policy_mixture(dual: Lagrangian, multipliers: Floats, gamma: float) -> 
         **vars(summarise(dual.system, shares)),
         gamma=gamma,
         rho=(rho_0, rho_1(rho_0)),
-        policies=tuple(as_policy(dual.mdp, corner.chances) for corner in corners),
+        policies=tuple(replace(as_policy(dual.mdp, c.chances), origin=origin) for c in corners),
         weights=tuple(weights(rho_0).tolist()),
     )
 

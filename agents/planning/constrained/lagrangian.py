@@ -9,12 +9,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from token_envs.arrays import Floats
+from token_envs.arrays import Actions, Floats
 from token_envs.model import Model
 
 from ..algebra.direct import Direct
 from ..algebra.mdp import Mdp
-from ..bracket import Costs, Start
+from ..bracket import Costs, Start, last
 from ..outcome import long_run, occupation
 from ..plan import Plan, below
 from ..search import planner_for, search
@@ -44,7 +44,7 @@ class Lagrangian:
     """Solves the problem at given prices, and remembers what it has seen.
 
     Attributes:
-        candidates: The policies met so far, starting with "never", which is always feasible.
+        candidates: The policies met so far, starting with "never".
         multipliers, plan: The best point of the dual so far. `plan.lower_bound` is its value.
     """
 
@@ -58,19 +58,13 @@ class Lagrangian:
         self.mdp, self.system, self.watch = Mdp(model), model.system, watch
         self.costs, self.excess = Costs(model.system.cost), model.system.excess
         self._algebra = Direct(self.mdp.matrix, self.mdp.choices)
-        self._planner, self._limit, self._start = (
-            planner_for(method),
-            limit,
-            Start(self.mdp.allowed),
-        )
-        never = np.zeros(self.mdp.shape, np.bool_)
-        self.candidates = [self.measure(np.zeros(never.shape))]
-        self._by_policy, self._by_price = (
-            {never.tobytes(): self.candidates[0]},
-            dict[bytes, Candidate](),
-        )
+        self._planner, self._limit = planner_for(method), limit
+        self._start, never = Start(last(self.mdp.choices)), np.zeros(self.mdp.shape, np.uint8)
+        self.candidates = list[Candidate]()
+        self._by_policy, self._by_price = dict[bytes, Candidate](), dict[bytes, Candidate]()
+        self.adopt(never)
         self.multipliers = np.zeros(len(self.system.budgets))
-        self.plan = Plan(never, np.zeros(never.shape), np.zeros(never.shape), -np.inf, 0.0)
+        self.plan = Plan(never, np.zeros(0), np.zeros(0), -np.inf, 0.0)
         self.best_at(self.multipliers)
 
     @property
@@ -91,12 +85,21 @@ class Lagrangian:
             )
         return Candidate(chances, shares, cost, excess)
 
-    def bound_at(self, multipliers: Floats) -> Plan:
-        """Evaluate the dual, and keep the point if it is the best so far."""
-        cost = self.costs.table + np.tensordot(multipliers, self.excess, 1)
-        plan = search(
+    def adopt(self, policy: Actions) -> Candidate:
+        """Add a policy to the candidates, unless it is there."""
+        if (key := policy.tobytes()) not in self._by_policy:
+            self._by_policy[key] = self.measure(self.mdp.chances(policy))
+            self.candidates.append(self._by_policy[key])
+        return self._by_policy[key]
+
+    def plan_for(self, cost: Floats) -> Plan:
+        return search(
             self.mdp, self._algebra, cost, self._start, planner=self._planner, limit=self._limit
         )
+
+    def bound_at(self, multipliers: Floats) -> Plan:
+        """Evaluate the dual, and keep the point if it is the best so far."""
+        plan = self.plan_for(self.costs.table + np.tensordot(multipliers, self.excess, 1))
         if plan.lower_bound > self.plan.lower_bound:
             self.multipliers, self.plan, self._start = multipliers, plan, Start(plan.policy)
             if self.watch:
@@ -107,11 +110,7 @@ class Lagrangian:
         """A policy that is optimal at these prices. It joins the candidates."""
         price = multipliers.tobytes()
         if price not in self._by_price:
-            policy = self.bound_at(multipliers).policy
-            if policy.tobytes() not in self._by_policy:
-                self.candidates.append(self.measure(policy.astype(np.float64)))
-                self._by_policy[policy.tobytes()] = self.candidates[-1]
-            self._by_price[price] = self._by_policy[policy.tobytes()]
+            self._by_price[price] = self.adopt(self.bound_at(multipliers).policy)
         return self._by_price[price]
 
     def maximise_along(self, start: Floats, end: Floats) -> Floats:

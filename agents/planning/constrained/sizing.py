@@ -2,6 +2,7 @@
 
 import bisect
 import copy
+import math
 from dataclasses import dataclass, replace
 from functools import cache
 from typing import Any
@@ -68,9 +69,11 @@ def smallest_bucket(
             `policy` of any size so far, and the bracket from the bound to its cost.
     """
     within, model = checks.positive("within", within), model_of(env)
-    sizes = range(1, checks.integer("largest", largest, 1, MAX_STATES) + 1)
-    largest = bisect.bisect(sizes, False, key=lambda b: not fits(model.resized(b))) or 1
-    watch = watch_for(model.resized(1), time_limit)
+    least = math.ceil(model.system.spends.max(initial=1))
+    sizes = range(least + 1, checks.integer("largest", largest, least, MAX_STATES) + 1)
+    model = model.resized(least)
+    largest = least + bisect.bisect(sizes, False, key=lambda b: not fits(model.resized(b)))
+    watch = watch_for(model, time_limit)
 
     @cache
     def optima() -> tuple[float, float]:
@@ -86,7 +89,7 @@ def smallest_bucket(
         return Sizing(b_max, best.cost, bound, relative_gap(best.cost, bound))
 
     def smallest() -> Sizing:
-        low, high = 0, 1
+        low, high = least - 1, least
         while (found := sizing(high)).gap > within:
             if reason := _hopeless(model, found, high == largest, within, sizing):
                 raise ValueError(
@@ -105,7 +108,7 @@ def _without_buckets(model: Model) -> Model:
     """The constrained problem at the rates of the buckets, which steady refill may round down."""
     system = copy.copy(model.system)
     vars(system).pop("digest", None)
-    system.rates = np.array([bucket.rate for bucket in model.resized(1).buckets])
+    system.rates = np.array([bucket.rate for bucket in model.buckets])
     return replace(model, system=system).resized(None)
 
 
@@ -117,7 +120,7 @@ def _hopeless(model: Model, found: Sizing, last: bool, within: float, sizing: An
     if found.gap == np.inf:
         return "a gap to an optimum of zero has no meaning"
     if (
-        found.b_max >= STALLED
+        found.b_max >= STALLED * model.system.spends.max(initial=1)
         and found.gap - within > 1e-7 > sizing(found.b_max // 2).gap - found.gap
     ):
         return f"{gap}, and has stopped falling"

@@ -17,6 +17,7 @@ from ..linear_program import linear_program
 from ..outcome import summarise
 from ..solution import Solution, as_policy, certify, warn_of_cap, watch_for
 from ..watch import Watch
+from .feasibility import meet_budgets
 from .four_policies import FourPolicyMixture, four_policy_mixture
 from .lagrangian import Lagrangian
 from .mixing import Mixture, settle
@@ -43,7 +44,6 @@ class ConstrainedSolution(Solution):
     multipliers: tuple[float, ...]
     mixture: tuple[tuple[float, Policy], ...] = field(repr=False)
     triangles: Floats = field(repr=False)
-    _model: Model = field(repr=False)
 
     def four_policy_mixture(self, gamma: float = 0.1) -> FourPolicyMixture:
         """The paper's mixture, found by scaling the multipliers by 1 + `gamma`.
@@ -58,14 +58,17 @@ class ConstrainedSolution(Solution):
             ValueError: Unless there are two budgets and both bind.
             SolverError: If scaling does not find the four policies.
         """
-        gamma, system = checks.positive("gamma", gamma), self._model.system
-        binding = np.isclose(self.rates, system.rates, rtol=0, atol=1e-8) & (system.rates < 1)
+        gamma, system = checks.positive("gamma", gamma), self._chain.model.system
+        binding = np.isclose(self.rates, system.rates, rtol=0, atol=1e-8)
+        binding &= system.excess.max(axis=(1, 2)) > 0
         if len(system.budgets) != 2 or not binding.all() or min(self.multipliers) <= 0:
             raise ValueError(
                 f"the four-policy mixture needs two budgets that both bind, got rates {self.rates} "
                 f"of {tuple(system.rates.tolist())} at multipliers {self.multipliers}"
             )
-        return four_policy_mixture(Lagrangian(self._model), np.array(self.multipliers), gamma)
+        return four_policy_mixture(
+            Lagrangian(self._chain.model), np.array(self.multipliers), gamma, self.policy.origin
+        )
 
     def plot_triangles(self, path: PathLike) -> None:
         """Draw the triangles closing in on the multipliers.
@@ -101,7 +104,8 @@ def solve_constrained(
         What `solve` returns, with the `multipliers`, the `mixture` and the `triangles`.
 
     Raises:
-        ValueError: If `env` has no model, or the method does not suit the number of budgets.
+        ValueError: If `env` has no model, the method does not suit the number of budgets, or no
+            policy can meet them.
         SolverError: As for `solve`; and if no stationary policy reaches the optimum.
     """
     model = model_of(env).resized(None)
@@ -122,7 +126,7 @@ def watched_solution(
         if RARELY not in notes:
             certify(outcome.cost, dual.lower_bound, method)
         pairs = zip(mixture.weights.tolist(), mixture.candidates, strict=True)
-        return ConstrainedSolution(
+        solution = ConstrainedSolution(
             **vars(outcome),
             policy=as_policy(dual.mdp, policy.chances),
             lower_bound=min(outcome.cost, dual.lower_bound),
@@ -130,8 +134,8 @@ def watched_solution(
             multipliers=tuple(dual.multipliers.tolist()),
             mixture=tuple((weight, as_policy(dual.mdp, part.chances)) for weight, part in pairs),
             triangles=triangles,
-            _model=model,
-        ), notes
+        )
+        return solution._on(model, solution.policy.table), notes
 
     best, notes = watch.run(work, model.layout.size, progress)
     for note in notes:
@@ -162,6 +166,7 @@ def _searched(
 ) -> tuple[Lagrangian, Mixture, Floats]:
     """Each method gathers policies in its own way. Cutting planes add any that are missing."""
     dual, triangles = Lagrangian(model, method, limit, watch), np.zeros((0, 3, 2))
+    meet_budgets(dual)
     if method == "triangle_bisection":
         triangles = triangle_bisection(dual)
     elif method == "threshold":

@@ -6,7 +6,7 @@ below it. A *bridge*, which tosses coins, is then mixed in to join them.
 """
 
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -14,7 +14,7 @@ from token_envs.arrays import Floats
 
 from ...support.limits import SolverError
 from ..algebra.chains import classes, passing_visits
-from ..outcome import summarise
+from ..outcome import overspend, summarise
 from ..parts import Parts
 from .lagrangian import Candidate, Lagrangian
 from .mixing import Mixture, mix
@@ -46,8 +46,7 @@ def stationary(dual: Lagrangian, mixture: Mixture) -> tuple[Candidate, list[str]
     for joined, elsewhere, slack, notes in _attempts(dual, parts, mixture):
         if not joined.candidates:
             continue
-        time = joined.shares.sum(axis=1, keepdims=True)
-        chances = np.divide(joined.shares[:, 1:], time, out=elsewhere.copy(), where=time > 0)
+        chances = _normalised(joined.shares.T[..., None], elsewhere)
         policy = dual.measure(chances)
         if policy.cost > mixture.cost + 1.5 * slack or _overspends(dual, policy.shares):
             continue
@@ -66,7 +65,7 @@ def stationary(dual: Lagrangian, mixture: Mixture) -> tuple[Candidate, list[str]
 
 
 def _attempts(dual: Lagrangian, parts: Parts, mixture: Mixture) -> Iterator[Attempt]:
-    mdp, best = dual.mdp, dual.plan.policy.astype(np.float64)
+    best = dual.mdp.chances(dual.plan.policy)
     slack = dual.costs.tolerance(mixture.cost, NEARNESS)
     yield Attempt(mixture, best, slack)
     best = _routes(dual, mixture, best)
@@ -74,19 +73,21 @@ def _attempts(dual: Lagrangian, parts: Parts, mixture: Mixture) -> Iterator[Atte
 
     # Within the parts that are used, a bridge takes only actions that stay.
     used = np.isin(parts.nodes, parts.nodes[mixture.shares.any(axis=1)])[:, None]
-    idles, updates = parts.staying.reshape(2, *mdp.shape)
-    free, best = used & idles & updates, np.where(used & (idles != updates), updates, best)
-    coins = np.random.default_rng(0).uniform(0.05, 0.95, (6, *mdp.shape))
+    staying = used & parts.staying.reshape(best.shape)
+    best = _normalised(best * staying, _normalised(staying, best))
+    worth = np.where(staying, dual.plan.worth, np.inf)
+    coins = np.random.default_rng(0).uniform(0.05, 0.95, (6, *best.shape))
     for width in (0.01, 1, 100):
-        ties = free & (abs(dual.plan.advantages) <= width * slack)
-        bridges = [dual.measure(np.where(ties, coin, best)) for coin in (0.5, *coins)]
+        ties = staying & (worth <= worth.min(axis=0) + width * slack)
+        ties &= ties.sum(axis=0) > 1
+        bridges = [dual.measure(_normalised(ties * coin, best)) for coin in (1, *coins)]
         rebates = np.repeat([0, slack], [len(dual.candidates), len(bridges)])
         yield Attempt(mix(dual.candidates + bridges, rebates), bridges[0].chances, slack)
 
     # Any weight on a bridge over all states costs something, so the weight is set, not optimised.
-    bridge = dual.measure(np.where(free, 0.5, best))
+    bridge = dual.measure(_normalised(staying, best))
     loss = bridge.priced(dual.multipliers) - dual.plan.lower_bound
-    over, spare = bridge.excess > 0, -dual.candidates[0].excess
+    over, spare = bridge.excess > 0, -np.min([c.excess for c in dual.candidates], axis=0)
     affordable = 0.5 * np.min(spare[over] / bridge.excess[over], initial=1, where=spare[over] > 0)
     # The least weights may be too small for a probability near 1 to hold them.
     for price in (slack, *(mixture.cost - dual.costs.least) * NEARNESS * np.array([1, 3, 10])):
@@ -108,13 +109,19 @@ def _blend(old: Candidate, bridge: Candidate, weight: float) -> Candidate:
 
 def _routes(dual: Lagrangian, mixture: Mixture, elsewhere: Floats) -> Floats:
     """On the way to its recurrent states, each policy counts by its visits to a state."""
-    visits, updates = np.zeros((2, *elsewhere.shape))
+    visits = np.zeros(elsewhere.shape)
     for weight, candidate in zip(mixture.weights, mixture.candidates, strict=True):
         chain, start = dual.mdp.chain(candidate.chances), dual.system.start
         passing = weight * passing_visits(chain, start, classes(chain, start > 0)[1])[:, None]
-        visits, updates = visits + passing, updates + passing * candidate.chances
-    return np.asarray(np.divide(updates, visits, out=elsewhere.copy(), where=visits > 0))
+        visits += passing * candidate.chances
+    return _normalised(visits, elsewhere)
+
+
+def _normalised(weights: Any, elsewhere: Floats) -> Floats:
+    """Chances in proportion to `weights`, in the states that have any."""
+    totals = weights.sum(axis=0)
+    return np.asarray(np.divide(weights, totals, out=elsewhere.copy(), where=totals > 0))
 
 
 def _overspends(dual: Lagrangian, shares: Floats) -> bool:
-    return bool((summarise(dual.system, shares).rates > dual.system.rates + OVERSPEND).any())
+    return overspend(dual.system, summarise(dual.system, shares).rates, OVERSPEND) > 0

@@ -2,6 +2,7 @@
 
 import re
 import textwrap
+from collections.abc import Sequence
 from importlib import resources
 from pathlib import Path
 from string import Template
@@ -53,6 +54,8 @@ def _header(policy: Policy, prefix: str) -> str:
     arguments = dict(zip(layout.system_fields, names, strict=True))
     tables, decide = _lookup(policy, prefix, arguments)
     members, start, more_tables, refills = _buckets(layout, origin.get("rates", []), prefix)
+    if len(layout.actions) > 2:
+        tables.insert(0, _numbered(f"{prefix}_action", layout.actions))
     tracking, code, sensor_tables = _tracking(policy, prefix, arguments)
     members += tracking.members
     about = [f"System: {origin.get('env_id') or origin.get('rule', 'unregistered')}"]
@@ -63,6 +66,7 @@ def _header(policy: Policy, prefix: str) -> str:
         p=prefix,
         P=prefix.upper(),
         about="\n".join(map(_comment, about)),
+        returns=_returns(layout.actions),
         usage=Template(tracking.usage).substitute(p=prefix),
         members="\n".join(f"    {member};" for member in members or ["uint8_t unused"]),
         tables="\n\n".join(tables + more_tables + sensor_tables),
@@ -73,8 +77,19 @@ def _header(policy: Policy, prefix: str) -> str:
     )
 
 
+def _returns(actions: Sequence[str]) -> str:
+    if len(actions) == 2:
+        return "send an update if it returns 1"
+    return "take the action that it returns"
+
+
+def _numbered(prefix: str, labels: Sequence[str], suffix: str = "") -> str:
+    names = _distinct([f"{prefix}_{_identifier(label)}".upper() for label in labels])
+    return "\n".join(f"#define {name} {i}{suffix}" for i, name in enumerate(names))
+
+
 def _lookup(policy: Policy, prefix: str, arguments: dict[str, str]) -> tuple[list[str], list[str]]:
-    """Thresholds if they say it all, else one bit per state. Inputs are clamped to their range."""
+    """Thresholds if they say it all, else a few bits per state. Inputs are clamped to their range."""
     layout, lines, offsets = policy.layout, [], {}
     for k, field in enumerate(list(layout.fields)[: len(layout.units)]):
         offsets[field] = f"s->bucket[{k}]"
@@ -94,18 +109,28 @@ def _lookup(policy: Policy, prefix: str, arguments: dict[str, str]) -> tuple[lis
             stride *= len(layout.fields[field])
         return " + ".join(reversed(terms)) or "0"
 
-    if not layout.applies.all():
+    if not layout.applies.all() or any(
+        _by_action(layout, k) is None for k in range(len(layout.units))
+    ):
         lines.append(f"const uint32_t state = {index(layout.system_fields)};")
+    actions = policy.probabilities.argmax(axis=-1)
     if layout.age is not None:
-        by_age = np.moveaxis(policy.table, list(layout.fields).index(layout.age), -1)
+        by_age = np.moveaxis(actions, list(layout.fields).index(layout.age), -1)
         waits = (by_age == 0).sum(axis=-1)
         if np.array_equal(by_age, np.arange(by_age.shape[-1]) >= waits[..., None]):
             cell = index(field for field in layout.fields if field != layout.age)
             lines.append(f"const int send = {offsets[layout.age]} >= {prefix}_thresholds[{cell}];")
             return [_array(f"{prefix}_thresholds", waits)], lines
     lines.append(f"const uint32_t cell = {index(layout.fields)};")
-    lines.append(f"const int send = {_bit(f'{prefix}_table', 'cell')};")
-    return [_array(f"{prefix}_table", _bits(policy.table))], lines
+    width = next(bits for bits in (1, 2, 4, 8) if len(layout.actions) <= 2**bits)
+    lines.append(f"const int send = {_entry(f'{prefix}_table', 'cell', width)};")
+    return [_array(f"{prefix}_table", _packed(actions, width))], lines
+
+
+def _by_action(layout: Layout, bucket: int) -> Any:
+    """Each action's price, if that is the same wherever the action can be charged."""
+    prices, charged = layout.prices[bucket], layout.possible & layout.applies[bucket, :, None]
+    return prices.max(axis=0) if (prices == prices.max(axis=0))[charged].all() else None
 
 
 def _buckets(
@@ -120,17 +145,25 @@ def _buckets(
     )
     tables, lines = [], ["(void)s;"] * (not rates)
     for k, (unit, rate) in enumerate(zip(layout.units, rates, strict=True)):
-        rate, level = checks.probability("a bucket's rate", rate, zero=False), f"s->bucket[{k}]"
-        steps, gain = [f"if (send) {level} -= {unit}u;"], f"{round(rate * unit)}u"
-        if unit == 1 and rate < 1:
+        rate, level = checks.positive("a bucket's rate", rate), f"s->bucket[{k}]"
+        capacity, prices, name = layout.shape[k] - 1, _by_action(layout, k), f"{prefix}_prices_{k}"
+        if prices is not None and not np.ptp(prices[1:]):
+            steps = [f"if (send) {level} -= {prices[1]}u;"]
+        else:
+            tables.append(_array(name, layout.prices[k] if prices is None else prices))
+            row = f"state * {len(layout.actions)}u + " if prices is None else ""
+            steps = [f"{level} -= {name}[{row}(uint32_t)send];"]
+        whole, chance = divmod(rate, 1) if unit == 1 else (round(rate * unit), 0)
+        gain = f"{min(int(whole), capacity)}u"
+        if chance:
             steps += [f"s->random ^= s->random {shift};" for shift in ("<< 13", ">> 17", "<< 5")]
-            gain = f"s->random <= {int(rate * (2**32 - 1))}u"
+            drawn = f"s->random <= {int(chance * (2**32 - 1))}u"
+            gain = f"{gain} + ({drawn})" if whole else drawn
             members, start = [members[0], "uint32_t random"], ".random = 2463534242u"
-        capacity = layout.shape[k] - 1
         steps += [f"{level} += {gain};", f"if ({level} > {capacity}u) {level} = {capacity}u;"]
         if not layout.applies[k].all():
-            tables.append(_array(f"{prefix}_applies_{k}", _bits(layout.applies[k])))
-            condition = _bit(f"{prefix}_applies_{k}", "state")
+            tables.append(_array(f"{prefix}_applies_{k}", _packed(layout.applies[k])))
+            condition = _entry(f"{prefix}_applies_{k}", "state")
             steps = [f"if ({condition}) {{", *(f"    {step}" for step in steps), "}"]
         lines += steps
     return members, start, tables, lines
@@ -145,17 +178,19 @@ def _tracking(
     if sensor is not None or env_id == "TokenAoII-v0":
         tracking = c_tracking.INCORRECT
         extra = {"inputs": "uint32_t level", "level": "    s->level = level;"}
-    elif env_id in ("TokenAoI-v0", "TokenTwoRateAoI-v0"):
+    elif env_id in ("TokenAoI-v0", "TokenTwoRateAoI-v0", "TokenPower-v0"):
         tracking, extra = c_tracking.SINCE_DELIVERY, {"growth": "1"}
+    elif env_id == "TokenHARQ-v0":
+        tracking, extra = (
+            c_tracking.RETRANSMITTED,
+            {"most": str(policy.layout.fields["attempts"][-1])},
+        )
     elif env_id == "TokenVAoI-v0":
         tracking = c_tracking.SINCE_DELIVERY
         extra = {"inputs": ", int new_version", "growth": "new_version"}
 
     if sensor is not None and sensor["labels"] is not None:
-        names = _distinct(
-            [f"{prefix}_level_{_identifier(text)}".upper() for text in sensor["labels"]]
-        )
-        tables.append("\n".join(f"#define {name} {level}u" for level, name in enumerate(names)))
+        tables.append(_numbered(f"{prefix}_level", sensor["labels"], "u"))
     elif sensor is not None and sensor["edges"] is not None:
         edges = given_edges(sensor["edges"])
         tables.append(_array(f"{prefix}_edges", edges))
@@ -191,12 +226,15 @@ def _array(name: str, values: Any) -> str:
     return f"static const {kind} {name}[{flat.size}] = {{\n{body}\n}};"
 
 
-def _bits(table: Any) -> Any:
-    return np.packbits(np.ravel(table) > 0, bitorder="little")
+def _packed(table: Any, width: int = 1) -> Any:
+    """`width` bits to an entry."""
+    return np.packbits(np.ravel(table)[:, None] >> np.arange(width) & 1, bitorder="little")
 
 
-def _bit(array: str, index: str) -> str:
-    return f"({array}[{index} >> 3] >> ({index} & 7)) & 1"
+def _entry(array: str, index: str, width: int = 1) -> str:
+    each, scale = 8 // width, f" * {width}" * (width > 1)
+    byte = f"{array}[{index} >> {each.bit_length() - 1}]"
+    return f"({byte} >> ({index} & {each - 1}){scale}) & {2**width - 1}"
 
 
 def _identifier(text: object) -> str:

@@ -55,6 +55,28 @@ static inline void ${p}_ack(${p}_sender *s)
 }""",
 )
 
+# The same with retransmission, which delivers an update that is `earlier` slots old.
+RETRANSMITTED = Tracking(
+    ("uint32_t age", "uint32_t attempts", "uint32_t earlier"),
+    ("age", "attempts"),
+    ACK,
+    """\
+static inline int ${p}_step(${p}_sender *s)
+{
+    s->age += s->age < ${high}u;
+    const int action = ${p}_decide(s$fields);
+    s->earlier = action == 2 ? s->attempts : 0;
+    s->attempts = action && s->earlier != ${most}u ? s->earlier + 1 : 0;
+    return action;
+}
+
+static inline void ${p}_ack(${p}_sender *s)
+{
+    s->age = s->earlier < ${high}u ? s->earlier : ${high}u;
+    s->attempts = 0;
+}""",
+)
+
 UNKNOWN = Tracking(
     (),
     (),

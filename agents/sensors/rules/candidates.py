@@ -122,7 +122,7 @@ def _markov(chain: Floats, first: int, link: Link, rough: bool) -> Rule:
     with serial_blas():
         point = rough_point(mdp) if rough else None
         plan = Plan.at(point) if point else search(mdp, algebra_for(mdp), mdp.cost)
-    table = as_policy(mdp, plan.policy.astype(np.float64)).table
+    table = as_policy(mdp, plan.policy).table
     table = table[np.arange(real.capacity + 1) * planned.unit // real.unit]
     # A wrong level at age 0 cannot happen. Copying age 1 there keeps the table a threshold.
     wrong = ~np.eye(len(chain), dtype=np.bool_)

@@ -51,10 +51,10 @@ def test_compare_as_json(cli):
 
 
 def test_compare_without_buckets(cli):
-    code, out, _ = cli("compare", AOII, "--set", "b_max=none")
+    code, out, _ = cli("compare", AOII, "--set", "b_max=none", "--learner", "model_based")
     assert code == 0
     assert "5.051196" in out
-    assert "need buckets" in out
+    assert "model_based" in out
 
 
 @pytest.mark.parametrize(

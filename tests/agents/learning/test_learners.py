@@ -56,7 +56,6 @@ def test_learners_follow_step_and_keep_to_their_budget(name):
         ({"seed": -1}, "seed must be"),
         ({"recenzy": 2}, "did you mean 'recency'"),
         ({"step_power": 7}, "step_power must be"),
-        ({"env": gym.make(AOII, b_max=None)}, "needs buckets"),
     ],
 )
 def test_bad_arguments(arguments, message):

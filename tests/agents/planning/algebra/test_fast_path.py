@@ -34,7 +34,8 @@ def test_agrees_with_rvia_and_the_linear_program(system, b_max):
 @given(paper_systems, st.integers(0, 1000), st.sampled_from([(0, 1), (0, 1, 1, 1), (0, 0.4, 1)]))
 def test_evaluation_agrees_with_lu(system, seed, chances):
     mdp = Mdp(make(system, b_max=4).unwrapped.model)
-    policy = np.random.default_rng(seed).choice(chances, mdp.shape) * mdp.allowed * 1.0
+    policy = np.random.default_rng(seed).choice(chances, mdp.shape) * mdp.choices[1] * 1.0
+    policy = np.stack([1 - policy, policy])
     expected = chains.long_run(mdp.chain(policy), mdp.start.ravel())
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(paths, "SMALL", 0)
