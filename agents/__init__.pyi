@@ -2,6 +2,7 @@
 from .benchmarking.results import BenchmarkResults as BenchmarkResults
 from .benchmarking.runner import benchmark as benchmark
 from .experiments.comparison import compare as compare
+from .experiments.sweeping import sweep as sweep
 from .learning import train as train
 from .planning.constrained.sizing import smallest_bucket as smallest_bucket
 from .planning.constrained.solver import solve_constrained as solve_constrained

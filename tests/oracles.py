@@ -44,31 +44,69 @@ def trap_env(seed, **options):
     return TokenEnv(trap_system(seed, **options), b_max=1 + seed % 2, refill=refill)
 
 
+def wide_env(seed, b_max=3):
+    """Two to four actions. With no buckets the spends are real, and may be past meeting."""
+    draw = np.random.default_rng(seed)
+    size, count = int(draw.integers(2, 7)), int(draw.integers(2, 5))
+    rows = draw.random((count, size, size)) * (draw.random((count, size, size)) < 0.25)
+    rows += 0.2 * np.eye(size)[draw.integers(size, size=(count, size))]
+    if seed % 2:  # state 0 is always within reach
+        rows[:, :, 0] += 0.1
+    budgets = []
+    for _ in range(draw.integers(1, 3)):
+        shape = [(count,), (size, count)][draw.integers(2)]
+        spends = draw.integers(4, size=shape) * (np.arange(count) > 0)
+        spends = draw.uniform(-0.5, 2.5, shape) if b_max is None else spends
+        rate = draw.choice([0.25, 0.5, 1, 1.5, 2])
+        budgets.append(Budget(rate, draw.random(size) < 0.8, spends=spends))
+    system = System(
+        fields={"age": range(size)},
+        actions=count,
+        allowed=(draw.random((size, count)) < 0.8) | (np.arange(count) == 0),
+        transition=rows / rows.sum(axis=2, keepdims=True),
+        cost=draw.uniform(0, 10, (size, count)),
+        start=0,
+        budgets=budgets,
+    )
+    return TokenEnv(system, b_max=b_max, refill=["random", "random", "steady"][seed % 3])
+
+
+def discounted_values(env, discount):
+    """Plain value iteration: the total cost by state and action."""
+    data = to_matrices(env)
+    values = np.zeros(data.start.size)
+    for _ in range(int(30 / (1 - discount))):
+        worth = data.costs + discount * np.column_stack([p @ values for p in data.transitions])
+        values = worth.min(axis=1)
+    return np.where(data.masks, worth, np.inf)
+
+
 def multichain_optimum(env, connected=False):
     """The linear program of Hordijk and Kallenberg (1979): x is time spent, y the way there."""
     model, data = env.unwrapped.model, to_matrices(env)
-    size = data.start.size
-    leaving = sparse.hstack([sparse.eye_array(size)] * 2)
+    size, count = data.masks.shape
+    leaving = sparse.hstack([sparse.eye_array(size)] * count)
     balance = leaving - sparse.vstack(data.transitions).T
     budgets = {}
     if model.constrained:
         excess = data.excess.transpose(0, 2, 1).reshape(len(data.excess), -1)
         budgets = {"A_ub": np.hstack([excess, 0 * excess]), "b_ub": np.zeros(len(excess))}
     program = {
-        "c": np.concatenate([data.costs.T.ravel(), np.zeros(2 * size)]),
+        "c": np.concatenate([data.costs.T.ravel(), np.zeros(count * size)]),
         "A_eq": sparse.block_array([[balance, None], [leaving, balance]]),
         "b_eq": np.concatenate([np.zeros(size), data.start]),
         **budgets,
     }
     if connected:  # any x can be reached, and y would only cost digits
-        program["A_eq"] = sparse.vstack([balance, np.ones(2 * size)])
+        program["A_eq"] = sparse.vstack([balance, np.ones(count * size)])
         program |= {"c": data.costs.T.ravel(), "b_eq": np.eye(1, size + 1, size)[0]}
         program |= {"A_ub": excess} if budgets else {}
     options = {f"{side}_feasibility_tolerance": 1e-10 for side in ("primal", "dual")}
     for method in ("highs-ds", "highs-ipm"):
         if (result := linprog(**program, method=method, options=options)).success:
             return result.fun
-    raise AssertionError(result.message)
+    assert result.status == 2, result.message
+    return np.inf  # no policy is feasible
 
 
 def decimal_optimum(env):

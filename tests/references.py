@@ -2,6 +2,7 @@
 
 AOII, TWO_RATE = "TokenAoII-v0", "TokenTwoRateAoI-v0"
 AOI, VAOI = "TokenAoI-v0", "TokenVAoI-v0"
+HARQ, POWER = "TokenHARQ-v0", "TokenPower-v0"
 
 # id, parameters, policy, cost
 REFERENCES = [
@@ -74,4 +75,26 @@ REFERENCES = [
     (VAOI, {"b_max": 1}, "optimal", 3.422446),
     (VAOI, {"b_max": 5}, "optimal", 2.125117),
     (VAOI, {"refill": "steady"}, "optimal", 1.792466),
+    (HARQ, {}, "optimal", 4.376008),
+    (HARQ, {"b_max": None}, "optimal", 3.863979),
+    (HARQ, {"decay": 1}, "optimal", 4.782531),
+    (HARQ, {"decay": 1, "b_max": None}, "optimal", 4.0),
+    (HARQ, {"alpha": 0.1}, "optimal", 11.211682),
+    (HARQ, {"alpha": 0.1, "b_max": None}, "optimal", 9.357348),
+    (HARQ, {"alpha": 0.8, "p_e": 0.8}, "optimal", 3.16936),
+    (HARQ, {"alpha": 0.8, "p_e": 0.8, "b_max": None}, "optimal", 3.119493),
+    (HARQ, {"r_max": 1}, "optimal", 4.415401),
+    (HARQ, {"r_max": 1, "b_max": None}, "optimal", 3.864286),
+    (HARQ, {"b_max": 20}, "optimal", 3.908429),
+    (HARQ, {"refill": "steady"}, "optimal", 3.980164),
+    (POWER, {}, "optimal", 3.746139),
+    (POWER, {"b_max": None}, "optimal", 3.431086),
+    (POWER, {"alpha": 0.1}, "optimal", 9.737241),
+    (POWER, {"alpha": 0.1, "b_max": None}, "optimal", 9.034267),
+    (POWER, {"alpha": 1.5}, "optimal", 1.602787),
+    (POWER, {"alpha": 1.5, "b_max": None}, "optimal", 1.500788),
+    (POWER, {"flip": 0.5}, "optimal", 2.714421),
+    (POWER, {"flip": 0.5, "b_max": None}, "optimal", 2.595121),
+    (POWER, {"b_max": 20}, "optimal", 3.513825),
+    (POWER, {"refill": "steady"}, "optimal", 3.599338),
 ]

@@ -55,14 +55,18 @@ def successors(model, observation, action):
     levels = list(observation[:count])
     state = system.states.tolist().index(list(observation[count:]))
     active = [system.applies[bucket.budget, state] for bucket in model.buckets]
-    enough = [not on or c >= b.unit for on, c, b in zip(active, levels, model.buckets, strict=True)]
-    action = int(bool(action and all(enough) and system.can_update[state]))
+    prices = [b.unit * system.spends[b.budget, state].astype(int) for b in model.buckets]
+    enough = all(level >= price[action] for level, price in zip(levels, prices, strict=True))
+    action = action if enough and system.allowed[state, action] else 0
     options = []
-    for on, level, bucket in zip(active, levels, model.buckets, strict=True):
-        left = level - bucket.unit * action
-        filled = min(left + bucket.gain, bucket.size * bucket.unit)
-        options.append([(filled, bucket.chance), (left, 1 - bucket.chance)] if on else [(level, 1)])
-    row = slice(*system.rows.bounds[2 * state + action :][:2])
+    for on, level, price, bucket in zip(active, levels, prices, model.buckets, strict=True):
+        left, top = level - price[action] + bucket.base, bucket.size * bucket.unit
+        refills = [
+            (min(left + bucket.gain, top), bucket.chance),
+            (min(left, top), 1 - bucket.chance),
+        ]
+        options.append(refills if on else [(level, 1)])
+    row = slice(*system.rows.bounds[len(system.actions) * state + action :][:2])
     result = defaultdict(float)
     for to, chance in zip(system.rows.successors[row], system.rows.probabilities[row], strict=True):
         for refills in itertools.product(*options):
@@ -76,8 +80,10 @@ def naive_cost(model, table):
     observations = [tuple(o) for o in model.layout.observations().tolist()]
     index = {observation: i for i, observation in enumerate(observations)}
     chain, costs = np.zeros((len(index), len(index))), np.zeros(len(index))
-    for i, chance in enumerate(np.ravel(table)):
-        for action, weight in enumerate((1 - chance, chance)):
+    for i, chances in enumerate(np.reshape(table, (len(index), -1))):
+        for action, weight in enumerate(
+            chances if chances[1:].size else (1 - chances[0], *chances)
+        ):
             outcomes, cost = successors(model, observations[i], action)
             costs[i] += weight * cost
             for observation, probability in outcomes.items():

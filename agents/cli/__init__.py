@@ -21,7 +21,9 @@ app = typer.Typer(
 for command in (
     planning.solve,
     planning.size,
+    experiments.sweep,
     experiments.compare,
+    experiments.budgets,
     experiments.benchmark,
     experiments.reproduce,
     sensors.fit,

@@ -1,6 +1,7 @@
 """Subcommands that run experiments."""
 
 import sys
+from pathlib import Path
 from typing import Annotated, Any
 
 import typer
@@ -12,16 +13,19 @@ Steps = Annotated[
     str | None,
     typer.Option(metavar="N", help="Training steps, such as 1e5. By default each learner's own."),
 ]
+Jobs = Annotated[int, typer.Option(help="Local processes; -1 is one per core.")]
+Learners = Annotated[
+    list[str] | None, typer.Option(metavar="NAME", help="Train only this one. Repeatable.")
+]
+PaperId = Annotated[
+    str | None, typer.Argument(metavar="[ID]", help="By default, both of the paper's systems.")
+]
 
 
 def compare(
-    env_id: Annotated[
-        str | None, typer.Argument(metavar="[ID]", help="By default, both of the paper's systems.")
-    ] = None,
+    env_id: PaperId = None,
     settings: options.Settings = None,
-    learner: Annotated[
-        list[str] | None, typer.Option(metavar="NAME", help="Train only this one. Repeatable.")
-    ] = None,
+    learner: Learners = None,
     steps: Steps = None,
     seed: options.Seed = 0,
     plot: options.Plot = None,
@@ -58,6 +62,69 @@ def compare(
         style.save(comparison_figure(results), plot)
 
 
+def sweep(
+    env_id: options.Id,
+    over: Annotated[
+        list[str],
+        typer.Option(
+            metavar="NAME=VALUES",
+            help="Such as b_max=5,10,none or alpha=0.1:0.5:0.1; part lists by ';'. Repeatable.",
+        ),
+    ],
+    settings: options.Settings = None,
+    policy: Annotated[
+        list[str] | None, typer.Option(metavar="NAME", help="optimal, or a baseline. Repeatable.")
+    ] = None,
+    csv: Annotated[Path | None, typer.Option(metavar="FILE", help="Write the table.")] = None,
+    plot: options.Plot = None,
+    jobs: Jobs = -1,
+    as_json: options.Json = False,
+) -> None:
+    """Solve a system at every point of a grid of parameters."""
+    from ..experiments import sweeping
+    from ..support.loading import make
+
+    options.check_outputs(csv, plot)
+    options.reach_working_directory()
+    grid, fixed = options.grid(over), options.parameters(settings)
+    env = make(env_id, fixed | {name: values[0] for name, values in grid.items()})
+    found = sweeping.sweep(
+        env, grid, policies=options.names(policy) or (), jobs=jobs, progress=True
+    )
+    options.show(as_json, {"env_id": found.title, "rows": found.rows}, found)
+    if csv:
+        found.save(csv)
+    if plot:
+        found.plot(plot)
+
+
+def budgets(
+    out: options.Out,
+    env_id: PaperId = None,
+    settings: options.Settings = None,
+    learner: Learners = None,
+    steps: Steps = None,
+    seeds: Annotated[int, typer.Option(help="How many, from 0.")] = 5,
+    jobs: Jobs = -1,
+    as_json: options.Json = False,
+) -> None:
+    """Train the learners with buckets and with multipliers, and draw cost and overspending."""
+    from ..experiments.budgets import as_text, learn_both_ways
+    from ..experiments.budgets_plot import budgets_figure
+    from ..support import style
+    from ..support.files import write_csv
+
+    ids = [env_id] if env_id else PAPER_IDS
+    models = [options.environment(name, settings).unwrapped.model for name in ids]
+    out.mkdir(parents=True, exist_ok=True)
+    options.check_outputs(out / "budgets.csv", out / "budgets.png")
+    count = None if steps is None else options.value_of(steps)
+    rows = learn_both_ways(models, options.names(learner), count, seeds, jobs, progress=True)
+    write_csv(out / "budgets.csv", list(rows[0]), rows)
+    style.save(budgets_figure(rows), out / "budgets.png")
+    options.show(as_json, {"rows": rows}, f"{as_text(rows)}\nThe table and the figure are in {out}")
+
+
 def reproduce(
     out: options.Out,
     slots: Annotated[int, typer.Option(help="Slots in each simulated run.")] = 20_000,
@@ -85,7 +152,7 @@ def benchmark(
     settings: options.Settings = None,
     seeds: Annotated[str, typer.Option(help="How many, from 0; or a list such as 3,4,5.")] = "10",
     steps: Steps = None,
-    jobs: Annotated[int, typer.Option(help="Local processes; -1 is one per core.")] = -1,
+    jobs: Jobs = -1,
     scheduler: Annotated[
         str | None, typer.Option(metavar="ADDRESS", help="Run on this Dask scheduler instead.")
     ] = None,

@@ -27,6 +27,7 @@ Plot = Annotated[Path | None, typer.Option(metavar="FILE", help="Draw to a PNG, 
 
 Out = Annotated[Path, typer.Option(metavar="DIR", help="The folder to write to.")]
 
+MAX_RANGE = 10_000
 WORDS = {"none": None, "null": None, "true": True, "false": False}
 
 
@@ -51,6 +52,37 @@ def parameters(settings: Sequence[str] | None) -> dict[str, Any]:
             raise ValueError(f"--set takes NAME=VALUE, such as b_max=10, got {setting!r}")
         parsed[name.strip()] = value_of(text)
     return parsed
+
+
+def grid(axes: Sequence[str]) -> dict[str, Sequence[Any]]:
+    found: dict[str, Sequence[Any]] = {}
+    for axis in axes:
+        name, _, text = (part.strip() for part in axis.partition("="))
+        parts = [part for part in text.split(";" if ";" in text else ",") if part.strip()]
+        if not name or not parts or name in found:
+            raise ValueError(
+                f"--over takes each NAME=VALUES once, such as b_max=5,10,none, got {axis!r}"
+            )
+        found[name] = [value for part in parts for value in _values(part)]
+    return found
+
+
+def _values(text: str) -> Sequence[Any]:
+    """One value, or FIRST:LAST:STEP with both ends. The step is 1 unless it is given."""
+    if ":" not in text:
+        return [value_of(text)]
+    try:
+        first, last, step = map(Fraction, text.split(":") + ["1"] * (text.count(":") == 1))
+        count = (last - first) // step + 1
+    except (ValueError, ArithmeticError):
+        count = 0
+    if not 0 < count <= MAX_RANGE:
+        raise ValueError(
+            f"a range must be FIRST:LAST:STEP with 1 to {MAX_RANGE:,} values, such as "
+            f"0.1:0.5:0.1, got {text!r}"
+        )
+    kind = int if first.denominator == step.denominator == 1 else float
+    return [kind(first + k * step) for k in range(count)]
 
 
 def value_of(text: str) -> Any:

@@ -11,7 +11,7 @@ from matplotlib.ticker import MaxNLocator
 from ..support import style
 
 
-def sweep_figure(rows: Sequence[Mapping[str, Any]], x: str, labels: tuple[str, str]) -> Figure:
+def paper_figure(rows: Sequence[Mapping[str, Any]], x: str, labels: tuple[str, str]) -> Figure:
     figure = Figure((5, 3.7), layout="constrained")
     axes, handles = figure.subplots(), []
     for index, name in enumerate(dict.fromkeys(row["curve"] for row in rows)):

@@ -6,22 +6,20 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
 from token_envs import checks
 
-from ..planning.solver import optimum, quiet_solve
-from ..policies.baselines import baseline
-from ..scoring.evaluation import measure
+from ..planning.solver import optimum
 from ..scoring.simulation import simulate
 from ..support import style
 from ..support.files import PathLike, write_csv
 from ..support.loading import make
 from ..support.progress import progress_bar
 from ..support.stacks import model_of
-from .paper_plot import sweep_figure
+from .paper_plot import paper_figure
+from .sweeping import sweep
 
 FORMAT_VERSION = 1
+SAMPLED = ("simulated", "low", "high")
 AOII, TWO_RATE = "TokenAoII-v0", "TokenTwoRateAoI-v0"
 
 
@@ -33,7 +31,7 @@ class Curve:
 
 
 @dataclass(frozen=True)
-class Sweep:
+class Figure:
     """One figure. Every `marked`-th value is simulated too. `gap` subtracts the CMDP optimum."""
 
     name: str
@@ -54,8 +52,8 @@ CMDP = Curve("CMDP optimum", {"b_max": None})
 TOKENS = (CMDP, *(Curve(f"tokens, b_max = {b}", {"b_max": b}) for b in (5, 10, 20)))
 RIVALS = (*TOKENS, *(Curve(name, {"b_max": None}, name) for name in ("uniform", "random")))
 REQUESTS = tuple(Curve(f"q = {q}", {"q": q}) for q in (0.2, 0.5))
-SWEEPS = (
-    Sweep(
+FIGURES = (
+    Figure(
         "figure1_aoii_alpha",
         AOII,
         "alpha",
@@ -64,7 +62,7 @@ SWEEPS = (
         TOKENS,
         (r"update rate $\alpha$", "average AoII (slots)"),
     ),
-    Sweep(
+    Figure(
         "figure2_aoii_p_r",
         AOII,
         "p_r",
@@ -73,7 +71,7 @@ SWEEPS = (
         TOKENS,
         ("probability that the source stays, $p_R$", "average AoII (slots)"),
     ),
-    Sweep(
+    Figure(
         "figure3_aoi_q",
         TWO_RATE,
         "q",
@@ -82,7 +80,7 @@ SWEEPS = (
         RIVALS,
         ("request probability $q$", "average AoI (slots)"),
     ),
-    Sweep(
+    Figure(
         "figure4_aoi_alpha_max",
         TWO_RATE,
         "alpha_max",
@@ -91,7 +89,7 @@ SWEEPS = (
         RIVALS,
         (r"update rate on request, $\alpha_\max$", "average AoI (slots)"),
     ),
-    Sweep(
+    Figure(
         "figure5_gap_b_max",
         TWO_RATE,
         "b_max",
@@ -117,44 +115,44 @@ def reproduce(
     checks.integer("seed", seed, 0)
     folder, written, done = Path(out), list[Path](), itertools.count(1)
     folder.mkdir(parents=True, exist_ok=True)
-    total = sum(len(sweep.values) * len(sweep.curves) for sweep in SWEEPS)
+    total = sum(len(figure.curves) for figure in FIGURES)
     with progress_bar("solving and simulating", total, progress) as report:
-        for sweep in SWEEPS:
+        for figure in FIGURES:
             rows = []
-            for curve, index in itertools.product(sweep.curves, range(len(sweep.values))):
-                rows.append(_point(sweep, curve, index, slots, runs, seed))
+            for curve in figure.curves:
+                rows += _curve(figure, curve, slots, runs, seed)
                 report(next(done))
-            table, *images = (folder / f"{sweep.name}.{kind}" for kind in ("csv", "png", "pdf"))
+            table, *images = (folder / f"{figure.name}.{kind}" for kind in ("csv", "png", "pdf"))
             write_csv(table, list(rows[0]), rows)
-            figure = sweep_figure(rows, sweep.parameter, sweep.labels)
+            drawing = paper_figure(rows, figure.parameter, figure.labels)
             for image in images:
-                style.save(figure, image)
+                style.save(drawing, image)
             written += [table, *images]
     return written
 
 
-def _point(
-    sweep: Sweep, curve: Curve, index: int, slots: int, runs: int, seed: int
-) -> dict[str, Any]:
-    value = sweep.values[index]
-    model = model_of(make(sweep.env_id, curve.parameters | {sweep.parameter: value}))
-    policy: Any
-    if curve.policy == "optimal":
-        best = quiet_solve(model)
-        policy, cost = best.policy, best.cost
-    else:
-        policy = baseline(curve.policy, model)
-        cost = measure(model, policy).cost
-    floor = optimum(model.resized(None)) if sweep.gap else 0.0
-    sampled: list[Any] = [None] * 3
-    if index % sweep.marked == 0:
+def _curve(figure: Figure, curve: Curve, slots: int, runs: int, seed: int) -> list[dict[str, Any]]:
+    def simulated(env: Any, policy: Any) -> dict[str, Any]:
+        value = env.model.parameters[figure.parameter]
+        if figure.values.index(value) % figure.marked:
+            return dict.fromkeys(SAMPLED)
         # A seed of its own for each point, or all the markers would err the same way.
-        own = zlib.crc32(f"{seed} {sweep.name} {curve.label} {value}".encode())
-        estimate = simulate(model, policy, slots, runs, own)
-        sampled = (np.array([estimate.cost, *estimate.interval]) - floor).tolist()
-    row = {"curve": curve.label, sweep.parameter: value, "exact": cost - floor}
-    return (
-        row
-        | dict(zip(("simulated", "low", "high"), sampled, strict=True))
-        | {"format_version": FORMAT_VERSION}
+        own = zlib.crc32(f"{seed} {figure.name} {curve.label} {value}".encode())
+        estimate = simulate(env, policy, slots, runs, own)
+        return dict(zip(SAMPLED, (estimate.cost, *estimate.interval), strict=True))
+
+    grid, fixed = {figure.parameter: figure.values}, curve.parameters
+    found = sweep(
+        figure.env_id, grid, policies=[curve.policy], extra=simulated, progress=False, **fixed
     )
+    floor = optimum(model_of(make(figure.env_id, fixed)).resized(None)) if figure.gap else 0.0
+    return [
+        {
+            "curve": curve.label,
+            figure.parameter: row[figure.parameter],
+            "exact": row["cost"] - floor,
+        }
+        | {name: None if row[name] is None else row[name] - floor for name in SAMPLED}
+        | {"format_version": FORMAT_VERSION}
+        for row in found.rows
+    ]

@@ -13,7 +13,7 @@ from token_envs.arrays import Bools, Floats, Ints
 from token_envs.layout import Layout
 
 RECENCY = 4  # step t counts as t to this power
-MEMORY = 200  # batches, in the running size of each budget
+MEMORY, RECENT = 200, 20  # batches, in the running size of each budget and in its recent excess
 HIGHEST = 30.0  # the logarithm of a price, in case no policy can meet its budget
 
 
@@ -40,10 +40,13 @@ class Multipliers:
 
     Args:
         step: How far a logarithm moves in one batch that overspends by about its budget.
+        damping: The weight of the recent excess itself in that logarithm. It steadies a learner
+            that is slow to follow the prices (Stooke, Achiam and Abbeel, 2020).
     """
 
-    def __init__(self, layout: Layout, budgets: int, step: float) -> None:
+    def __init__(self, layout: Layout, budgets: int, step: float, damping: float = 0) -> None:
         self.prices, self._logarithms, self._sizes, self._dearest = np.zeros((4, budgets))
+        self._damping, self._recent = damping, np.zeros(budgets)
         self._step, self._batches, self._mean, self._variance = step, 0, 0.0, 0.0
         self._allowed, self._tally = layout.possible, np.zeros(layout.possible.shape)
 
@@ -63,8 +66,9 @@ class Multipliers:
 
         excess = (use - granted).mean(axis=0) / self._sizes.clip(1e-300)
         self._logarithms = (self._logarithms + self._step * excess).clip(0, HIGHEST)
+        self._recent += (excess - self._recent) / RECENT
         unit = (np.sqrt(self._variance) or 1.0) / np.where(self._dearest, self._dearest, 1)
-        self.prices = unit * np.expm1(self._logarithms)
+        self.prices = unit * np.expm1(self._logarithms + self._damping * self._recent).clip(0)
 
     def frequencies(self, latest: Floats) -> Floats:
         """By state and action. One more visit is shared by the `latest` chances and all actions.

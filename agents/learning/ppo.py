@@ -46,6 +46,7 @@ class Settings:
         width: Units in each of the two hidden layers.
         reward_scale: The standard deviation given to the rewards.
         price_speed: Without buckets, how far a price's logarithm can move over the whole run.
+        price_damping: The weight of the recent excess in that logarithm.
     """
 
     copies: int = 256
@@ -58,12 +59,13 @@ class Settings:
     entropy: float = 0.02
     width: int = 32
     reward_scale: float = 0.03
-    price_speed: float = 40.0
+    price_speed: float = 50.0
+    price_damping: float = 2.0
 
     def __post_init__(self) -> None:
         for name in ("copies", "rollout", "batch_size", "epochs", "width"):
             checks.integer(name, getattr(self, name), 4 if name in ("rollout", "batch_size") else 1)
-        for name in ("learning_rate", "reward_scale", "price_speed"):
+        for name in ("learning_rate", "reward_scale", "price_speed", "price_damping"):
             checks.positive(name, getattr(self, name))
         for name in ("discount", "gae_lambda", "entropy"):
             checks.probability(name, getattr(self, name))
@@ -77,7 +79,10 @@ def learn(
     per_update = copies * settings.rollout
     batches = max(2, round(per_update / settings.batch_size))
     adapter, limits = VecEnvAdapter(batched(env, copies)), Limits.of(env)
-    priced = limits and Priced(adapter, layout, limits, settings.price_speed * copies / total)
+    priced, step = None, settings.price_speed * copies / total
+    if limits:
+        multipliers = Multipliers(layout, len(limits.rates), step, settings.price_damping)
+        priced = Priced(adapter, layout, limits, multipliers)
     envs = Scaled(priced or adapter, layout, settings.reward_scale)
     rate = settings.learning_rate
     agent = MaskablePPO(
@@ -117,10 +122,12 @@ def learn(
 class Priced(VecEnvWrapper):
     """Rewards less each budget's excess, at prices that it learns."""
 
-    def __init__(self, envs: VecEnvAdapter, layout: Layout, limits: Limits, step: float) -> None:
+    def __init__(
+        self, envs: VecEnvAdapter, layout: Layout, limits: Limits, multipliers: Multipliers
+    ) -> None:
         super().__init__(envs)
         self.adapter, self.layout, self.limits = envs, layout, limits
-        self.multipliers = Multipliers(layout, len(limits.rates), step)
+        self.multipliers = multipliers
 
     def reset(self) -> Any:
         observations: Any = self.venv.reset()

@@ -63,7 +63,7 @@ class Settings:
     recency: float = 3.0
     explore_update: float = 0.1
     explore_idle: float = 0.6
-    price_speed: float = 100.0
+    price_speed: float = 200.0
 
     def __post_init__(self) -> None:
         checks.integer("copies", self.copies, 1)

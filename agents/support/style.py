@@ -39,10 +39,10 @@ def tidy(axes: Any) -> None:
     axes.set_axisbelow(True)
 
 
-def gap_axes(axes: Any) -> None:
+def gap_axes(axes: Any, linear: float = 1e-3) -> None:
     """Steps against gap, both logarithmic, with a linear stretch where the gap nears zero."""
     axes.set_xscale("log")
-    axes.set_yscale("symlog", linthresh=1e-3, linscale=0.6)
+    axes.set_yscale("symlog", linthresh=linear, linscale=0.6)
     axes.yaxis.set_major_formatter(lambda gap, _: f"{100 * gap:g}%")
     tidy(axes)
 

@@ -8,7 +8,7 @@ import numpy as np
 import own_agents
 import pytest
 from gymnasium.envs.registration import EnvSpec
-from references import AOII, TWO_RATE
+from references import AOII, POWER, TWO_RATE
 from support import DATA
 
 from token_agents import BenchmarkResults, Policy, benchmark, evaluate, export_c
@@ -44,6 +44,7 @@ def test_a_policy_opens_whole(path):
     [
         ("policy_v1", AOII, {}, 5.968154),
         ("randomised_policy_v1", TWO_RATE, {"b_max": None}, 3.39872),
+        ("policy_v2", POWER, {}, 3.746139),
     ],
 )
 def test_a_policy_keeps_its_cost(name, env_id, parameters, cost):

@@ -6,6 +6,8 @@ zero, or find prices at which every real policy overspends.
 
 import numpy as np
 
+from token_envs.arrays import Ints
+
 from ...support.limits import SolverError
 from ..outcome import summarise
 from .lagrangian import Lagrangian
@@ -20,7 +22,7 @@ def meet_budgets(dual: Lagrangian) -> None:
     """Add candidates until a mixture of them is feasible."""
     if any((candidate.excess <= 0).all() for candidate in dual.candidates):
         return
-    system, known, scales = dual.system, 0, abs(dual.excess).max(axis=(1, 2))
+    known, scales = 0, abs(dual.excess).max(axis=(1, 2))
     while known < len(dual.candidates):
         known = len(dual.candidates)
         excess = np.column_stack([-scales, *(candidate.excess for candidate in dual.candidates)])
@@ -28,14 +30,20 @@ def meet_budgets(dual: Lagrangian) -> None:
         if weights[0] == 0:
             return
         plan = dual.plan_for(np.tensordot(prices, dual.excess, 1))
-        rates = summarise(system, dual.adopt(plan.policy).shares).rates
-        culprits = np.flatnonzero(prices)
-        names = " and ".join(f"{system.budgets[k]} (rate {system.rates[k]:g})" for k in culprits)
-        if plan.lower_bound > 0 and culprits.size > 1:
-            raise Infeasible(f"no policy can meet the budgets {names} together; raise a rate")
+        dual.adopt(plan.policy)
         if plan.lower_bound > 0:
-            raise Infeasible(
-                f"no policy can meet the budget {names}: the one that comes nearest spends "
-                f"{rates[culprits[0]]:.6g} per slot; raise its rate"
+            raise Infeasible(_reason(dual, np.flatnonzero(prices)))
+    raise SolverError("the budgets are within rounding of what no policy can meet")
+
+
+def _reason(dual: Lagrangian, culprits: Ints) -> str:
+    system = dual.system
+    names = {k: f"{system.budgets[k]} (rate {system.rates[k]:g})" for k in culprits}
+    for k, name in names.items():
+        if (plan := dual.plan_for(dual.excess[k])).lower_bound > 0:
+            least = summarise(system, dual.adopt(plan.policy).shares).rates[k]
+            return (
+                f"no policy can meet the budget {name}: the one that comes nearest spends "
+                f"{least:.6g} per slot; raise its rate"
             )
-    raise SolverError(f"the budgets {names} are within rounding of what no policy can meet")
+    return f"no policy can meet the budgets {' and '.join(names.values())} together; raise a rate"

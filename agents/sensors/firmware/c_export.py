@@ -89,7 +89,7 @@ def _numbered(prefix: str, labels: Sequence[str], suffix: str = "") -> str:
 
 
 def _lookup(policy: Policy, prefix: str, arguments: dict[str, str]) -> tuple[list[str], list[str]]:
-    """Thresholds if they say it all, else a few bits per state. Inputs are clamped to their range."""
+    """Thresholds if they say it all, else a few bits per state. Inputs are clamped."""
     layout, lines, offsets = policy.layout, [], {}
     for k, field in enumerate(list(layout.fields)[: len(layout.units)]):
         offsets[field] = f"s->bucket[{k}]"

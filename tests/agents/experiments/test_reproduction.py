@@ -8,8 +8,8 @@ from token_agents.experiments import reproduction
 
 
 def test_figures_and_their_numbers(cli, tmp_path, monkeypatch):
-    short = [replace(sweep, values=sweep.values[:3]) for sweep in reproduction.SWEEPS]
-    monkeypatch.setattr(reproduction, "SWEEPS", short)
+    short = [replace(sweep, values=sweep.values[:3]) for sweep in reproduction.FIGURES]
+    monkeypatch.setattr(reproduction, "FIGURES", short)
     arguments = "--out", tmp_path / "new", "--slots", 5000, "--runs", 20, "--json"
     code, out, _ = cli("reproduce", *arguments)
     assert (code, len(json.loads(out)["files"])) == (0, 15)

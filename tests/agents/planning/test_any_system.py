@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from references import AOI, AOII, TWO_RATE, VAOI
+from references import AOI, AOII, HARQ, POWER, TWO_RATE, VAOI
 from support import ROOT, naive_cost, successors
 
 from token_agents import (
@@ -147,7 +147,14 @@ def test_matrices_are_the_model():
 
 
 @pytest.mark.parametrize(
-    "env", [gym.make(TWO_RATE), gym.make(AOII, refill="steady"), random_env(1, 3, "random")]
+    "env",
+    [
+        gym.make(HARQ),
+        gym.make(POWER, alpha=1.5),
+        gym.make(TWO_RATE),
+        gym.make(AOII, refill="steady"),
+        random_env(1, 3, "random"),
+    ],
 )
 def test_storm_agrees(env, tmp_path):
     stormpy = pytest.importorskip("stormpy")

@@ -3,6 +3,7 @@ import json
 import gymnasium as gym
 import numpy as np
 import pytest
+from oracles import wide_env
 from references import AOII, TWO_RATE
 from support import DATA
 
@@ -70,3 +71,31 @@ def test_damaged_files(tmp_path, change, message):
     (tmp_path / "bad.json").write_text(json.dumps(json.loads(SAMPLE.read_text()) | change))
     with pytest.raises(ValueError, match=message):
         Policy.load(tmp_path / "bad.json")
+
+
+@pytest.mark.parametrize("seed", range(8))
+@pytest.mark.parametrize("b_max", [3, None])
+def test_any_number_of_actions_is_saved_whole(seed, b_max, tmp_path):
+    layout = wide_env(seed, b_max).layout
+    policy = Policy(
+        layout, np.random.default_rng(0).dirichlet([1] * len(layout.actions), layout.size)
+    )
+    policy.save(tmp_path / "p.json")
+    loaded = Policy.load(tmp_path / "p.json")
+    assert np.array_equal(loaded.table, policy.table)
+    assert np.array_equal(loaded.layout.masks, layout.masks)
+    assert not policy.probabilities[~layout.masks].any()
+    observation = layout.observations()[-1]
+    counts = np.bincount(policy.predict([observation] * 20_000)[0], minlength=len(layout.actions))
+    assert counts / 20_000 == pytest.approx(policy.probabilities[tuple(observation)], abs=0.015)
+
+
+def test_two_plain_actions_are_still_saved_as_version_1(tmp_path):
+    solve(gym.make(AOII)).policy.save(tmp_path / "p.json")
+    assert json.loads((tmp_path / "p.json").read_text())["version"] == 1
+
+
+def test_several_actions_print_where_each_begins():
+    lines = str(solve(gym.make("TokenHARQ-v0")).policy.thresholds).splitlines()
+    assert lines[5].split(None, 2) == ["1", "0", "idle 1, new 12"]
+    assert lines[6].split(None, 2) == ["1", "1", "idle 1, retransmit 6"]

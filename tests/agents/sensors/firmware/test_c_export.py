@@ -7,9 +7,10 @@ from dataclasses import replace
 import gymnasium as gym
 import numpy as np
 import pytest
-from references import AOI, AOII, TWO_RATE, VAOI
+from oracles import wide_env
+from references import AOI, AOII, HARQ, POWER, TWO_RATE, VAOI
 
-from token_agents import Policy, export_c, fit, solve
+from token_agents import Policy, baseline, export_c, fit, solve
 from token_envs import Budget, System
 from token_envs.env import TokenEnv
 
@@ -69,9 +70,7 @@ def test_a_fitted_rule(run, fitted, name):
 def trajectory(env, policy, slots=20_000):
     observations = [env.reset(seed=0)[0]]
     for _ in range(slots):
-        observations.append(
-            env.step(int(policy.table[tuple(observations[-1] - policy.layout.lows)]))[0]
-        )
+        observations.append(env.step(policy(observations[-1]))[0])
     return np.array(observations), policy.predict(np.array(observations[:-1]))[0].tolist()
 
 
@@ -132,3 +131,32 @@ def test_names_cannot_break_out(run, fitted, tmp_path):
 def test_a_randomised_policy_is_refused(tmp_path):
     with pytest.raises(ValueError, match="randomised"):
         export_c(solve(gym.make(AOII, b_max=None)).policy, tmp_path / "rule.h")
+
+
+@pytest.mark.parametrize(("env_id", "alpha"), [(HARQ, 0.3), (POWER, 0.4), (POWER, 1.5)])
+def test_several_actions(run, env_id, alpha):
+    env = gym.make(env_id, refill="steady", alpha=alpha).unwrapped
+    policy = solve(env).policy
+    observations, decisions = trajectory(env, policy)
+    arrived = observations[1:, 1] <= observations[:-1, 1].clip(max=39)
+    if env_id == HARQ:  # the update that arrives may be as old as the age would have become
+        arrived = (observations[1:, 2] == 0) & (arrived | (observations[:-1, 2] < 3))
+    rows = zip(observations[:-1, 2], arrived, strict=True)
+    assert run(policy, SEND.replace("ARGUMENTS", ", x" * (env_id == POWER)), rows) == decisions
+    assert set(decisions) == {0, 1, 2}
+
+
+@pytest.mark.parametrize("seed", [2, 5, 8, 11, 14, 17])
+def test_spends_that_depend_on_the_state(run, seed):
+    env = wide_env(seed)
+    draws = np.random.default_rng(0).integers(env.action_space.n, size=env.layout.shape)
+    policy = replace(baseline("never", env), table=draws)
+    observations, decisions = trajectory(env, policy, 2000)
+    body = 'printf("%d ", rule_step(&s, (uint32_t)x))'
+    assert run(policy, body, [(x, 0) for x in observations[:-1, -1]]) == decisions
+
+
+def test_a_random_refill_above_one(run):
+    policy = baseline("greedy", gym.make(POWER, alpha=1.3))
+    actions = run(policy, SEND.replace("ARGUMENTS", ", x"), [(0, 0)] * 20_000)
+    assert np.take([0, 1, 3], actions).mean() == pytest.approx(1.3, abs=0.01)
