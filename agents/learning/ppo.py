@@ -24,7 +24,7 @@ from .adapter import VecEnvAdapter
 from .batching import batched, layout_of, spread_seed
 from .limits import Limits, Multipliers
 
-MIN_UPDATES = 50
+MIN_UPDATES, MIN_PRICED_UPDATES = 50, 120  # with fewer, the prices outrun the policy
 TABLE_BATCH = 8192
 REWARD_MEMORY = 500  # batched steps
 
@@ -74,11 +74,12 @@ class Settings:
 def learn(
     env: gym.Env[Any, Any], checkpoints: Sequence[int], seed: int, settings: Settings
 ) -> Iterator[Policy]:
-    layout, total = layout_of(env), checkpoints[-1]
-    copies = int(np.clip(total // (MIN_UPDATES * settings.rollout), 1, settings.copies))
+    layout, limits, total = layout_of(env), Limits.of(env), checkpoints[-1]
+    updates = MIN_PRICED_UPDATES if limits else MIN_UPDATES
+    copies = int(np.clip(total // (updates * settings.rollout), 1, settings.copies))
     per_update = copies * settings.rollout
     batches = max(2, round(per_update / settings.batch_size))
-    adapter, limits = VecEnvAdapter(batched(env, copies)), Limits.of(env)
+    adapter = VecEnvAdapter(batched(env, copies))
     priced, step = None, settings.price_speed * copies / total
     if limits:
         multipliers = Multipliers(layout, len(limits.rates), step, settings.price_damping)

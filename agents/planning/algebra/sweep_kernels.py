@@ -58,7 +58,9 @@ def backward(
                 )
                 _add(out, chance, shifted, outcome == 0)
                 _redirect(out, chance, shifted, mixed, odd_levels[odd], odd_targets[odd])
-            _choose(work[state], stage[state % len(stage)], discount, out, policy[state], action)
+            if action:
+                paid, expected = stage[state % len(stage)], (spare[slots[count * state]], out)
+                _choose(work[state], paid, discount, expected, policy[state], action)
         if block >= 0:
             steps = slice(step_bounds[block], step_bounds[block + 1])
             _substitute(work[state], targets[steps], origins[steps], weights[steps], 1)
@@ -166,12 +168,18 @@ def _share(out: Floats, source: Floats, factors: Floats, overwrite: bool) -> Non
 
 @deferred.inner(twins.choose)
 def _choose(
-    out: Floats, paid: Floats, discount: float, expected: Floats, policy: Actions, action: int
+    out: Floats, paid: Floats, discount: float, expected: Any, policy: Actions, action: int
 ) -> None:
-    """Action 0 fills every level, and each later one takes over those where it is chosen."""
-    for i in range(out.size):
-        old, new = out[i], paid[i] + discount * expected[i]
-        out[i] = new if (policy[i] == action) | (action == 0) else old
+    """Action 1 shares every level with idling. Each later one takes those where it is chosen."""
+    (idle, own), number = expected, np.uint8(action)
+    if action == 1:
+        for i in range(out.size):
+            idling, acting = idle[i], own[i]
+            out[i] = paid[i] + discount * (acting if policy[i] == number else idling)
+    else:
+        for i in range(out.size):
+            old, new = out[i], paid[i] + discount * own[i]
+            out[i] = new if policy[i] == number else old
 
 
 @deferred.inner(twins.redirect)

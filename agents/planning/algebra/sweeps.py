@@ -28,7 +28,7 @@ MAX_SETTLING = 60
 # Slots. In a chain that takes longer to settle, a small residual does not mean a small error.
 TOO_SLOW = 1e8
 WORTH_THREADS = 500_000  # states
-OWN_SLOT = 4  # of `spare`. The rows before it are the kernels' scratch space
+OWN_SLOTS = 4, 5  # of `spare`, for idling and the rest. Those before are scratch space
 
 
 class Need(NamedTuple):
@@ -197,14 +197,15 @@ class Sweeps:
 
     def _shared(self, bounds: Ints, sources: Ints, resets: Bools) -> tuple[Ints, Bools]:
         """Rows that reset alike share one slot for their expected value, which the first fills."""
-        slots, leads = np.full(resets.size, OWN_SLOT), np.ones(resets.size, np.bool_)
         kinds, count = dict[Any, list[int]](), self.mdp.actions
+        slots = np.where(np.arange(resets.size) % count == 0, *OWN_SLOTS)
+        leads = np.ones(resets.size, np.bool_)
         rows = (count * self.order[:, None] + np.arange(count)).ravel()
         for row in rows[resets[rows]].tolist():
             entries = slice(bounds[row], bounds[row + 1])
             data = sources[entries].tobytes(), self.mdp.transitions.data[entries].tobytes()
             kinds.setdefault((row % count, self.mdp.patterns[row // count], *data), []).append(row)
-        for slot, alike in enumerate((k for k in kinds.values() if k[1:]), OWN_SLOT + 1):
+        for slot, alike in enumerate((k for k in kinds.values() if k[1:]), OWN_SLOTS[-1] + 1):
             slots[alike], leads[alike[1:]] = slot, False
         return slots, leads
 

@@ -19,9 +19,12 @@ def share(out: Floats, source: Floats, factors: Floats, overwrite: bool) -> None
 
 
 def choose(
-    out: Floats, paid: Floats, discount: float, expected: Floats, policy: Actions, action: int
+    out: Floats, paid: Floats, discount: float, expected: Any, policy: Actions, action: int
 ) -> None:
-    np.add(paid, discount * expected, out, where=action == 0 or policy == action)
+    taken = policy == action
+    np.add(
+        paid, discount * np.where(taken, expected[1], expected[0]), out, where=action == 1 or taken
+    )
 
 
 def redirect(
