@@ -23,6 +23,7 @@ nav:
       - scoring.md
       - benchmark.md
       - your-own-system.md
+      - recipes.md
       - sensors.md
   - Examples: examples/index.md
   - Reference:

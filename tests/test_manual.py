@@ -7,7 +7,7 @@ import runpy
 
 import pytest
 from interface import MODULES
-from support import ROOT
+from support import ROOT, python
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 NEEDS = {"train_with_tianshou.py": "tianshou", "minari_dataset.py": "minari"}
@@ -68,3 +68,17 @@ def check_documented(name):
     if inspect.isfunction(value):
         assert "Raises:" in text
         assert ("Returns:" in text) == (signature.return_annotation is not None)
+
+
+def test_the_manuals_three_actions_go_through_the_commands(tmp_path):
+    page = ROOT / "docs" / "your-own-system.md"
+    code = [block for block in blocks(page, "python") if "register(" in block]
+    (tmp_path / "fading.py").write_text("\n".join(code))
+    (commands,) = (block for block in blocks(page, "sh") if "Relayed-v0" in block)
+    printed = ""
+    for _, *arguments in map(str.split, commands.splitlines()):
+        arguments += ["--steps", "2000"] * (arguments[0] == "compare")
+        call = f"import sys, token_agents.cli as c; sys.argv[1:] = {arguments}; c.main()"
+        printed += python(call, cwd=tmp_path)
+    assert re.search(r"^model_based +\d", printed, re.MULTILINE)
+    assert "#define RELAYED_ACTION_RELAY 2" in (tmp_path / "relayed.h").read_text()
