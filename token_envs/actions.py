@@ -1,12 +1,9 @@
-"""What every environment does with an action: read it, mask it, or refuse it."""
+"""What every environment does with an action: read it, or refuse it."""
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
-
-if TYPE_CHECKING:
-    from .layout import Layout
 
 TWO_ACTIONS = ("idle", "update")
 MAX_ACTIONS = 64
@@ -47,12 +44,3 @@ def check_strict(strict: object) -> bool:
     if not isinstance(strict, bool | np.bool_):
         raise ValueError(f"strict must be True or False, got {strict!r}")
     return bool(strict)
-
-
-def masked_error(action: int, observation: Any, layout: "Layout") -> ValueError:
-    state = ", ".join(f"{n}={v}" for n, v in zip(layout.fields, observation, strict=True))
-    others = [str(a) for a in range(len(layout.actions)) if layout.allows(observation, a)]
-    return ValueError(
-        f"action {action} ({layout.actions[action]}) is masked at {state}; only action "
-        f"{' or '.join(others)} is allowed"
-    )

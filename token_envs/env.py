@@ -6,7 +6,7 @@ from typing import Any
 import gymnasium as gym
 import numpy as np
 
-from .actions import check_strict, masked_error, read_action
+from .actions import check_strict, read_action
 from .arrays import Bools, Floats
 from .buckets import next_level
 from .model import Description, Model, build
@@ -104,7 +104,7 @@ class TokenEnv(gym.Env[Any, Any]):
         wanted = action if plain else read_action(action, self._actions)
         taken = wanted if self._allowed >> wanted & 1 else 0
         if self.strict and taken != wanted:
-            raise masked_error(wanted, self._levels + self._values[self._state], self.layout)
+            raise self.layout.masked_error(wanted, self._levels + self._values[self._state])
 
         row = count * self._state + taken
         if self.tap is not None and (landing := self.tap.single(self, taken)) is not None:

@@ -122,6 +122,15 @@ class Layout:
         enough = (levels[..., None] >= self.prices[:, states]).all(axis=0)
         return np.asarray(self.possible[states] & enough)
 
+    def masked_error(self, action: int, observation: Any) -> ValueError:
+        """What a strict environment raises."""
+        state = ", ".join(f"{n}={v}" for n, v in zip(self.fields, observation, strict=True))
+        others = [str(a) for a in range(len(self.actions)) if self.allows(observation, a)]
+        return ValueError(
+            f"action {action} ({self.actions[action]}) is masked at {state}; only action "
+            f"{' or '.join(others)} is allowed"
+        )
+
     def space(self, observation: str = "discrete") -> Any:
         """The observation space. It starts at zero, since Stable-Baselines3 accepts no other."""
         if observation == "scaled":

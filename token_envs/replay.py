@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from . import checks
-from .actions import check_strict, masked_error, read_action
+from .actions import check_strict, read_action
 from .arrays import Bools, Ints
 from .buckets import MAX_SIZE, REFILLS, Bucket, next_level
 from .layout import OBSERVATIONS, Layout
@@ -138,7 +138,7 @@ class ReplayEnv(gym.Env[Any, Any]):
         bucket, wanted, reward = self._bucket, read_action(action), 0.0 - self._age
         update = bool(wanted) and self._credits >= bucket.unit
         if self.strict and wanted and not update:
-            raise masked_error(wanted, self._observe(False, False)[0], self.layout)
+            raise self.layout.masked_error(wanted, self._observe(False, False)[0])
         if update and self.np_random.random() < self.link.p_s:
             self._held = self.levels.item(self._slot)
         gained = bucket.gain * (self.np_random.random() < bucket.chance)

@@ -9,7 +9,7 @@ from gymnasium.vector import AutoresetMode, VectorEnv
 from gymnasium.vector.utils import batch_space
 
 from . import checks
-from .actions import check_strict, listed, masked_error
+from .actions import check_strict, listed
 from .arrays import Bools, Floats, Ints
 from .compiled import kernel
 from .model import Description, Model, build
@@ -94,7 +94,7 @@ class TokenVectorEnv(VectorEnv[Any, Any, Any]):
             moves = np.where(self._elapsed == self._limit, RESET, wanted * allowed)
             if self.strict and (masked := ~allowed & (moves != RESET)).any():
                 observation = _observe(self._batch, system.states)[0][masked][0]
-                raise masked_error(wanted[masked][0], observation, self.layout)
+                raise self.layout.masked_error(wanted[masked][0], observation)
             landings = None if self.tap is None else self.tap.batch(self, moves)
         # Plain tuples reach a kernel faster than named ones.
         observations, masks, rewards, truncated, charges, invalid, taken = _step(
