@@ -4,12 +4,15 @@ from .benchmarking.runner import benchmark as benchmark
 from .experiments.comparison import compare as compare
 from .experiments.sweeping import sweep as sweep
 from .learning import train as train
+from .planning.baselines import baseline as baseline
 from .planning.constrained.sizing import smallest_bucket as smallest_bucket
 from .planning.constrained.solver import solve_constrained as solve_constrained
 from .planning.exports import to_matrices as to_matrices
 from .planning.exports import write_storm as write_storm
+from .planning.fleets.relaxed import solve_relaxed as solve_relaxed
+from .planning.fleets.whittle import whittle_indices as whittle_indices
 from .planning.solver import solve as solve
-from .policies.baselines import baseline as baseline
+from .policies.fleets import FleetPolicy as FleetPolicy
 from .policies.policy import Policy as Policy
 from .regret import RecordRegret as RecordRegret
 from .scoring.evaluation import evaluate as evaluate

@@ -9,7 +9,7 @@ import gymnasium as gym
 from gymnasium.utils import RecordConstructorArgs
 
 from .planning.solver import optimum
-from .support.stacks import model_of
+from .support.stacks import problem_of
 
 
 class RecordRegret(gym.Wrapper[Any, Any, Any, Any], RecordConstructorArgs):
@@ -32,7 +32,7 @@ class RecordRegret(gym.Wrapper[Any, Any, Any, Any], RecordConstructorArgs):
     def __init__(self, env: gym.Env[Any, Any]) -> None:
         RecordConstructorArgs.__init__(self)
         gym.Wrapper.__init__(self, env)
-        self.optimum = optimum(model_of(env))
+        self.optimum = optimum(problem_of(env))
         self.regret = 0.0
 
     def reset(

@@ -16,8 +16,40 @@ from .states import describe, grid
 OBSERVATIONS = ("discrete", "scaled")
 
 
+class Ranges:
+    """The ranges of an observation's fields, and the two ways of showing them."""
+
+    @cached_property
+    def bounds(self) -> Ints:
+        """A row of each field's lowest value, and a row of its highest."""
+        raise NotImplementedError
+
+    @cached_property
+    def lows(self) -> Ints:
+        return np.asarray(self.bounds[0])
+
+    @cached_property
+    def highs(self) -> Ints:
+        """Each field's highest value, or 1 where that is 0."""
+        return np.asarray(self.bounds[1].clip(1))
+
+    def space(self, observation: str = "discrete") -> Any:
+        """The observation space. It starts at zero, since Stable-Baselines3 accepts no other."""
+        if observation == "scaled":
+            return Box(0, 1, self.lows.shape, np.float32)
+        return MultiDiscrete(self.bounds[1] + 1)
+
+    def scale(self, observations: ArrayLike) -> NDArray[np.float32]:
+        """True values as `observation="scaled"` shows them: each over its field's highest."""
+        return np.asarray(np.divide(observations, self.highs), np.float32)
+
+    def unscale(self, observations: ArrayLike) -> Ints:
+        """The true values behind scaled observations."""
+        return np.asarray(np.rint(np.multiply(observations, self.highs)), np.int64)
+
+
 @dataclass(frozen=True, eq=False)
-class Layout:
+class Layout(Ranges):
     """The fields of an observation, and the rule for spending from the buckets.
 
     It holds no probability, cost or refill rate, so a learner may be given it.
@@ -61,13 +93,8 @@ class Layout:
         return tuple(len(values) for values in self.fields.values())
 
     @cached_property
-    def lows(self) -> Ints:
-        return np.array([values.start for values in self.fields.values()])
-
-    @cached_property
-    def highs(self) -> Ints:
-        """Each field's highest value, or 1 where that is 0."""
-        return np.array([max(values[-1], 1) for values in self.fields.values()])
+    def bounds(self) -> Ints:
+        return np.array([(values[0], values[-1]) for values in self.fields.values()]).T.copy()
 
     @property
     def size(self) -> int:
@@ -130,20 +157,6 @@ class Layout:
             f"action {action} ({self.actions[action]}) is masked at {state}; only action "
             f"{' or '.join(others)} is allowed"
         )
-
-    def space(self, observation: str = "discrete") -> Any:
-        """The observation space. It starts at zero, since Stable-Baselines3 accepts no other."""
-        if observation == "scaled":
-            return Box(0, 1, (len(self.fields),), np.float32)
-        return MultiDiscrete([values.stop for values in self.fields.values()])
-
-    def scale(self, observations: ArrayLike) -> NDArray[np.float32]:
-        """True values as `observation="scaled"` shows them: each over its field's highest."""
-        return np.asarray(np.divide(observations, self.highs), np.float32)
-
-    def unscale(self, observations: ArrayLike) -> Ints:
-        """The true values behind scaled observations."""
-        return np.asarray(np.rint(np.multiply(observations, self.highs)), np.int64)
 
     def observations(self) -> Ints:
         """Every observation, in the order of `index`."""

@@ -10,6 +10,7 @@ from .system import System
 
 EPISODE_STEPS = 1000
 ENTRY_POINT = "token_envs.env:TokenEnv"
+FLEET_ENTRY_POINT = "token_envs.fleets.env:FleetEnv"
 
 
 def register(env_id: str, system: System | Callable[..., System], **defaults: Any) -> None:

@@ -22,13 +22,18 @@ CELL, MARGIN, PLOT_HEIGHT = 8, 16, 160
 GREY, BLUE, ORANGE, GREEN = (225, 225, 225), (0, 114, 178), (213, 94, 0), (0, 158, 115)
 
 
+def followed(layout: Layout) -> str:
+    """The field that is drawn: the age, or else the system's first."""
+    return layout.age or next(iter(layout.system_fields))
+
+
 class Viewer:
-    """Remembers the last few slots of one environment. With no age, it follows the first field."""
+    """Remembers the last few slots of one environment."""
 
     def __init__(self, layout: Layout, mode: str) -> None:
         self.layout = layout
         self.mode = checks.choice("render_mode", mode, METADATA["render_modes"])
-        self.field = layout.age or next(iter(layout.system_fields))
+        self.field = followed(layout)
         self.observations = deque([layout.lows], HISTORY)
         self.updates = deque([0], HISTORY)
 

@@ -15,6 +15,7 @@ from .compiled import kernel
 from .model import Model
 
 Streams = NDArray[np.uint64]
+STRIDE = np.uint64(0x9E3779B97F4A7C15)
 next_level = kernel(buckets.next_level)
 
 
@@ -76,12 +77,28 @@ def streams_from(seeds: Streams) -> Streams:
 
 
 @kernel
+def uniform(stream: np.uint64) -> float:
+    """The number in [0, 1) at this point of a stream. The next point is one `STRIDE` on."""
+    return float(np.int64(scramble(stream) >> np.uint64(11)) * 2.0**-53)
+
+
+@kernel
+def entry_of(probabilities: Floats, first: int, end: int, draw: float) -> np.uint64:
+    """The entry of a row on which a draw falls."""
+    entry = passed = np.uint64(first)
+    while passed < np.uint64(end - 1):
+        draw -= probabilities[passed]
+        entry, passed = entry + np.uint64(draw >= 0), passed + np.uint64(1)
+    return entry
+
+
+@kernel
 def uniforms(streams: Streams) -> Floats:
     """Draw one number in [0, 1) from each stream."""
     draws = np.empty(streams.size)
     for i in range(streams.size):
-        streams[i] += np.uint64(0x9E3779B97F4A7C15)
-        draws[i] = np.int64(scramble(streams[i]) >> np.uint64(11)) * 2.0**-53
+        streams[i] += STRIDE
+        draws[i] = uniform(streams[i])
     return draws
 
 
@@ -107,12 +124,7 @@ def advance(tables: Tables, batch: Batch, actions: Ints, restart: Bools) -> None
     draws = uniforms(streams)
     for i in range(states.size):
         row = np.uint64(bounds.size - 2 if restart[i] else count * states[i] + actions[i])
-        entry = passed = np.uint64(bounds[row])
-        last, draw = np.uint64(bounds[row + one]) - one, draws[i]
-        while passed < last:
-            draw -= probabilities[passed]
-            entry, passed = entry + np.uint64(draw >= 0), passed + one
-        states[i] = successors[entry]
+        states[i] = successors[entry_of(probabilities, bounds[row], bounds[row + one], draws[i])]
 
     for action in range(1, count):
         mask, open_to = allowed[action], possible[action]

@@ -19,7 +19,10 @@ class MaskInObservation(gym.ObservationWrapper[Any, Any, Any], RecordConstructor
         RecordConstructorArgs.__init__(self)
         gym.ObservationWrapper.__init__(self, env)
         actions: Any = env.unwrapped.action_space
-        spaces = self.inner_space(), gym.spaces.Box(0, 1, (int(actions.n),), self.dtype)
+        spaces = (
+            self.inner_space(),
+            gym.spaces.Box(0, 1, (gym.spaces.flatdim(actions),), self.dtype),
+        )
         self.observation_space = gym.spaces.Dict(dict(zip(self.keys, spaces, strict=True)))
 
     def inner_space(self) -> gym.Space[Any]:

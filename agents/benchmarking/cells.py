@@ -15,17 +15,19 @@ from importlib import metadata
 from pathlib import Path
 from typing import Any
 
-from token_envs.model import Model
+from token_envs.fleets.model import Fleet
 
 from ..learning import LEARNERS, training
-from ..policies.baselines import BASELINES, baseline
-from ..scoring.evaluation import score
+from ..planning.baselines import baseline
+from ..planning.fleets.baselines import FLEET_BASELINES
+from ..policies.baselines import BASELINES
 from ..support import stacks
 from ..support.files import write_text
 from ..support.loading import resolve, summary
 from .clock import Clock, TimeUp
+from .gaps import scores
 from .meter import Allowance, metering
-from .views import Table, Views
+from .views import FleetViews, Views
 
 PACKAGES = ("token-envs", "gymnasium", "numpy", "scipy", "numba", "torch", "sb3-contrib")
 
@@ -48,6 +50,7 @@ class Cell:
     seed: int
     checkpoints: list[int]
     env: Any
+    references: dict[str, Any]
     source: Any
     fingerprint: dict[str, str]
     time_limit: float | None
@@ -82,15 +85,17 @@ def run_cell(cell: Cell) -> tuple[str, dict[str, Any]]:
     """The cell's file name and its record. An agent's failure is part of the record."""
     curve, error = list[Any](), None
     with _ONE_AT_A_TIME, redirect_stdout(sys.stderr):
-        began, model = time.time(), stacks.model_of(cell.env)
+        began, model = time.time(), stacks.problem_of(cell.env)
         clock = Clock(cell.time_limit, may_exit=os.getpid() != cell.parent)
         try:
             with closing(_tables(cell)) as tables:
                 while not curve or curve[-1]["steps"] < cell.checkpoints[-1]:
                     cell.leave_notes(curve, began, clock.left)
                     with clock.running():
-                        steps, taken, table = next(tables)
-                    curve.append({"steps": steps, "taken": taken} | _scores(model, table))
+                        steps, taken, seen = next(tables)
+                    curve.append(
+                        {"steps": steps, "taken": taken} | scores(model, seen, cell.references)
+                    )
         except TimeUp:
             error = cell.lateness
         except (Exception, SystemExit) as failure:
@@ -98,11 +103,11 @@ def run_cell(cell: Cell) -> tuple[str, dict[str, Any]]:
         return cell.file, cell.record(curve, time.time() - began, error)
 
 
-def _tables(cell: Cell) -> Generator[tuple[int, int | None, Table]]:
-    """At each checkpoint: its mark, the steps really taken, and the policy's table."""
+def _tables(cell: Cell) -> Generator[tuple[int, int | None, Any]]:
+    """At each checkpoint: its mark, the steps really taken, and the policy as `scores` takes it."""
     env, marks = copy.deepcopy(cell.env), cell.checkpoints
     with metering(stacks.bases(env)[0]) as meter:
-        views = Views(env, meter)
+        views = (FleetViews if isinstance(stacks.problem_of(env), Fleet) else Views)(env, meter)
         with views.watching():
             result = _start(cell, env)
         if not isinstance(result, Iterator | list):
@@ -123,7 +128,7 @@ def _tables(cell: Cell) -> Generator[tuple[int, int | None, Table]]:
 
 def _start(cell: Cell, env: Any) -> Any:
     source = cell.source
-    if isinstance(source, str) and source in BASELINES:
+    if isinstance(source, str) and source in BASELINES | FLEET_BASELINES:
         return baseline(source, env)
     if isinstance(source, str) and source in LEARNERS:
         return training(source, env, cell.checkpoints, cell.seed)
@@ -146,11 +151,6 @@ def _own_count(policy: Any) -> int:
 
 def _own_rollout(policy: Any) -> int:
     return int(getattr(policy, "n_steps", 0) * getattr(policy, "n_envs", 0))
-
-
-def _scores(model: Model, table: Table) -> dict[str, Any]:
-    found = score(model, *table)
-    return {name: getattr(found, name) for name in ("cost", "gap", "rates", "overspend")}
 
 
 def versions() -> dict[str, str]:

@@ -9,10 +9,14 @@ from typing import Any
 from weakref import WeakKeyDictionary
 
 from token_envs.arrays import Ints
+from token_envs.batches import NativeBatch
 from token_envs.env import TokenEnv
+from token_envs.fleets.env import FleetEnv
+from token_envs.fleets.model import Fleet
 from token_envs.model import Model
 from token_envs.taps import Tap
-from token_envs.vector import TokenVectorEnv
+
+from ..support.stacks import digest_of
 
 # PPO's usual rollouts: 2,048 steps on each of a few copies, or 128 on each of many.
 LONG_ROLLOUT, FEW_COPIES, SHORT_ROLLOUT = 2048, 16, 128
@@ -48,9 +52,9 @@ class Meter(Tap):
         copies = max(1, self._copies + len(list(self.folder.iterdir())))
         return max(LONG_ROLLOUT * min(copies, FEW_COPIES), SHORT_ROLLOUT * copies)
 
-    def covers(self, model: Model) -> bool:
+    def covers(self, model: Model | Fleet) -> bool:
         """Whether it is the task's system, perhaps with other buckets or parameters."""
-        return model.system.digest == self.digest or model.env_id == (self.env_id or "")
+        return digest_of(model) == self.digest or model.env_id == (self.env_id or "")
 
     def single(self, env: Any, move: int) -> None:
         self._count(env, move >= 0)
@@ -83,13 +87,13 @@ class Meter(Tap):
 def metering(base: Any) -> Iterator[Meter]:
     """Count every environment in this process and its forks, and every pickled copy of `base`."""
     with tempfile.TemporaryDirectory(prefix="token-envs-", ignore_cleanup_errors=True) as folder:
-        meter = Meter(base.model.env_id, base.model.system.digest, Path(folder))
+        meter = Meter(base.model.env_id, digest_of(base.model), Path(folder))
         meter.process = os.getpid()
-        base.tap = TokenEnv.tap = TokenVectorEnv.tap = meter
+        base.tap = TokenEnv.tap = NativeBatch.tap = FleetEnv.tap = meter
         try:
             yield meter
         finally:
-            base.tap = TokenEnv.tap = TokenVectorEnv.tap = None
+            base.tap = TokenEnv.tap = NativeBatch.tap = FleetEnv.tap = None
 
 
 class Allowance:

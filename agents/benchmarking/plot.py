@@ -13,7 +13,7 @@ from .results import BenchmarkResults
 def curves_figure(results: BenchmarkResults) -> Figure:
     """A panel for each task: the median over seeds, and the band between the quartiles."""
     tasks, agents = results.settings["tasks"], results.settings["agents"]
-    columns = min(len(tasks), 4)
+    columns = 3 if len(tasks) in (5, 6) else min(len(tasks), 4)
     rows = -(-len(tasks) // columns)
     figure = Figure((max(3 * columns, 6), 2.7 * rows + 0.9), layout="constrained")
     grid = figure.subplots(rows, columns, sharex=True, sharey=True, squeeze=False).ravel()
@@ -26,13 +26,14 @@ def curves_figure(results: BenchmarkResults) -> Figure:
                 style.band(axes, _taken(results, agent, gaps, task), np.array(quartiles), index)
         if (greedy := results.references[task]["greedy"]) is not None:
             axes.axhline(greedy, color="0.55", linewidth=1)
-        axes.set_title(style.literal(task), fontsize=10)
+        to_bound = ", to its bound" * ("lower_bound" in results.references[task])
+        axes.set_title(style.literal(task) + to_bound, fontsize=10)
         style.gap_axes(axes)
     grid[0].set_ylim(bottom=0)
     for axes in grid[len(tasks) :]:
         axes.set_visible(False)
     figure.supxlabel("steps taken", fontsize=11)
-    figure.supylabel("exact gap: median and quartiles", fontsize=11)
+    figure.supylabel(f"{'exact ' * results.exact}gap: median and quartiles", fontsize=11)
     handles = [*_handles(results), Line2D([], [], color="0.55", linewidth=1)]
     labels = [*map(style.literal, agents), "greedy"]
     figure.legend(handles, labels, loc="outside upper center", ncols=4, frameon=False)
@@ -50,7 +51,8 @@ def iqm_figure(results: BenchmarkResults) -> Figure:
         if means:
             style.band(axes, _taken(results, name, means), np.array(list(means.values())), index)
     style.gap_axes(axes)
-    axes.set(xlabel="steps taken", ylabel="exact gap to the optimum", ylim=(0, None))
+    gap = "exact gap to the optimum" if results.exact else "gap to the optimum or a bound"
+    axes.set(xlabel="steps taken", ylabel=gap, ylim=(0, None))
     counts = f"{len(results.settings['tasks'])} tasks × {len(results.settings['seeds'])} seeds"
     axes.set_title(f"Interquartile mean over {counts}, with 95% intervals", fontsize=10)
     axes.legend(_handles(results), list(map(style.literal, agents)), frameon=False, handlelength=3)

@@ -11,10 +11,12 @@ from .results import SINCE_VERSION_2, VERSION, BenchmarkResults
 
 FILES = ("results.csv", "runs.csv", "summary.md", "summary.tex", "curves.png", "iqm.png")
 CAPTION = (
-    "Exact gap to the optimum at the last checkpoint: the median over {seeds} seeds, with the "
+    "{gap} at the last checkpoint: the median over {seeds} seeds, with the "
     "worst seed in brackets. IQM is the interquartile mean over tasks and seeds, with its 95% "
     "stratified bootstrap interval."
 )
+TO_BOUND = "A gap to a bound is sampled, and even the optimal schedule has one."
+FINED = "Where it is fined, overspending counts as cost, at twice the optimal multiplier."
 LATEX = {"\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}"}
 LATEX |= {"<": r"\textless{}", ">": r"\textgreater{}", "|": r"\textbar{}", "[": "{[}", "*": "{*}"}
 LATEX |= {character: "\\" + character for character in "&%$#_{}"}
@@ -28,7 +30,7 @@ def table(results: BenchmarkResults) -> list[list[str]]:
     ]
     for task, reference in results.references.items():
         greedy = "infeasible" if reference["greedy"] is None else f"{reference['greedy']:z.2%}"
-        rows.append([task, f"{reference['optimum']:.4f}", greedy])
+        rows.append([task, f"{reference.get('lower_bound', reference['optimum']):.4f}", greedy])
         for name, agent in agents.items():
             gaps = results.gaps(task, name).get(agent["checkpoints"][-1], np.zeros(0))
             text = f"{np.median(gaps):z.2%} ({gaps.max():z.2%})" if gaps.size else "failed"
@@ -40,7 +42,18 @@ def table(results: BenchmarkResults) -> list[list[str]]:
     for middle, low, high in (results.iqm(name) or (np.nan,) * 3 for name in agents):
         interval = f" ({low:z.2%} to {high:z.2%})" if np.isfinite(low) else ""
         rows[-1].append(f"{middle:z.2%}{interval}" if np.isfinite(middle) else "-")
+    if (kinds := _kinds(results)) != ["exact"] * len(kinds) or settings["suite"] == "freshness-v2":
+        rows[0][1] += "" if results.exact else " or bound"
+        for row, kind in zip(rows, ["gap", "", *kinds, ""], strict=True):
+            row.insert(2, kind)
     return rows
+
+
+def _kinds(results: BenchmarkResults) -> list[str]:
+    return [
+        "to bound" if "lower_bound" in known else "exact" + ", fined" * ("fines" in known)
+        for known in results.references.values()
+    ]
 
 
 def failures(results: BenchmarkResults) -> list[str]:
@@ -78,7 +91,11 @@ def write_report(results: BenchmarkResults, folder: Path) -> None:
 
     key, stamp = ["task", "agent", "seed"], {"format_version": VERSION}
     columns = [*key, "steps", "cost", "optimum", "gap", *stamp, *SINCE_VERSION_2]
-    flat = [row | stamp | {"rates": " ".join(map(str, row["rates"] or ()))} for row in results.rows]
+    columns += ["lower_bound", "gap_to"]
+    flat = [
+        row | stamp | {name: " ".join(map(str, row[name] or ())) for name in ("rates", "interval")}
+        for row in results.rows
+    ]
     write_csv(folder / "results.csv", columns, flat)
     columns = [*key, "seconds", "error", *stamp]
     write_csv(folder / "runs.csv", columns, [cell | stamp for cell in results.cells])
@@ -92,7 +109,9 @@ def write_report(results: BenchmarkResults, folder: Path) -> None:
 
 
 def _caption(results: BenchmarkResults) -> str:
-    return CAPTION.format(seeds=len(results.settings["seeds"]))
+    gap = "Exact gap to the optimum" if results.exact else "Gap"
+    notes = [TO_BOUND] * (not results.exact) + [FINED] * ("exact, fined" in _kinds(results))
+    return " ".join([CAPTION.format(gap=gap, seeds=len(results.settings["seeds"])), *notes])
 
 
 def _markdown(results: BenchmarkResults, rows: list[list[str]]) -> str:

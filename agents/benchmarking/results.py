@@ -17,7 +17,7 @@ from ..support.files import PathLike, plain, read_json, write_json
 
 VERSION = 2
 SETTINGS, CELLS, LOCK = "benchmark.json", "cells", ".lock"
-SINCE_VERSION_2 = ("taken", "rates", "overspend")
+SINCE_VERSION_2 = ("taken", "rates", "overspend", "interval")
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -27,12 +27,13 @@ class BenchmarkResults:
     Attributes:
         settings: The suite, tasks, agents, checkpoints and seeds.
         references: For each task, the `optimum` and the gap of `greedy`, computed for this run.
+            A large fleet has a `lower_bound`, and None for its optimum.
         cells: One record per run: its `curve` as far as it got, any `error`, `seconds` and
             `versions`.
     """
 
     settings: dict[str, Any]
-    references: dict[str, dict[str, float]]
+    references: dict[str, dict[str, Any]]
     cells: list[dict[str, Any]]
 
     @classmethod
@@ -67,16 +68,23 @@ class BenchmarkResults:
 
         `steps` is the checkpoint, and `taken` the steps counted by then. `rates` has one entry for
         each budget, and `overspend` is the largest share by which one is passed. These three are
-        None where they were not recorded.
+        None where they were not recorded. `gap_to` is "optimum", or "bound" for a large fleet,
+        which has a `lower_bound` and an `interval` around its sampled cost.
         """
         return [
             {key: cell[key] for key in ("task", "agent", "seed")}
             | point
-            | {"optimum": self.references[cell["task"]]["optimum"]}
+            | {key: self.references[cell["task"]].get(key) for key in ("optimum", "lower_bound")}
+            | {"gap_to": "bound" if "lower_bound" in self.references[cell["task"]] else "optimum"}
             | {key: point.get(key) for key in SINCE_VERSION_2}
             for cell in self.cells
             for point in cell["curve"]
         ]
+
+    @property
+    def exact(self) -> bool:
+        """Whether every gap is exact, and none is to a bound."""
+        return not any("lower_bound" in known for known in self.references.values())
 
     @property
     def failures(self) -> list[dict[str, Any]]:

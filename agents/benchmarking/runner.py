@@ -11,22 +11,21 @@ from typing import Any
 import numpy as np
 
 from token_envs import checks
-from token_envs.model import Model
 
 from ..learning import LEARNERS, installed_learners, step_count
-from ..planning.solver import optimum
-from ..policies.baselines import BASELINES, baseline
-from ..scoring.evaluation import evaluate
+from ..planning.fleets.baselines import FLEET_BASELINES
+from ..policies.baselines import BASELINES
 from ..support import extras
 from ..support.files import PathLike, write_json
 from ..support.loading import explained, make, resolve
 from ..support.progress import progress_bar
-from ..support.stacks import model_of
+from ..support.stacks import digest_of, problem_of
 from . import report, results
 from .cells import Cell
 from .fingerprints import changes, fingerprint
+from .gaps import references
 from .results import BenchmarkResults
-from .suite import SUITE, TASKS, checkpoints
+from .suite import ALL_TASKS, SUITE, SUITES, checkpoints, tasks_of
 from .workers import run_cells, workers
 
 Agent = str | Callable[..., Any]
@@ -39,6 +38,7 @@ def benchmark(
     agents: Sequence[Agent] | Mapping[str, Agent] | None = None,
     tasks: Sequence[str] | Mapping[str, Any] | None = None,
     *,
+    suite: str = SUITE,
     seeds: int | Sequence[int] = 10,
     steps: int | None = None,
     jobs: int = -1,
@@ -57,8 +57,9 @@ def benchmark(
             mapping from labels to those. A function takes `(env, checkpoints, seed)` and yields
             one policy for each checkpoint, trained on at most that many steps. If it wraps the
             environment, it yields `(policy, wrapped)`.
-        tasks: Names from the suite or environment ids; or a mapping from labels to environments.
+        tasks: Names from a suite or environment ids; or a mapping from labels to environments.
             By default, the whole suite.
+        suite: "freshness-v1", or "freshness-v2" with more actions and fleets.
         seeds: A number n, for seeds 0 to n − 1, or the seeds themselves.
         steps: The budget of every agent. By default, each learner has its own, and others 1e5.
         jobs: Local processes; -1 is one per core, and 1 runs in this process.
@@ -81,11 +82,12 @@ def benchmark(
         checks.integer("jobs", jobs, 1)
     if time_limit is not None:
         time_limit = checks.positive("time_limit", time_limit)
-    folder, sources, envs = Path(out), _agents(agents), _tasks(tasks)
+    folder, sources, envs = Path(out), _agents(agents), _tasks(tasks, suite)
     steps = None if steps is None else step_count(steps)
+    holding = (name for name, own in SUITES.items() if envs.keys() <= own.keys())
     settings: dict[str, Any] = {
-        "suite": SUITE if not isinstance(tasks, Mapping) and envs.keys() <= TASKS.keys() else None,
-        "tasks": {name: _task_settings(model_of(env)) for name, env in envs.items()},
+        "suite": None if isinstance(tasks, Mapping) else next(holding, None),
+        "tasks": {name: _task_settings(problem_of(env)) for name, env in envs.items()},
         "agents": {name: _agent_settings(source, steps) for name, source in sources.items()},
         "seeds": _seeds(seeds),
     }
@@ -95,7 +97,8 @@ def benchmark(
     prints = {name: _fingerprint(source) for name, source in sources.items()}
 
     with workers(jobs, scheduler) as deaths, results.in_use(folder):
-        results.begin(folder, settings, {name: _references(env) for name, env in envs.items()})
+        known = {name: references(name, problem_of(env)) for name, env in envs.items()}
+        results.begin(folder, settings, known)
         stored = [cell for cell in BenchmarkResults.load(folder).cells if not cell["error"]]
         if not accept_changes:
             _check_unchanged(folder, stored, prints)
@@ -109,6 +112,7 @@ def benchmark(
                     seed=seed,
                     checkpoints=settings["agents"][agent]["checkpoints"],
                     env=envs[task],
+                    references=known[task],
                     source=sources[agent],
                     fingerprint=prints[agent],
                     time_limit=time_limit,
@@ -135,11 +139,6 @@ def _run(
             advance(next(done))
 
         run_cells(cells, deaths, keep)
-
-
-def _references(env: Any) -> dict[str, float]:
-    model = model_of(env)
-    return {"optimum": optimum(model), "greedy": evaluate(model, baseline("greedy", model)).gap}
 
 
 def _fingerprint(source: Agent) -> dict[str, str]:
@@ -173,23 +172,26 @@ def _agents(agents: Sequence[Agent] | Mapping[str, Agent] | None) -> dict[str, A
             if not callable(source):
                 raise ValueError(f"an agent must be a function, got {source!r}")
         elif not callable(source):
-            checks.choice("agent", source, [*LEARNERS, *BASELINES, "module:function"])
+            checks.choice(
+                "agent", source, [*LEARNERS, *(BASELINES | FLEET_BASELINES), "module:function"]
+            )
             if source in extras.MODULES:
                 extras.require(source)
     return {label: agents[label] for label in _distinct("agents", list(agents))}
 
 
-def _tasks(tasks: Sequence[str] | Mapping[str, Any] | None) -> dict[str, Any]:
+def _tasks(tasks: Sequence[str] | Mapping[str, Any] | None, suite: str) -> dict[str, Any]:
+    whole = tasks_of(suite)
     if isinstance(tasks, Mapping):
         return {label: tasks[label] for label in _distinct("tasks", list(tasks))}
-    names = [tasks] if isinstance(tasks, str) else list(TASKS if tasks is None else tasks)
+    names = [tasks] if isinstance(tasks, str) else list(whole if tasks is None else tasks)
     return {name: make_task(name, {}) for name in _distinct("tasks", names)}
 
 
 def make_task(name: str, parameters: Mapping[str, Any]) -> Any:
-    """The environment of a task in the suite, or of an id."""
-    env_id, own = TASKS.get(name, (name, {}))
-    return make(env_id, own | dict(parameters), also=list(TASKS))
+    """The environment of a task in a suite, or of an id."""
+    env_id, own = ALL_TASKS.get(name, (name, {}))
+    return make(env_id, own | dict(parameters), also=list(ALL_TASKS))
 
 
 def _seeds(seeds: int | Sequence[int]) -> list[int]:
@@ -209,6 +211,6 @@ def _agent_settings(source: Agent, steps: int | None) -> dict[str, Any]:
     return {"source": source, "checkpoints": checkpoints(steps or own)}
 
 
-def _task_settings(model: Model) -> dict[str, Any]:
+def _task_settings(model: Any) -> dict[str, Any]:
     """The digest notices a system that was edited but kept its id and its parameters."""
-    return {"env_id": model.env_id, "parameters": model.parameters, "tables": model.system.digest}
+    return {"env_id": model.env_id, "parameters": model.parameters, "tables": digest_of(model)}

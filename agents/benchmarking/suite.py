@@ -2,10 +2,14 @@
 
 from typing import Any
 
+from token_envs import checks
+
+Tasks = dict[str, tuple[str, dict[str, Any]]]
+
 SUITE = "freshness-v1"
 
 # From easy to hard for a learner with no model.
-TASKS: dict[str, tuple[str, dict[str, Any]]] = {
+TASKS: Tasks = {
     "two-rate-frequent": ("TokenTwoRateAoI-v0", {"q": 0.8}),
     "aoii": ("TokenAoII-v0", {}),
     "aoii-sticky": ("TokenAoII-v0", {"p_r": 0.8}),
@@ -15,6 +19,33 @@ TASKS: dict[str, tuple[str, dict[str, Any]]] = {
     "aoii-large": ("TokenAoII-v0", {"b_max": 20}),
     "two-rate-large": ("TokenTwoRateAoI-v0", {"b_max": 20}),
 }
+
+THREE = [
+    {"id": "TokenAoI-v0", "p_s": 0.9, "alpha": 0.5, "b_max": 2, "delta_max": 12},
+    {"id": "TokenAoI-v0", "p_s": 0.4, "alpha": 0.5, "b_max": 2, "delta_max": 12},
+    {"id": "TokenAoII-v0", "p_r": 0.8, "alpha": 0.4, "b_max": 2, "delta_max": 10, "weight": 2},
+]
+SUITES: dict[str, Tasks] = {
+    SUITE: TASKS,
+    "freshness-v2": {
+        "harq": ("TokenHARQ-v0", {}),
+        "power": ("TokenPower-v0", {}),
+        "aoii-no-buckets": ("TokenAoII-v0", {"b_max": None}),
+        "fleet-3": ("TokenFleet-v0", {"sensors": THREE, "channels": 1}),
+        "fleet-10": ("TokenFleet-v0", {"n_sensors": 10, "channels": 1}),
+        "fleet-100": ("TokenFleet-v0", {"n_sensors": 100, "channels": 10}),
+    },
+}
+ALL_TASKS = {name: task for tasks in SUITES.values() for name, task in tasks.items()}
+
+# A learned policy is as likely to be just over its budget as just under, and would then have no
+# gap. These tasks fine it instead, at a multiple of the optimal multiplier. Above 1, overspending
+# never pays.
+FINES = {"aoii-no-buckets": 2}
+
+
+def tasks_of(suite: str) -> Tasks:
+    return SUITES[checks.choice("suite", suite, SUITES)]
 
 
 def checkpoints(steps: int) -> list[int]:

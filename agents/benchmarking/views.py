@@ -13,19 +13,24 @@ import numpy as np
 from gymnasium.vector import AsyncVectorEnv, VectorWrapper
 
 from token_envs.arrays import Floats
+from token_envs.fleets.model import Fleet
 from token_envs.model import Model
 
 from ..policies.baselines import Uniform
+from ..policies.fleets import FleetPolicy
 from ..policies.policy import Policy
 from ..scoring.probing import NoTable
 from ..scoring.signs import Doubt
 from ..scoring.tabulation import agent_of, tabulate
 from ..support import stacks
 from ..support.loading import summary
+from ..support.snapshots import is_library
 from .meter import Meter
 
 ADVICE = "hand back the environment whose observations the policy reads, as in `yield policy, env`"
 REMEMBERED = 1024
+CLEAR = ("DummyVecEnv", "Monitor", "RecordEpisodeStatistics", "SyncVectorEnv", "VecMonitor")
+ADAPTER = "token_agents.learning.adapter.VecEnvAdapter"
 
 Table = tuple[Model, Floats]
 
@@ -34,7 +39,7 @@ class Views:
     """The stacks that an agent has built or driven, besides the one that it was given."""
 
     def __init__(self, given: Any, meter: Meter) -> None:
-        self.given, self.model, self.meter = given, stacks.model_of(given), meter
+        self.given, self.model, self.meter = given, stacks.problem_of(given), meter
         self.seen = deque[Any](maxlen=REMEMBERED)
         meter.met = self._note_caller
 
@@ -47,7 +52,7 @@ class Views:
                 kind.__init__ = self._noting(kind.__init__)  # type: ignore[method-assign]
             yield
 
-    def table(self, policy: Any, declared: Any) -> Table:
+    def table(self, policy: Any, declared: Any) -> Any:
         """The table of `policy` as the agent ran it, or an error with advice."""
         if declared is not None:
             if not self._is_task(declared):
@@ -55,23 +60,24 @@ class Views:
                     f"the agent handed back {declared}, which is closed, or is not the task's "
                     f"system with {self.model.parameters}"
                 )
-            return tabulate(declared, policy, frozen=True)
-        if isinstance(agent_of(policy), Policy | Uniform):
-            return tabulate(self.given, policy)
+            return self._through(declared, policy)
+        if isinstance(agent_of(policy), Policy | Uniform | FleetPolicy):
+            return self._through(self.given, policy, frozen=False)
         own = getattr(policy, "get_env", lambda: None)()
         if own is not None and self._is_task(own):
-            return tabulate(own, policy, frozen=True)
+            return self._through(own, policy)
         with warnings.catch_warnings(action="error", category=Doubt):
             try:
                 return self._agreed(policy)
             except Doubt as doubt:
                 raise ValueError(f"{doubt}: {ADVICE}") from None
 
-    def _agreed(self, policy: Any) -> Table:
+    def _through(self, env: Any, policy: Any, frozen: bool = True) -> Any:
+        return tabulate(env, policy, frozen=frozen)
+
+    def _agreed(self, policy: Any) -> Any:
         """The one table that `policy` has in every stack whose observations it can read."""
         others = self._outermost()
-        if self.meter.elsewhere and not any(map(stacks.has_workers, others)):
-            raise ValueError(f"the agent stepped in other processes, out of sight; {ADVICE}")
         wrapped = [env for env in others if not self._shows_the_same(env)]
         tables, errors = list[Table](), list[Exception]()
         try:
@@ -97,6 +103,8 @@ class Views:
         whole = {id(env): env for env in self.seen if self._concerns(env)}
         inner = {id(layer) for env in whole.values() for layer in list(stacks.layers(env))[1:]}
         tops = [env for key, env in whole.items() if key not in inner and env is not self.given]
+        if self.meter.elsewhere and not any(map(stacks.has_workers, tops)):
+            raise ValueError(f"the agent stepped in other processes, out of sight; {ADVICE}")
         return list({_make_of(env): env for env in tops}.values())
 
     def _concerns(self, env: Any) -> bool:
@@ -104,18 +112,18 @@ class Views:
         if not isinstance(env, gym.Wrapper | VectorWrapper) or stacks.has_workers(env):
             return True
         model = getattr(stacks.bases(env)[0], "model", None)
-        return isinstance(model, Model) and self.meter.covers(model)
+        return isinstance(model, Model | Fleet) and self.meter.covers(model)
 
     def _is_task(self, env: Any) -> bool:
         try:
-            model = stacks.model_of(env)
+            model = stacks.problem_of(env)
         except (ValueError, OSError, gym.error.Error):  # the last two if its workers are closed
             return False
-        return (model.system.digest, model.buckets) == (self.meter.digest, self.model.buckets)
+        return bool(stacks.identity(model) == stacks.identity(self.model))
 
     def _shows_the_same(self, env: Any) -> bool:
         plain = stacks.is_bare(env) and stacks.is_bare(self.given)
-        return plain and stacks.model_of(env).observation == self.model.observation
+        return plain and stacks.problem_of(env).observation == self.model.observation
 
     def _noting(self, initialise: Any) -> Any:
         @wraps(initialise)
@@ -134,6 +142,30 @@ class Views:
                 outermost = caller if stacks.is_env(caller) else outermost
         if not any(env is outermost for env in self.seen):
             self.seen.append(outermost)
+
+
+class FleetViews(Views):
+    """A fleet may have too many states for a table, so it gives the environment and the policy."""
+
+    def _through(self, env: Any, policy: Any, frozen: bool = True) -> Any:
+        unread = hasattr(policy, "get_env") or isinstance(agent_of(policy), FleetPolicy)
+        return stacks.problem_of(env) if unread and _is_clear(env) else env, policy
+
+    def _agreed(self, policy: Any) -> Any:
+        for env in self._outermost():
+            if not _is_clear(env) or stacks.problem_of(env).observation != self.model.observation:
+                raise ValueError(f"{_story(env)}; {ADVICE}")
+        return self._through(self.given, policy)
+
+
+def _is_clear(env: Any) -> bool:
+    """Whether each layer is known to pass observations and actions on as they are."""
+    return all(
+        type(layer) in stacks.BARE
+        or (type(layer).__name__ in CLEAR and is_library(type(layer)))
+        or stacks.class_name(layer) in (*stacks.NATIVE_BATCHES, ADAPTER)
+        for layer in stacks.layers(env)
+    )
 
 
 def _shape(env: Any) -> Any:

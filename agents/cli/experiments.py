@@ -51,6 +51,7 @@ def compare(
                 "parameters": model.parameters,
                 "rows": rows,
                 "notes": result.notes,
+                "gap_to": result.gap_to,
             }
         )
     if as_json:
@@ -113,9 +114,10 @@ def budgets(
     from ..experiments.budgets_plot import budgets_figure
     from ..support import style
     from ..support.files import write_csv
+    from ..support.stacks import model_of
 
     ids = [env_id] if env_id else PAPER_IDS
-    models = [options.environment(name, settings).unwrapped.model for name in ids]
+    models = [model_of(options.environment(name, settings)) for name in ids]
     out.mkdir(parents=True, exist_ok=True)
     options.check_outputs(out / "budgets.csv", out / "budgets.png")
     count = None if steps is None else options.value_of(steps)
@@ -149,6 +151,10 @@ def benchmark(
         list[str] | None,
         typer.Option(metavar="NAME", help="A task of the suite, an id or module:Id. Repeatable."),
     ] = None,
+    suite: Annotated[
+        str,
+        typer.Option(metavar="NAME", help="freshness-v1 or freshness-v2, if no --task is given."),
+    ] = "freshness-v1",
     settings: options.Settings = None,
     seeds: Annotated[str, typer.Option(help="How many, from 0; or a list such as 3,4,5.")] = "10",
     steps: Steps = None,
@@ -165,19 +171,21 @@ def benchmark(
     as_json: options.Json = False,
 ) -> None:
     """Run agents x tasks x seeds. The same command resumes an unfinished run."""
-    from ..benchmarking import report, runner, suite
+    from ..benchmarking import report, runner
+    from ..benchmarking.suite import tasks_of
     from ..support import extras
 
     options.reach_working_directory()
     tasks: Any = options.names(task)
     if parameters := options.parameters(settings):
-        tasks = {name: runner.make_task(name, parameters) for name in tasks or suite.TASKS}
+        tasks = {name: runner.make_task(name, parameters) for name in tasks or tasks_of(suite)}
     if not agent and (advice := extras.advice("ppo")):
         print(f"PPO is skipped: {advice}", file=sys.stderr)
     results = runner.benchmark(
         out,
         options.names(agent),
         tasks,
+        suite=suite,
         seeds=options.value_of(seeds),
         steps=None if steps is None else options.value_of(steps),
         jobs=jobs,

@@ -7,11 +7,12 @@ from . import options
 
 
 def listing(as_json: options.Json = False) -> None:
-    """List the ids with their parameters, the learners, the baselines and the suite's tasks."""
+    """List the ids with their parameters, the learners, the baselines and the suites' tasks."""
     import gymnasium as gym
 
-    from ..benchmarking.suite import SUITE, TASKS
+    from ..benchmarking.suite import SUITE, SUITES, TASKS
     from ..learning import LEARNERS, installed_learners
+    from ..planning.fleets.baselines import FLEET_BASELINES
     from ..policies.baselines import BASELINES
 
     specs = [s for s in gym.registry.values() if str(s.entry_point).startswith("token_envs.")]
@@ -21,9 +22,15 @@ def listing(as_json: options.Json = False) -> None:
         "learners": {n: {"steps": s, "installed": n in installed} for n, s in LEARNERS.items()},
         "baselines": BASELINES,
         "suite": SUITE,
-        "tasks": {name: {"env_id": i, "parameters": own} for name, (i, own) in TASKS.items()},
+        "tasks": _tasks(TASKS),
+        "fleet_baselines": FLEET_BASELINES,
+        "suites": {name: _tasks(tasks) for name, tasks in SUITES.items()},
     }
     options.show(as_json, data, _text(data))
+
+
+def _tasks(tasks: dict[str, Any]) -> dict[str, Any]:
+    return {name: {"env_id": i, "parameters": own} for name, (i, own) in tasks.items()}
 
 
 def _environment(spec: Any) -> dict[str, Any]:
@@ -36,7 +43,7 @@ def _environment(spec: Any) -> dict[str, Any]:
     own, required = {}, []
     for source in [kind] if system is kind else [system, build, kind]:
         for name, p in inspect.signature(source).parameters.items() if callable(source) else ():
-            if name in ("system", "env_id") or p.kind in (p.VAR_KEYWORD, p.VAR_POSITIONAL):
+            if name in ("system", "env_id", "fleet") or p.kind in (p.VAR_KEYWORD, p.VAR_POSITIONAL):
                 continue
             if name in given or p.default is not p.empty:
                 own[name] = given.get(name, p.default)
@@ -52,7 +59,10 @@ def _text(data: dict[str, Any]) -> str:
     import textwrap
 
     def settings(parameters: dict[str, Any]) -> list[str]:
-        return [f"{name}={value}" for name, value in parameters.items()]
+        shown = {
+            n: f"[{len(v)} listed]" if isinstance(v, list) else v for n, v in parameters.items()
+        }
+        return [f"{name}={value}" for name, value in shown.items()]
 
     def section(title: str, rows: dict[str, str]) -> list[str]:
         width = max(map(len, rows))
@@ -68,9 +78,9 @@ def _text(data: dict[str, Any]) -> str:
         + ("" if entry["installed"] else f"; needs the '{name}' extra")
         for name, entry in data["learners"].items()
     }
-    tasks = {
-        name: " ".join([entry["env_id"], *settings(entry["parameters"])])
-        for name, entry in data["tasks"].items()
-    }
     lines += section("Learners", learners) + section("Baselines", data["baselines"])
-    return "\n".join(lines + section(f"Tasks of the suite {data['suite']}", tasks))
+    lines += section("Baselines of a fleet", data["fleet_baselines"])
+    for suite, tasks in data["suites"].items():
+        rows = {n: " ".join([e["env_id"], *settings(e["parameters"])]) for n, e in tasks.items()}
+        lines += section(f"Tasks of the suite {suite}", rows)
+    return "\n".join(lines)

@@ -86,8 +86,16 @@ def _values(text: str) -> Sequence[Any]:
 
 
 def value_of(text: str) -> Any:
-    """Read none, true, false, a number, a fraction, a list with commas, or else plain text."""
+    """Read none, true, false, a number, a fraction, a list with commas, JSON, or else text."""
     text = text.strip()
+    if text.startswith("[") and "{" in text:
+        try:
+            return json.loads(text)
+        except (ValueError, RecursionError) as error:
+            raise ValueError(
+                f'a list of sensors must be JSON, such as [{{"id": "TokenAoI-v0", "count": 5}}], '
+                f"got {text!r}: {error}"
+            ) from None
     if "," in text:
         return tuple(value_of(part) for part in text.strip("()[]").split(",") if part.strip())
     for read in (int, float, lambda fraction: float(Fraction(fraction))):

@@ -21,7 +21,7 @@ def solve(
         str,
         typer.Option(
             help="auto, policy_iteration, rvia or lp; with b_max=none, also threshold or "
-            "triangle_bisection."
+            "triangle_bisection. For a fleet: auto, policy_iteration or relaxed."
         ),
     ] = "auto",
     save: options.Save = None,
@@ -35,8 +35,11 @@ def solve(
     time_limit: TimeLimit = None,
     as_json: options.Json = False,
 ) -> None:
-    """Print the optimal cost, the update rates and the thresholds."""
+    """Print the optimal cost, the update rates and the thresholds; or a fleet's bound."""
+    from token_envs.fleets.model import Fleet
+
     from ..planning import solver
+    from ..support.stacks import model_of
     from ..support.text import heading
 
     options.check_outputs(save, plot)
@@ -44,9 +47,14 @@ def solve(
     if storm:
         from ..planning.exports import write_storm
 
-        with working(f"writing {model.layout.size:,} states"):
+        with working(f"writing {model_of(model).layout.size:,} states"):
             write_storm(model, storm)
-    best = solver.solve(model, method, discount=discount, time_limit=time_limit, progress=True)
+    if isinstance(model, Fleet):
+        from .fleets import show_fleet
+
+        solver.check_undiscounted(discount)
+        return show_fleet(model, method, time_limit, save, plot, as_json)
+    best: Any = solver.solve(model, method, discount=discount, time_limit=time_limit, progress=True)
     if save:
         best.policy.save(save)
     if plot:
@@ -64,7 +72,7 @@ def solve(
             f"\n\nThose figures are discounted by {discount:g}, per slot. In the long run this "
             f"policy costs {score.cost:.6f}, "
         ) + (f"a gap of {score.gap:z.2%}." if score.feasible else "and overspends.")
-    options.show(as_json, data, text)
+    return options.show(as_json, data, text)
 
 
 def size(

@@ -2,80 +2,25 @@
 
 import time
 from collections.abc import Sequence
-from dataclasses import dataclass
 from typing import Any
 
 from token_envs import checks
+from token_envs.fleets.model import Fleet
 
 from ..learning import LEARNERS, checkpoints_up_to, installed_learners, step_count, training
+from ..planning.baselines import baseline
 from ..planning.outcome import Outcome, overspend, relative_gap
 from ..planning.solver import quiet_solve, solve
-from ..policies.baselines import baseline
-from ..policies.policy import Policy
 from ..scoring.evaluation import OVERSPEND, measure
 from ..support import extras
 from ..support.limits import SolverError
 from ..support.progress import progress_bar
-from ..support.stacks import model_of
-from ..support.text import aligned, heading
+from ..support.stacks import problem_of
+from ..support.text import heading
+from .fleet_comparison import compare_fleet
+from .standings import Comparison, Row
 
 CHECKPOINTS = 25
-
-
-@dataclass(frozen=True, eq=False)
-class Row:
-    """One policy's exact results.
-
-    Attributes:
-        name: The policy's name in the table.
-        cost: Its average cost.
-        gap: Its gap to the optimum of the environment as it was given.
-        rates: What it spends per slot under each budget.
-        steps: A learner's training steps.
-        seconds: The time spent training or solving.
-        curve: A learner's (steps, gap) pairs.
-        policy: The policy of a learner, or the optimal one.
-        overspend: The largest share by which a rate passes its budget, or 0.
-    """
-
-    name: str
-    cost: float
-    gap: float
-    rates: tuple[float, ...]
-    steps: int | None = None
-    seconds: float | None = None
-    curve: tuple[tuple[int, float], ...] = ()
-    policy: Policy | None = None
-    overspend: float = 0.0
-
-
-@dataclass(frozen=True, eq=False)
-class Comparison:
-    """Policies side by side. Printing it gives a table.
-
-    Attributes:
-        title: The id and its parameters.
-        rows: One per policy, the optimum first.
-        notes: What the buckets cost, and what was skipped.
-    """
-
-    title: str
-    rows: tuple[Row, ...]
-    notes: tuple[str, ...]
-
-    def __str__(self) -> str:
-        table = [["policy", "cost", "gap", "update rates", "steps", "seconds"]] + [
-            [
-                row.name,
-                f"{row.cost:.6f}",
-                f"{row.gap:z.2%}",
-                " ".join(f"{rate:.4f}" for rate in row.rates),
-                "" if row.steps is None else f"{row.steps:,}",
-                "" if row.seconds is None else f"{row.seconds:.2f}",
-            ]
-            for row in self.rows
-        ]
-        return "\n".join([self.title, *aligned(table), *self.notes])
 
 
 def compare(
@@ -88,6 +33,8 @@ def compare(
 ) -> Comparison:
     """Train the learners, and score them and the baselines exactly.
 
+    On a fleet of over 250,000 states the costs are sampled, and the gaps are to the relaxed bound.
+
     Args:
         env: The environment.
         learners: By default, all that are installed.
@@ -96,19 +43,21 @@ def compare(
         progress: Show progress bars. By default, only in a terminal.
 
     Returns:
-        The `title`, `rows` and `notes`. Printing it gives a table.
+        The `title`, `rows`, `notes` and `gap_to`. Printing it gives a table.
 
     Raises:
         ValueError: If a learner is unknown or does not suit `env`, or the model is too large.
         SolverError: If the optimum cannot be certified.
     """
-    model, notes = model_of(env), list[str]()
+    model, notes = problem_of(env), list[str]()
     steps = None if steps is None else step_count(steps)
     checks.integer("seed", seed, 0)
     names = [checks.choice("learner", name, LEARNERS) for name in learners or ()]
     if learners is None:
         names, missing = installed_learners(), extras.advice("ppo")
         notes += [f"PPO was skipped: {missing}"] if missing else []
+    if isinstance(model, Fleet):
+        return compare_fleet(env, {n: steps or LEARNERS[n] for n in names}, seed, notes, progress)
     budgets = {name: checkpoints_up_to(steps or LEARNERS[name], CHECKPOINTS) for name in names}
     runs = {name: training(name, env, budgets[name], seed) for name in names}
 

@@ -15,8 +15,9 @@ from token_envs import checks
 from token_envs.env import TokenEnv
 from token_envs.model import Model
 
+from ..planning.baselines import baseline
 from ..planning.solver import quiet_solve
-from ..policies.baselines import BASELINES, baseline
+from ..policies.baselines import BASELINES
 from ..scoring.evaluation import evaluate
 from ..support.files import PathLike, write_csv
 from ..support.limits import SolverError, check_size

@@ -8,7 +8,9 @@ from typing import Any
 import numpy as np
 
 from token_envs import checks
+from token_envs.fleets.layout import FleetLayout
 
+from ..policies.fleets import FleetPolicy, check_cells
 from ..policies.policy import Policy, origin_of
 from ..support import extras
 from ..support.limits import check_size
@@ -28,13 +30,13 @@ def train(
     *,
     progress: bool | None = None,
     **settings: Any,
-) -> Policy:
+) -> Policy | FleetPolicy:
     """Train a learner, and return its last policy.
 
     Args:
         name: "model_based", "q_learning" or "ppo".
         env: An environment. With `b_max=None` the learner keeps the budgets itself, and its policy
-            is randomised.
+            is randomised. On a fleet, each learner has a form that shares what its sensors learn.
         steps: The most environment steps to take: by default 1e4 for "model_based", else 1e6.
         seed: The same seed gives the same policy.
         progress: Show a progress bar. By default, only in a terminal.
@@ -55,21 +57,24 @@ def train(
     policies = training(name, env, marks, seed, **settings)
     with progress_bar(f"training {name}", steps, progress) as report:
         for mark in marks:
-            policy = next(policies)
+            policy: Policy | FleetPolicy = next(policies)
             report(mark)
     return policy
 
 
 def training(
     name: str, env: Any, checkpoints: Sequence[int], seed: int, **settings: Any
-) -> Iterator[Policy]:
+) -> Iterator[Any]:
     """One policy for each checkpoint, trained on at most that many steps."""
     checks.choice("learner", name, LEARNERS)
-    check_size(layout_of(env).size)
+    if of_fleet := isinstance(layout := layout_of(env), FleetLayout):
+        check_cells(layout)
+    else:
+        check_size(layout.size)
     model = getattr(env.unwrapped, "model", None)
     if name in extras.MODULES:
         extras.require(name)
-    learner = import_module(f".{name}", __name__)
+    learner = import_module(f"{'.fleets' * of_fleet}.{name}", __name__)
     for setting in settings:
         known = [field.name for field in dataclasses.fields(learner.Settings)]
         checks.choice(f"{name} setting", setting, known)

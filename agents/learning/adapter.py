@@ -34,14 +34,14 @@ class VecEnvAdapter(VecEnv):
         self.envs = envs
         self.batched_info: dict[str, Any] = {}
         actions: Any = envs.unwrapped.single_action_space
-        self._masks = np.ones((envs.num_envs, getattr(actions, "n", 2)), np.bool_)
+        self._masks = np.ones((envs.num_envs, gym.spaces.flatdim(actions)), np.bool_)
         super().__init__(envs.num_envs, envs.single_observation_space, envs.single_action_space)
 
     def reset(self) -> Any:
         seeds: Any = self._seeds
         observations, self.batched_info = self.envs.reset(seed=seeds)
         self._reset_seeds()
-        self._masks = self.batched_info["action_mask"].astype(np.bool_)
+        self._masks = _masks_in(self.batched_info)
         return nests.copied(observations)
 
     def step_async(self, actions: Any) -> None:
@@ -49,7 +49,7 @@ class VecEnvAdapter(VecEnv):
 
     def step_wait(self) -> Any:
         observations, rewards, terminated, truncated, info = self.envs.step(self._actions)
-        self.batched_info, self._masks = info, info["action_mask"].astype(np.bool_)
+        self.batched_info, self._masks = info, _masks_in(info)
         # With copy=False, the next call would write over these.
         observations, done = nests.copied(observations), terminated | truncated
         infos: list[dict[str, Any]] = [{} for _ in range(self.num_envs)]
@@ -62,7 +62,7 @@ class VecEnvAdapter(VecEnv):
             if not has_reset:
                 observations, info = self.envs.reset(options={"reset_mask": done.copy()})
                 observations = nests.copied(observations)
-                self._masks[done] = info["action_mask"][done]
+                self._masks[done] = _masks_in(info)[done]
         return observations, rewards.astype(np.float32), done, infos
 
     def action_masks(self) -> Bools:
@@ -97,3 +97,12 @@ class VecEnvAdapter(VecEnv):
     @property
     def _base(self) -> Any:
         return self.envs.unwrapped
+
+
+def _masks_in(info: dict[str, Any]) -> Bools:
+    """A row for each copy. A fleet's has each channel's mask in turn."""
+    masks = info["action_mask"]
+    if masks.dtype == object:  # Gymnasium's own batches keep each copy's tuple, or else None
+        blank = 0 * np.array(next(mask for mask in masks if mask is not None))
+        masks = np.array([blank if mask is None else mask for mask in masks])
+    return np.asarray(masks.astype(np.bool_).reshape(len(masks), -1))

@@ -8,10 +8,13 @@ import gymnasium as gym
 import numpy as np
 from gymnasium.vector import SyncVectorEnv, VectorEnv
 
+from token_envs.fleets.layout import FleetLayout
+from token_envs.fleets.model import Fleet
+from token_envs.fleets.vector import FleetVectorEnv
 from token_envs.layout import Layout
 from token_envs.vector import TokenVectorEnv
 
-from ..support.stacks import is_bare, model_of
+from ..support.stacks import is_bare, problem_of
 
 
 class Unscaled(gym.ObservationWrapper[Any, Any, Any]):
@@ -38,17 +41,19 @@ def batched(env: gym.Env[Any, Any], copies: int) -> VectorEnv[Any, Any, Any]:
     takes more than one episode to fill.
     """
     if is_bare(env.env if isinstance(env, Unscaled) else env):
-        envs = TokenVectorEnv(replace(model_of(env), observation="discrete"), num_envs=copies)
+        model: Any = replace(problem_of(env), observation="discrete")
+        kind = FleetVectorEnv if isinstance(model, Fleet) else TokenVectorEnv
+        envs = kind(model, num_envs=copies)
         if tap := vars(env.unwrapped).get("tap"):
             envs.tap = tap
         return envs
     return SyncVectorEnv([lambda: copy.deepcopy(env)] * copies)
 
 
-def layout_of(env: Any) -> Layout:
-    """The layout of an environment that a learner can use."""
+def layout_of(env: Any) -> Any:
+    """The `Layout` or `FleetLayout` of an environment that a learner can use."""
     layout = getattr(getattr(env, "unwrapped", None), "layout", None)
-    if not isinstance(env, gym.Env) or not isinstance(layout, Layout):
+    if not isinstance(env, gym.Env) or not isinstance(layout, Layout | FleetLayout):
         raise ValueError(f"expected an environment such as gym.make('TokenAoII-v0'), got {env!r}")
     if env.observation_space not in (layout.space(), env.unwrapped.observation_space):
         raise ValueError(

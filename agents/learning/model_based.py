@@ -100,21 +100,34 @@ class Experience:
         return self.indices[tuple(observation[self.buckets :].tolist())]
 
     def add(
-        self, observation: Ints, action: int, cost: float, following: Ints, info: dict[str, Any]
+        self,
+        observation: Ints,
+        action: int,
+        cost: float,
+        following: Ints,
+        info: dict[str, Any],
+        times: int = 1,
     ) -> None:
+        """A transition that was seen some `times`, at that `cost` in all."""
         state = self.state(observation)
-        self.transitions[state, action, self.state(following)] += 1
-        self.visits[state, action] += 1
+        self.transitions[state, action, self.state(following)] += times
+        self.visits[state, action] += times
         self.costs[state, action] += cost
         if self.limits:
             self.spends[:, state, action] += info["cost"]
         for k, refills in enumerate(self.refills):
             if self.layout.applies[k, state]:
                 left = int(observation[k] - self.layout.prices[k, state, action])
-                refills[self.layout.shape[k] - 1 - left, int(following[k]) - left] += 1
+                refills[self.layout.shape[k] - 1 - left, int(following[k]) - left] += times
 
     def plan(self, bonus: float) -> Policy | None:
         """The optimal policy of the estimated model, or None if that has none."""
+        model = self.model(bonus)
+        with suppress(SolverError, Infeasible), warnings.catch_warnings(action="ignore"):
+            return Policy(self.layout, quiet_solve(model).policy.table)
+        return None
+
+    def model(self, bonus: float) -> Model:
         layout, size = self.layout, len(self.states)
         buckets = tuple(self._bucket(k) for k in range(self.buckets))
         matrices = pooled_transitions(
@@ -137,9 +150,7 @@ class Experience:
             allowed=layout.possible,
             age=layout.age,
         )
-        with suppress(SolverError, Infeasible), warnings.catch_warnings(action="ignore"):
-            return Policy(layout, quiet_solve(Model(system, buckets)).policy.table)
-        return None
+        return Model(system, buckets)
 
     def _bucket(self, k: int) -> Bucket:
         """A refill shows in full only where there is room for a token, and for the largest one."""

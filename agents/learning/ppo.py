@@ -7,6 +7,7 @@ without buckets, each budget's rate and where it applies.
 """
 
 from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any
 
@@ -105,19 +106,25 @@ def learn(
         device="cpu",
     )
     for checkpoint in checkpoints:
-        # One thread is fastest for so small a network, and gives the same sums everywhere.
-        threads = torch.get_num_threads()
-        torch.set_num_threads(1)
-        try:
+        with one_thread():
             while agent.num_timesteps + per_update <= checkpoint:
                 rate = settings.learning_rate * (1 - agent.num_timesteps / total)
                 agent.learn(per_update, reset_num_timesteps=False)
             chances = _chances(agent, envs, layout)
-        finally:
-            torch.set_num_threads(threads)
         yield Policy(
             layout, priced.multipliers.frequencies(chances) if priced else chances.argmax(1)
         )
+
+
+@contextmanager
+def one_thread() -> Iterator[None]:
+    """It is fastest for so small a network, and gives the same sums everywhere."""
+    threads = torch.get_num_threads()
+    torch.set_num_threads(1)
+    try:
+        yield
+    finally:
+        torch.set_num_threads(threads)
 
 
 class Priced(VecEnvWrapper):

@@ -9,7 +9,7 @@ import numpy as np
 from token_envs.arrays import Actions, Floats, Ints
 from token_envs.model import Model
 
-from ..policies.baselines import baseline
+from ..policies.baselines import simple_policy
 from ..policies.policy import Policy, policy_for
 from ..support.limits import SolverError, check_size
 from .algebra.mdp import Mdp
@@ -92,9 +92,9 @@ def watch_for(model: Model, time_limit: float | None) -> Watch:
     watch, cost = Watch(f"solving {size:,} states", time_limit), model.system.cost
     watch.offer(cost.min())
     if not model.constrained:
-        watch.offer(cost.min(), cost.max(), lambda: baseline("greedy", model))
+        watch.offer(cost.min(), cost.max(), lambda: simple_policy("greedy", model))
     elif (model.system.excess[..., 0] <= 0).all():
-        watch.offer(cost.min(), cost.max(), lambda: baseline("never", model))
+        watch.offer(cost.min(), cost.max(), lambda: simple_policy("never", model))
     return watch
 
 

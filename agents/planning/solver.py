@@ -6,9 +6,11 @@ from typing import Any
 from weakref import WeakKeyDictionary
 
 from token_envs import checks
+from token_envs.fleets.model import Fleet
 from token_envs.model import Model
 
-from ..support.stacks import model_of
+from ..support.stacks import problem_of
+from .fleets.exact import FleetSolution, fleet_optimum, solve_fleet
 from .solution import Solution, warn_of_cap, watch_for
 from .tokens import METHODS, token_solution
 
@@ -24,12 +26,12 @@ def solve(
     max_iterations: int | None = None,
     time_limit: float | None = None,
     progress: bool | None = None,
-) -> Solution:
+) -> Solution | FleetSolution:
     """The policy of least long-run average cost from the start, with a certified lower bound.
 
     Args:
         env: An environment. With `b_max=None`, the answer is that of `solve_constrained`, whose
-            methods are then accepted too.
+            methods are then accepted too. A small fleet is solved by policy iteration alone.
         method: "policy_iteration" (which "auto" picks), "rvia" or "lp".
         discount: From above 0 to 1. Minimise the discounted cost instead. Slot t then has the
             weight (1 − discount) × discount^t in every average, the budgets' included.
@@ -40,6 +42,7 @@ def solve(
     Returns:
         The optimal `policy`, its exact `cost`, `rates` and `at_cap`, the `lower_bound` and the
             `method` used; its `values` and `action_values`, and each field's `distribution`.
+            A fleet's has `sensor_costs` in the place of those three.
 
     Raises:
         ValueError: If `env` has no model, the model is too large, the method is unknown, or no
@@ -49,7 +52,11 @@ def solve(
     """
     if max_iterations is not None:
         max_iterations = checks.integer("max_iterations", max_iterations, 1)
-    model = discounted(model_of(env), discount)
+    if isinstance(model := problem_of(env), Fleet):
+        checks.choice("method for a fleet", method, ("auto", "policy_iteration"))
+        check_undiscounted(discount)
+        return solve_fleet(model, max_iterations, time_limit, progress)
+    model = discounted(model, discount)
     best = quiet_solve(model, method, max_iterations, time_limit, progress)
     warn_of_cap(model, best)
     return best
@@ -88,8 +95,17 @@ def discounted(model: Model, discount: float | None) -> Model:
     return replace(model, discount=checks.probability("discount", discount, zero=False))
 
 
-def optimum(model: Model, discount: float | None = None) -> float:
+def check_undiscounted(discount: float | None) -> None:
+    if discount not in (None, 1):
+        raise ValueError(
+            f"a fleet's cost is a long-run average, so it takes no discount, got {discount!r}"
+        )
+
+
+def optimum(model: Model | Fleet, discount: float | None = None) -> float:
     """The optimal cost, solved once for as long as the model lives."""
+    if isinstance(model, Fleet):
+        return fleet_optimum(model)
     known, model = _OPTIMA.setdefault(model, {}), discounted(model, discount)
     if model.discount not in known:
         if model.constrained:

@@ -14,7 +14,6 @@ from token_envs.layout import Layout
 from token_envs.model import Model, bucket_for
 
 from ..support.limits import check_size
-from ..support.stacks import model_of
 from .policy import Policy, policy_for
 
 BASELINES = {
@@ -25,23 +24,8 @@ BASELINES = {
 }
 
 
-def baseline(name: str, env: Any) -> "Policy | Uniform":
-    """A baseline for `env`. Like every policy, it is held to the buckets if there are any.
-
-    Args:
-        name: "never", "greedy" (whenever allowed), "random" (with the rate of the budget that
-            applies; the least, if several do) or "uniform" (evenly spaced at each budget's rate).
-            Of several updates, "random" draws any that is allowed, and the others take the last.
-        env: An environment.
-
-    Returns:
-        A `Policy`, or for "uniform" an agent with counters that acts and is scored like one.
-
-    Raises:
-        ValueError: If the name is unknown, `env` has no model, or the model is too large.
-    """
+def simple_policy(name: str, model: Model) -> "Policy | Uniform":
     checks.choice("baseline", name, BASELINES)
-    model = model_of(env)
     check_size(model.layout.size)
     if name == "uniform":
         return Uniform(model)

@@ -2,18 +2,21 @@
 
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from token_envs.actions import listed
 from token_envs.arrays import Floats, Ints
+from token_envs.fleets.model import Fleet
 from token_envs.layout import Layout
 from token_envs.model import Model
 
 from ..support.files import PathLike, plain
 from . import stored
+from .fleets import fleet_policy
+from .observing import Observer
 from .thresholds import Thresholds, read_thresholds
 
 
@@ -82,21 +85,8 @@ class Policy:
         return np.asarray((draws < self.tails[cells]).sum(axis=-1), np.int64)
 
     def index(self, observation: ArrayLike) -> Ints:
-        """The position in the flattened table of one observation, or of each in a batch.
-
-        Floats from 0 to 1 are scaled observations if any has a fraction. Nothing but zeros and
-        ones could be either, and is read as the observation before it was.
-        """
-        values = np.asarray(observation)
-        if values.dtype.kind == "f" and values.shape[-1:] == (len(self.layout.shape),):
-            if not ((values >= 0) & (values <= 1)).all():
-                self._reading["scaled"] = False
-            elif (values % 1).any():
-                self._reading["scaled"] = True
-            if self._reading["scaled"]:
-                whole = self.layout.unscale(values)
-                values = whole if np.allclose(self.layout.scale(whole), values) else values
-        return self.layout.index(values)
+        """The position in the flattened table of one observation, or of each in a batch."""
+        return self.layout.index(self._observer.true_values(observation))
 
     def seed(self, seed: int) -> None:
         """Restart the draws of a randomised policy. They start from seed 0."""
@@ -128,6 +118,8 @@ class Policy:
     def check_fits(self, layout: Layout) -> None:
         """Refuse a state space other than this policy's own."""
         own = self.layout
+        if not isinstance(layout, Layout):
+            raise ValueError(f"the policy is for one sensor, but the environment has {layout}")
         if list(own.fields.items()) != list(layout.fields.items()) or own.units != layout.units:
             raise ValueError(
                 f"the policy is for the state space ({own}; an update spends {own.units}), "
@@ -159,28 +151,27 @@ class Policy:
             env: If given, its state space must be the policy's.
 
         Returns:
-            The policy, with its `origin`.
+            The policy, with its `origin`. A fleet's file gives a `FleetPolicy`.
 
         Raises:
             ValueError: If the file is damaged, from a later release, or for another state space.
             OSError: If it cannot be read.
         """
-        policy = cls(*stored.read(path))
+        with stored.opened(path) as document:
+            of_fleet = document["version"] == stored.FLEET_VERSION
+            policy: Any = fleet_policy(document) if of_fleet else cls(*stored.parse(document))
         if env is not None:
             base = env.unwrapped
             policy.check_fits(base.layout)
-            policy._reading["scaled"] = base.observation_space.dtype.kind == "f"
-        return policy
+            policy._observer.scaled = base.observation_space.dtype.kind == "f"
+        return cast(Policy, policy)
 
     def __repr__(self) -> str:
         return f"Policy({self.origin.get('env_id') or 'unregistered'}: {self.layout})"
 
     @cached_property
-    def _reading(self) -> dict[str, bool]:
-        parameters = self.origin.get("parameters")
-        return {
-            "scaled": isinstance(parameters, dict) and parameters.get("observation") == "scaled"
-        }
+    def _observer(self) -> Observer:
+        return Observer(self.layout, self.origin)
 
     @cached_property
     def _generator(self) -> np.random.Generator:
@@ -216,8 +207,9 @@ def policy_for(model: Model, table: ArrayLike) -> Policy:
     return Policy(model.layout, np.asarray(table, np.float64), origin_of(model))
 
 
-def origin_of(model: Model) -> dict[str, Any]:
-    rates = [bucket.rate for bucket in model.buckets]
-    return {"env_id": model.env_id, "parameters": plain(model.parameters), "rates": rates} | (
-        {"discount": model.discount} if model.discount < 1 else {}
-    )
+def origin_of(model: Model | Fleet) -> dict[str, Any]:
+    origin = {"env_id": model.env_id, "parameters": plain(model.parameters)}
+    if isinstance(model, Model):
+        origin["rates"] = [bucket.rate for bucket in model.buckets]
+        origin |= {"discount": model.discount} if model.discount < 1 else {}
+    return origin

@@ -5,10 +5,12 @@ from typing import Any
 from stable_baselines3.common.callbacks import BaseCallback
 
 from token_envs import checks
+from token_envs.fleets.model import Fleet
 
 from ..policies.policy import Policy
-from ..support.stacks import model_of
-from .evaluation import Score, evaluate
+from ..support.stacks import identity, problem_of
+from .evaluation import Score, evaluate, fleet_score
+from .fleets.exact import FleetScore, measure_fleet
 from .tabulation import tabulate
 
 
@@ -33,10 +35,10 @@ class ExactGapCallback(BaseCallback):
 
     def __init__(self, env: Any = None, every: int = 10_000, *, deterministic: bool = True) -> None:
         super().__init__()
-        self._target = None if env is None else model_of(env)
+        self._target = None if env is None else problem_of(env)
         self.env, self.every = env, checks.integer("every", every, 1)
         self.deterministic = deterministic
-        self.history: list[tuple[int, Score]] = []
+        self.history: list[tuple[int, Score | FleetScore]] = []
 
     def _on_training_start(self) -> None:
         if not self.history:
@@ -50,8 +52,12 @@ class ExactGapCallback(BaseCallback):
     def _on_training_end(self) -> None:
         self._log(self._score())
 
-    def _score(self) -> Score:
+    def _score(self) -> Score | FleetScore:
         try:
+            fleet = problem_of(self.training_env)
+            if isinstance(fleet, Fleet) and identity(fleet) == identity(self._target or fleet):
+                agent = self.training_env, self.model, self.deterministic
+                return fleet_score(fleet, measure_fleet(*agent, frozen=True))
             model, table = tabulate(self.training_env, self.model, self.deterministic, frozen=True)
             self._target = self._target or model
             return evaluate(self._target, Policy(model.layout, table))
@@ -60,7 +66,7 @@ class ExactGapCallback(BaseCallback):
                 raise
         return evaluate(self.env, self.model, deterministic=self.deterministic)
 
-    def _log(self, score: Score) -> None:
+    def _log(self, score: Score | FleetScore) -> None:
         self.history.append((self.num_timesteps, score))
         # What the algorithm has recorded belongs in the row that it will write itself.
         logger = self.logger

@@ -6,15 +6,18 @@ from dataclasses import dataclass
 from typing import Any
 
 from token_envs.arrays import Floats
+from token_envs.fleets.model import Fleet
 from token_envs.model import Model
 
 from ..planning.algebra.mdp import Mdp
 from ..planning.distributions import Exact
+from ..planning.fleets.averages import FleetOutcome
 from ..planning.outcome import Outcome, long_run, occupation, overspend, relative_gap, summarise
-from ..planning.solver import discounted, optimum
+from ..planning.solver import check_undiscounted, discounted, optimum
 from ..policies.policy import Policy
 from ..support.limits import SolverError
-from ..support.stacks import model_of
+from ..support.stacks import problem_of
+from .fleets.exact import FleetScore, measure_fleet
 from .tabulation import tabulate
 
 OVERSPEND = 1e-8
@@ -44,7 +47,7 @@ def evaluate(
     deterministic: bool = True,
     returns: str | None = None,
     discount: float | None = None,
-) -> Score:
+) -> Score | FleetScore:
     """The exact long-run averages of `policy`, from the environment's start.
 
     Args:
@@ -62,14 +65,18 @@ def evaluate(
 
     Returns:
         The policy's `cost`, `rates` and `at_cap`, the `optimum`, the `gap`, whether it is
-            `feasible`, its `overspend`, and each field's `distribution`.
+            `feasible`, its `overspend`, and each field's `distribution`. A small fleet's has
+            `sensor_costs` in the place of the last.
 
     Raises:
         ValueError: If the agent or a wrapper has memory or chance of its own, which `simulate`
             can score; if the policy does not fit the environment; if the model is too large;
             or if no policy can meet the budgets.
     """
-    discounted(model := model_of(env), discount)
+    if isinstance(model := problem_of(env), Fleet):
+        check_undiscounted(discount)
+        return fleet_score(model, measure_fleet(env, policy, deterministic, returns))
+    discounted(model, discount)
     return score(model, *tabulate(env, policy, deterministic, returns), discount)
 
 
@@ -79,16 +86,28 @@ def score(model: Model, own: Model, table: Floats, discount: float | None = None
     outcome = averages(own, table)
     over = overspend(model.system, outcome.rates, OVERSPEND) if model.constrained else 0.0
     feasible = not over
+    best, gap = _beside_optimum(outcome.cost, model, discount)
+    gap = gap if feasible else math.inf
+    found = Score(**vars(outcome), optimum=best, gap=gap, feasible=feasible, overspend=over)
+    return found._on(own, table)
+
+
+def fleet_score(fleet: Fleet, outcome: FleetOutcome) -> FleetScore:
+    best, gap = _beside_optimum(outcome.cost, fleet)
+    return FleetScore(**vars(outcome), optimum=best, gap=gap)
+
+
+def _beside_optimum(
+    cost: float, model: Model | Fleet, discount: float | None = None
+) -> tuple[float, float]:
     try:
         best = optimum(model, discount)
     except SolverError as error:
-        warnings.warn(f"the gap is unknown: {error}", RuntimeWarning, stacklevel=3)
+        warnings.warn(f"the gap is unknown: {error}", RuntimeWarning, stacklevel=4)
         best = math.nan
-    gap = relative_gap(outcome.cost, best) if feasible else math.inf
     # A large model's optimum and a policy's cost come by two routes, which round differently.
-    gap = 0.0 if -1e-7 < gap < 1e-9 else gap
-    found = Score(**vars(outcome), optimum=best, gap=gap, feasible=feasible, overspend=over)
-    return found._on(own, table)
+    gap = relative_gap(cost, best)
+    return best, 0.0 if -1e-7 < gap < 1e-9 else gap
 
 
 def measure(

@@ -40,7 +40,7 @@ def check_stack(rig: Rig) -> None:
     culprit, faults = rig.env, rig.faults
     for layer in reversed(stacks.chain(rig.env)[1:]):
         rig.beginning.restore()
-        if found := faults_of(Rig(layer, masks=rig.with_masks)):
+        if found := faults_of(type(rig)(layer, masks=rig.with_masks)):
             culprit, faults = layer, found
             break
     if len(stacks.inside(culprit)) > 1:
@@ -76,7 +76,7 @@ def faults_of(rig: Rig) -> set[str]:
     if not rig.faults and len(rig.bases) > 1:  # one copy alone has time to end its episode
         rig.beginning.restore()
         first = next(held[0] for held in map(stacks.inside, stacks.chain(rig.env)) if held[1:])
-        rig.faults |= faults_of(Rig(first, masks=rig.with_masks))
+        rig.faults |= faults_of(type(rig)(first, masks=rig.with_masks))
     rig.restart(0)
     return rig.faults
 

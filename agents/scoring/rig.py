@@ -5,7 +5,8 @@ A cell is a state's position in the flattened layout.
 
 from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import Any, NamedTuple
+from functools import cached_property
+from typing import Any, NamedTuple, cast
 
 import gymnasium as gym
 import numpy as np
@@ -13,6 +14,9 @@ from gymnasium.vector import AutoresetMode, VectorEnv
 
 from token_envs.arrays import Ints
 from token_envs.env import TokenEnv
+from token_envs.fleets.env import FleetEnv
+from token_envs.fleets.model import Fleet
+from token_envs.layout import Layout
 from token_envs.model import Model
 from token_envs.taps import NO_MOVE, RESET, Tap
 
@@ -48,7 +52,8 @@ def borrowed(env: Any, agent: Any = None, *, frozen: bool = False) -> Iterator[A
 
     The agent's own normaliser stands still, and with `frozen` so do all running statistics.
     """
-    env = TokenEnv(env) if isinstance(env, Model) else env
+    if isinstance(env, Model | Fleet):
+        env = TokenEnv(env) if isinstance(env, Model) else FleetEnv(env)
     found = Snapshot(env, agent)
     try:
         found.silence()
@@ -86,8 +91,7 @@ class Rig(Tap):
     def __init__(self, env: Any, agent: Any = None, *, masks: bool = False) -> None:
         self.env, self.agent, self.with_masks = env, agent, masks
         self.bases = stacks.bases(env)
-        self.model: Model = self.bases[0].model
-        self.layout, self.bare = self.model.layout, stacks.is_bare(env)
+        self.model, self.bare = self.bases[0].model, stacks.is_bare(env)
         self.batched = not isinstance(env, gym.Env)
         self.size: int = env.num_envs if self.batched else 1
         if sum(getattr(base, "num_envs", 1) for base in self.bases) != self.size:
@@ -97,7 +101,6 @@ class Rig(Tap):
         self.faults: set[str] = set()
 
         self._copies = {id(base): i for i, base in enumerate(self.bases)}
-        self._shape = (*self.layout.shape[: len(self.layout.units)], self.model.system.size)
         self._rest = nests.row(self.actions, np.zeros(self.size, np.int64))
         self._longest, self._shortest = np.zeros(self.size), np.full(self.size, np.inf)
         self.moves, self._counts, self._elapsed = np.zeros((3, self.size), np.int64)
@@ -105,6 +108,10 @@ class Rig(Tap):
         for base in self.bases:
             base.tap, base.strict = self, False
         self.beginning = Snapshot(env, agent)
+
+    @cached_property
+    def layout(self) -> Layout:
+        return cast(Layout, self.model.layout)
 
     def restart(self, seed: int) -> None:
         """Put the stack and the agent back as they were, and start a seeded run."""
@@ -223,6 +230,10 @@ class Rig(Tap):
         if self._origins is not None and (env.position != self._origins)[moved].any():
             self.faults.add(STATE)
         return self._landings
+
+    @cached_property
+    def _shape(self) -> tuple[int, ...]:
+        return (*self.layout.shape[: len(self.layout.units)], self.model.system.size)
 
     def _step(self, actions: Any) -> tuple[Any, bool]:
         """Which copies ended an episode, and whether those wait for their next step to reset."""

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from token_envs.arrays import Floats, Ints
+from token_envs.arrays import Bools, Floats, Ints
 from token_envs.taps import RESET
 
 from ..policies.baselines import Uniform
@@ -39,28 +39,7 @@ def roll_out(
             plain.beginning.restore()
         else:
             actor = actor_for(policy, stack, deterministic, returns)
-        rig = Tally(stack, policy, actor.masks, warmup, slots)
-        if isinstance(actor, Function) and rig.size > 1:
-            _keep_copies_apart(rig, actor)
-        costs, visits, began = list[float](), 0 * rig.visits, time.monotonic()
-        while len(costs) < len(seeds):
-            if not rig.run(actor, int(seeds[len(costs)]), min(rig.size, len(seeds) - len(costs))):
-                rig.carry, costs, visits = False, [], 0 * visits
-                continue
-            share = rig.wanted / len(seeds)
-            if not costs and not report and (time.monotonic() - began) / share > LONG_SECONDS:
-                warnings.warn(
-                    f"running the real agent will take about "
-                    f"{(time.monotonic() - began) / share / 60:.0f} minutes; pass fewer slots or "
-                    "runs, or progress=True",
-                    RuntimeWarning,
-                    stacklevel=3,
-                )
-            costs.extend(rig.totals[: rig.wanted] / slots)
-            visits = visits + rig.visits
-            if report:
-                report(len(costs))
-    return np.array(costs), visits
+        return Tally(stack, policy, actor.masks, warmup, slots).runs(actor, seeds, report)
 
 
 class Tally(Rig):
@@ -74,6 +53,31 @@ class Tally(Rig):
         super().__init__(env, agent, masks=masks)
         self.warmup, self.end, self.carry = warmup, warmup + slots, True
         self._clear(0)
+
+    def runs(
+        self, actor: Actor, seeds: Any, report: Callable[[int], None] | None
+    ) -> tuple[Floats, Floats]:
+        """The mean cost of one run for each seed, and the `visits` of them all."""
+        if isinstance(actor, Function) and self.size > 1:
+            _keep_copies_apart(self, actor)
+        costs, visits, began = list[float](), 0 * self.visits, time.monotonic()
+        while len(costs) < len(seeds):
+            if not self.run(actor, int(seeds[len(costs)]), min(self.size, len(seeds) - len(costs))):
+                self.carry, costs, visits = False, [], 0 * visits
+                continue
+            seconds = (time.monotonic() - began) * len(seeds) / self.wanted
+            if not costs and not report and seconds > LONG_SECONDS:
+                warnings.warn(
+                    f"running the real agent will take about {seconds / 60:.0f} minutes; pass "
+                    "fewer slots or runs, or progress=True",
+                    RuntimeWarning,
+                    stacklevel=4,
+                )
+            costs.extend(self.totals[: self.wanted] / (self.end - self.warmup))
+            visits = visits + self.visits
+            if report:
+                report(len(costs))
+        return np.array(costs), visits
 
     def run(self, actor: Actor, seed: int, wanted: int) -> bool:
         """One run on each of the first `wanted` copies. False if `carry` proves to be wrong."""
@@ -91,30 +95,38 @@ class Tally(Rig):
 
     def single(self, env: Any, move: int) -> list[int] | None:
         super().single(env, move)
-        i, position = self._copies[id(env)], env.position
+        i = self._copies[id(env)]
         if move == RESET:
-            return position if self.carry and self.slots[i] else None
+            return env.position if self.carry and self.slots[i] else None
         if i < self.wanted and self.warmup <= self.slots[i] < self.end:
-            self.totals[i] += self.model.system.cost[position[-1], int(move)]
-            self.visits[position[-1], int(move)] += 1
+            self.totals[i] += self.count(env, None, int(move))
         self.slots[i] += 1
         return None
 
     def batch(self, env: Any, moves: Ints) -> Ints | None:
         super().batch(env, moves)
-        positions: Ints = env.position
         counted = (moves >= 0) & (self.warmup <= self.slots) & (self.slots < self.end)
         counted[self.wanted :] = False
-        taken = positions[counted, -1], moves[counted]
-        self.totals[counted] += self.model.system.cost[taken]
-        np.add.at(self.visits, taken, 1)
+        self.totals[counted] += self.count(env, counted, moves[counted])
         self.slots += moves >= 0
+        if not (self.carry and (moves == RESET).any()):
+            return None
+        positions: Ints = env.position
         positions[(moves != RESET) | (self.slots == 0), -1] = -1
-        return positions if self.carry and (moves == RESET).any() else None
+        return positions
+
+    def count(self, env: Any, copies: Bools | None, moves: Any) -> Any:
+        """Add a slot of a single base, or of some copies in a batch, to `visits`. Give its cost."""
+        taken = (env.position[-1] if copies is None else env.position[copies, -1]), moves
+        np.add.at(self.visits, taken, 1)
+        return self.model.system.cost[taken]
+
+    def no_visits(self) -> Floats:
+        return np.zeros(self.model.system.cost.shape)
 
     def _clear(self, wanted: int) -> None:
         self.wanted, self.slots = wanted, np.zeros(self.size, np.int64)
-        self.totals, self.visits = np.zeros(self.size), np.zeros(self.model.system.cost.shape)
+        self.totals, self.visits = np.zeros(self.size), self.no_visits()
 
 
 def _keep_copies_apart(rig: Rig, actor: Function) -> None:

@@ -20,16 +20,15 @@ class Doubt(RuntimeWarning):
     """A score is exact for the stack that was given, which may not be the one that was meant."""
 
 
-def check_space(rig: Rig, actor: Predictor) -> None:
+def check_space(rig: Rig, actor: Predictor, shown: list[Any] | None = None) -> None:
     """Refuse observations that the model cannot have been trained on."""
-    known, given = (
-        getattr(actor.agent, "observation_space", None),
-        stacks.space_of(rig.env, "observation"),
-    )
+    known = getattr(actor.agent, "observation_space", None)
+    given = stacks.space_of(rig.env, "observation")
     if not isinstance(known, gym.Space) or known == given:
         return
-    cells = np.linspace(0, rig.layout.size - 1, SAMPLE).astype(np.int64)
-    shown = rig.sight_of(cells).observations
+    if shown is None:
+        cells = np.linspace(0, rig.layout.size - 1, SAMPLE).astype(np.int64)
+        shown = rig.sight_of(cells).observations
     if not all(nests.numbers(_fits(known, given, each)).all() for each in shown):
         raise ValueError(
             f"the model was trained on {known}, but the environment has {given}; pass it with "
@@ -39,12 +38,34 @@ def check_space(rig: Rig, actor: Predictor) -> None:
 
 def warn_of_signs(rig: Rig, actor: Predictor) -> None:
     """For a stack without memory."""
-    if sign := next(_signs(rig, actor), None):
+    _warn(next(_signs(rig, actor), None))
+
+
+def check_sampled(rig: Rig, actor: Predictor) -> None:
+    """What can be told of a fleet that has too many states to visit."""
+    check_space(rig, actor, rig.sight().observations)
+    model = actor.agent
+    if (trained_on := getattr(model, "get_env", lambda: None)()) is None:
+        normalised = any("obs_rms" in vars(layer) for layer in stacks.chain(rig.env))
+        if getattr(model, "_last_original_obs", None) is not None and not normalised:
+            _warn("it had a VecNormalize, which matters unless that only scaled rewards")
+    elif missing := _changers(trained_on) - _changers(rig.env):
+        _warn(f"it was trained through {' and '.join(sorted(missing))}")
+
+
+def _changers(env: Any) -> set[str]:
+    """The wrappers that change observations or actions, as far as their classes show."""
+    kinds = gym.ObservationWrapper, gym.ActionWrapper, gym.vector.VectorObservationWrapper
+    return {type(layer).__name__ for layer in stacks.chain(env) if isinstance(layer, kinds)}
+
+
+def _warn(sign: str | None) -> None:
+    if sign:
         warnings.warn(
             f"this score may not be that of the agent as it was trained: {sign}. Pass the "
             "environment with the wrappers and the statistics that it had in training",
             Doubt,
-            stacklevel=5,
+            stacklevel=6,
         )
 
 
@@ -111,7 +132,11 @@ def _can_show(rig: Rig, wanted: Any) -> bool:
 def _comparable(env: Any, rig: Rig) -> bool:
     """Whether `env` is at hand, with the same states."""
     models = [getattr(base, "model", None) for base in stacks.bases(env)]
-    return all(model and model.layout.fields == rig.layout.fields for model in models)
+    return all(model and _states(model.layout) == _states(rig.model.layout) for model in models)
+
+
+def _states(layout: Any) -> Any:
+    return getattr(layout, "fields", None) or (layout.bounds.tolist(), layout.channels)
 
 
 def _differs(rig: Rig, actor: Predictor, trained_on: Any) -> bool:
@@ -122,7 +147,7 @@ def _differs(rig: Rig, actor: Predictor, trained_on: Any) -> bool:
         return False
     here = nests.numbers((actor.batch(rig.sight_of(cells)), rig.effects(cells, actions)))
     with borrowed(trained_on, frozen=True) as env:
-        other = Rig(env)
+        other = type(rig)(env)
         other.restart(0)
         shown = nests.stacked(other.sight_of(cells).observations)
         return not alike(here, nests.numbers((shown, other.effects(cells, actions))))

@@ -2,23 +2,24 @@
 
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from scipy.special import stdtrit
 
 from token_envs import checks
 from token_envs.arrays import Floats, Ints
 from token_envs.compiled import kernel
+from token_envs.fleets.model import Fleet
 from token_envs.model import Model
 from token_envs.sampling import Batch, Tables, advance, uniforms
 
-from ..planning.outcome import Outcome, summarise
+from ..planning.outcome import summarise
 from ..policies.policy import Policy
 from ..support.progress import progress_bar, shown
-from ..support.stacks import model_of
+from ..support.stacks import model_of, problem_of
 from ..support.threads import cores
+from .estimates import Default, Estimate, FleetEstimate, t_interval
+from .fleets.sampled import effort, sample_fleet
 from .probing import NoTable
 from .rollouts import roll_out
 from .tabulation import agent_of, tabulate
@@ -28,22 +29,14 @@ BLOCK = 100  # runs to a task; fixed, so that results do not depend on the numbe
 SLOTS_PER_CALL = 100_000
 
 
-@dataclass(frozen=True, eq=False)
-class Estimate(Outcome):
-    """Sampled averages.
-
-    Attributes:
-        interval: The confidence interval of the cost.
-    """
-
-    interval: tuple[float, float]
+SLOTS, RUNS = Default(20_000), Default(400)
 
 
 def simulate(
     env: Any,
     policy: Any,
-    slots: int = 20_000,
-    runs: int = 400,
+    slots: int = SLOTS,
+    runs: int = RUNS,
     seed: int = 0,
     *,
     warmup: int | None = None,
@@ -51,11 +44,13 @@ def simulate(
     deterministic: bool = True,
     returns: str | None = None,
     progress: bool | None = False,
-) -> Estimate:
+) -> Estimate | FleetEstimate:
     """Estimate what `evaluate` computes, from independent runs.
 
     Where `evaluate` refuses memory or chance, this runs the real wrappers and the real agent,
     which is thousands of times slower than running a table: ask for fewer slots and runs.
+
+    A fleet may have any size. With more sensors, the default slots and runs are fewer.
 
     Args:
         env: As for `evaluate`.
@@ -71,18 +66,26 @@ def simulate(
         progress: Show a progress bar.
 
     Returns:
-        The sampled `cost`, `rates` and `at_cap`, and the cost's `interval`.
+        The sampled `cost`, `rates` and `at_cap`, and the cost's `interval`. A fleet's also has
+            `sensor_costs`, the relaxed `lower_bound`, and the `gap_to_bound`.
 
     Raises:
         ValueError: If an argument is out of range, the policy does not fit the environment, or
             the model is too large.
     """
+    warmup = None if warmup is None else checks.integer("warmup", warmup, 0)
+    if isinstance(fleet := problem_of(env), Fleet):
+        warmup = SLOTS // 10 if warmup is None and slots is SLOTS else warmup
+        slots, runs = effort(env, policy, slots, runs)
     slots, runs = checks.integer("slots", slots, 1), checks.integer("runs", runs, 2, MAX_RUNS)
-    warmup = slots // 10 if warmup is None else checks.integer("warmup", warmup, 0)
+    warmup = slots // 10 if warmup is None else warmup
     checks.probability("confidence", confidence, zero=False)
-    streams = np.random.SeedSequence(checks.integer("seed", seed, 0)).generate_state(
-        runs, np.uint64
-    )
+    seeds = np.random.SeedSequence(checks.integer("seed", seed, 0))
+    streams = seeds.generate_state(runs, np.uint64)
+    if isinstance(fleet, Fleet):
+        return sample_fleet(
+            env, policy, streams, warmup, slots, confidence, deterministic, returns, progress
+        )
     with progress_bar("simulating", runs, progress) as report:
         try:
             model, table = tabulate(env, policy, deterministic, returns)
@@ -130,13 +133,6 @@ def _run_table(
     finally:
         threads.shutdown(cancel_futures=True)
     return np.array(costs), counts
-
-
-def t_interval(samples: Floats, confidence: float = 0.95) -> tuple[float, float]:
-    """The Student t confidence interval for the mean of independent samples."""
-    error = samples.std(ddof=1) / np.sqrt(samples.size)
-    half = stdtrit(samples.size - 1, (1 + confidence) / 2) * error
-    return float(samples.mean() - half), float(samples.mean() + half)
 
 
 @kernel

@@ -16,6 +16,7 @@ from token_envs.arrays import Floats, Ints
 from token_envs.model import Model
 
 from ..policies.baselines import Uniform, greedy_actions
+from ..policies.fleets import FleetPolicy
 from ..policies.policy import Policy
 from ..support import stacks
 from ..support.limits import check_size
@@ -43,6 +44,8 @@ def tabulate(
     """
     model, policy = stacks.model_of(env), agent_of(policy)
     check_size(model.layout.size)
+    if isinstance(policy, FleetPolicy):
+        policy.check_fits(model.layout)
     if returns is None and isinstance(policy, Policy | Uniform):
         (policy.allowed if isinstance(policy, Uniform) else policy).check_fits(model.layout)
         if not isinstance(env, Model) and not stacks.is_bare(env):
@@ -59,13 +62,17 @@ def tabulate(
         if isinstance(actor, Function) and actor.module is None and rig.bare and not rig.batched:
             table = _function_table(rig, actor)
         else:
-            table = _actor_table(rig, actor)
+            table = actor_table(rig, actor)
     return model, Policy(model.layout, table).table
 
 
 def agent_of(policy: Any) -> Any:
     """A solution stands for its policy."""
-    return policy.policy if isinstance(getattr(policy, "policy", None), Policy) else policy
+    return (
+        policy.policy
+        if isinstance(getattr(policy, "policy", None), Policy | FleetPolicy)
+        else policy
+    )
 
 
 def _seen_through(rig: Rig, policy: Policy | Uniform) -> Policy | Uniform:
@@ -87,7 +94,7 @@ def _seen_through(rig: Rig, policy: Policy | Uniform) -> Policy | Uniform:
     return policy
 
 
-def _actor_table(rig: Rig, actor: Actor) -> Floats:
+def actor_table(rig: Rig, actor: Actor) -> Floats:
     rig.restart(0)
     if isinstance(actor, Predictor):
         signs.check_space(rig, actor)

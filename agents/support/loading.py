@@ -13,7 +13,7 @@ from typing import Any
 import gymnasium as gym
 
 from token_envs import checks
-from token_envs.registration import ENTRY_POINT
+from token_envs.registration import ENTRY_POINT, FLEET_ENTRY_POINT
 
 
 def make(env_id: str, parameters: Mapping[str, Any], also: Sequence[str] = ()) -> gym.Env[Any, Any]:
@@ -25,7 +25,8 @@ def make(env_id: str, parameters: Mapping[str, Any], also: Sequence[str] = ()) -
     with explained(f"cannot load {env_id}"):
         if module:
             import_module(module.removesuffix(".py"))
-        ours = [key for key, spec in gym.registry.items() if spec.entry_point == ENTRY_POINT]
+        kinds = ENTRY_POINT, FLEET_ENTRY_POINT
+        ours = [key for key, spec in gym.registry.items() if spec.entry_point in kinds]
         return gym.make(checks.choice("environment", name, [*also, *ours]), **parameters)
 
 

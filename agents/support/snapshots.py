@@ -13,13 +13,14 @@ from typing import Any
 import gymnasium as gym
 import numpy as np
 
-from token_envs.layout import Layout
+from token_envs.fleets.model import Fleet
+from token_envs.layout import Ranges
 from token_envs.model import Model
 from token_envs.taps import Tap
 
 MAX_ITEMS, MAX_ELEMENTS = 10_000, 1_000_000  # beyond these it is data, such as a replay buffer
 ATOMS = frozenset({bool, int, float, str, bytes, type(None)})
-FIXED = (Model, Layout, Tap, ModuleType, type, np.generic)
+FIXED = (Model, Fleet, Ranges, Tap, ModuleType, type, np.generic)
 OUTPUTS = (io.IOBase, csv.DictWriter, type(csv.writer(io.StringIO())))
 
 

@@ -12,13 +12,15 @@ from gymnasium.vector import AsyncVectorEnv, SyncVectorEnv, VectorEnv, VectorWra
 from gymnasium.wrappers import OrderEnforcing, PassiveEnvChecker, TimeLimit
 
 from token_envs.env import TokenEnv
+from token_envs.fleets.env import FleetEnv
+from token_envs.fleets.model import Fleet
 from token_envs.model import Model
 
 from .snapshots import Sink, is_output
 
-# What `gym.make` and `gym.make_vec` give. The batch goes by name, since importing it loads Numba.
-BARE = (TokenEnv, OrderEnforcing, PassiveEnvChecker, TimeLimit)
-NATIVE_BATCH = "token_envs.vector.TokenVectorEnv"
+# What `gym.make` and `gym.make_vec` give. Batches go by name, since importing them loads Numba.
+BARE = (TokenEnv, FleetEnv, OrderEnforcing, PassiveEnvChecker, TimeLimit)
+NATIVE_BATCHES = ("token_envs.vector.TokenVectorEnv", "token_envs.fleets.vector.FleetVectorEnv")
 
 
 def class_name(layer: Any) -> str:
@@ -46,7 +48,7 @@ def has_workers(env: Any) -> bool:
 def is_bare(env: Any) -> bool:
     """Whether `env` is just what `gym.make` or `gym.make_vec` built."""
     return all(
-        (type(layer) in BARE or class_name(layer) == NATIVE_BATCH)
+        (type(layer) in BARE or class_name(layer) in NATIVE_BATCHES)
         and not {"step", "reset", "action_masks"} & vars(layer).keys()
         for layer in layers(env)
     )
@@ -87,22 +89,47 @@ def space_of(env: Any, kind: str) -> Any:
 
 
 def model_of(env: Any) -> Model:
-    """The model behind an environment, whether single, batched or wrapped."""
-    if isinstance(env, Model):
+    """The model behind one sensor's environment, whether single, batched or wrapped."""
+    if isinstance(model := problem_of(env), Fleet):
+        raise ValueError(
+            f"this takes one sensor, got a fleet of {model.layout}; a fleet goes to solve, "
+            "solve_relaxed, evaluate, simulate, baseline, train, compare or benchmark"
+        )
+    return model
+
+
+def fleet_of(env: Any) -> Fleet:
+    if not isinstance(fleet := problem_of(env), Fleet):
+        raise ValueError(f"this takes a fleet, such as gym.make('TokenFleet-v0'), got {env!r}")
+    return fleet
+
+
+def digest_of(model: Model | Fleet) -> str:
+    return model.digest if isinstance(model, Fleet) else model.system.digest
+
+
+def identity(model: Model | Fleet) -> Any:
+    """Equal for two models that behave alike."""
+    return digest_of(model), getattr(model, "buckets", None)
+
+
+def problem_of(env: Any) -> Model | Fleet:
+    """The model or the fleet behind an environment."""
+    if isinstance(env, Model | Fleet):
         return env
     found = [
         getattr(base, "model", None)
         for end in bases(env)
         for base in (bases(local_copy(end)) if is_remote(end) else [end])
     ]
-    models = [model for model in found if isinstance(model, Model)]
+    models = [model for model in found if isinstance(model, Model | Fleet)]
     if len(models) < len(found):
         raise ValueError(
             f"expected an environment with a known model, such as gym.make('TokenAoII-v0'), "
             f"got {env!r}"
         )
     for other in models[1:]:
-        if other.buckets != models[0].buckets or other.system.digest != models[0].system.digest:
+        if identity(other) != identity(models[0]):
             raise ValueError(
                 f"the copies in a batch must share one model, got {models[0].parameters} and "
                 f"{other.parameters}; pass one of them"

@@ -1,7 +1,9 @@
 """Plain text for people."""
 
+import math
 from collections.abc import Sequence
 
+from token_envs.fleets.model import Fleet
 from token_envs.model import Model
 
 from .files import plain
@@ -16,7 +18,17 @@ def aligned(rows: Sequence[Sequence[str]]) -> list[str]:
     ]
 
 
-def heading(model: Model) -> str:
+def heading(model: Model | Fleet) -> str:
     """The id and the parameters of a model."""
+    if isinstance(model, Fleet):
+        return f"{model.env_id} ({model.layout})"
     settings = ", ".join(f"{name}={value}" for name, value in plain(model.parameters).items())
     return f"{model.env_id or 'System'} ({settings})"
+
+
+def with_interval(cost: float, interval: tuple[float, float] | None) -> str:
+    """A sampled cost is given to the second digit of its error."""
+    if interval is None or not (half := interval[1] - cost) > 1e-6:
+        return f"{cost:.6f}"
+    digits = max(1 - math.floor(math.log10(half)), 0)
+    return f"{cost:.{digits}f} ± {half:.{digits}f}"

@@ -34,6 +34,8 @@ def export_c(policy: Policy, path: PathLike, name: str | None = None) -> str:
         ValueError: If the policy is randomised, or its `origin` is damaged.
         OSError: If the file cannot be written.
     """
+    if not isinstance(policy, Policy):
+        raise ValueError(f"only the Policy of one sensor can be exported, got {policy!r}")
     if not policy.deterministic:
         raise ValueError(
             "only a deterministic policy can be exported, and this one is randomised; solve with "

@@ -10,7 +10,7 @@ from token_envs.arrays import Floats, Ints
 from token_envs.replay import Link
 
 from ...policies.policy import Policy
-from ...scoring.simulation import t_interval
+from ...scoring.estimates import t_interval
 from ...support.files import PathLike
 from ...support.text import aligned
 from ..logs.units import spoken

@@ -11,7 +11,7 @@ from token_envs.replay import Link
 from token_envs.sampling import Streams, next_level, uniforms
 
 from ...policies.policy import Policy
-from ...scoring.simulation import t_interval
+from ...scoring.estimates import t_interval
 
 MAX_RUNS, MIN_RUNS, WORK = 200, 4, 2_500_000
 BLOCKS = 20

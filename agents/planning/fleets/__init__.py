@@ -1,0 +1,1 @@
+"""Oracles for fleets: the exact optimum, the relaxed bound, and indices."""

@@ -1,0 +1,1 @@
+"""Many sensors that share a few channels."""

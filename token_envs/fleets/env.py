@@ -1,0 +1,143 @@
+"""The Gymnasium environment of a fleet."""
+
+from collections.abc import Callable, Mapping, Sequence
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+import gymnasium as gym
+import numpy as np
+
+from ..actions import check_strict
+from ..arrays import Bools
+from ..rendering import METADATA
+from ..taps import RESET, Tap
+from .model import Fleet, build_fleet
+from .rendering import FleetViewer
+
+if TYPE_CHECKING:
+    from .sampling import Copies
+
+
+class FleetEnv(gym.Env[Any, Any]):
+    """A scheduler that gives a few channels to many sensors, each with its own buckets.
+
+    **Action space.**
+    With one channel, `Discrete(N + 1)`: 0 idles, and i picks sensor i. With several, a
+    `MultiDiscrete` of one such pick per channel. A sensor picked twice sends once, and a masked
+    pick idles.
+
+    **Observation space.**
+    `MultiDiscrete`: the sensors' own observations, joined in order.
+
+    **Start, reward and end.**
+    Each sensor starts as it does alone. The reward is minus the mean over the sensors of weight
+    times cost. Episodes never terminate; `gym.make` truncates them at 1,000 steps.
+
+    **Info, on reset and on step.**
+
+    - `action_mask`: int8, one per pick. With several channels, a tuple that repeats this array, as
+      `action_space.sample` takes it.
+    - `sensor_costs`: each sensor's cost in this step, before its weight.
+    - `sent`: for each sensor, whether it updated.
+    - `cost`: for each budget of each sensor, what this step charged to it.
+    - `invalid_action`: whether a pick was masked.
+
+    **Arguments.**
+
+    - `sensors`: a list of dicts. Each has the `id` of a system with two actions, any of its
+      parameters, and optionally a `weight` and a `count`.
+    - `n_sensors`: or else this many of the built-in mix; ten by default.
+    - `channels`: the most sensors that may update in a slot.
+    - `observation`, `strict` and `render_mode`: as for one sensor.
+    """
+
+    metadata = METADATA
+    tap: Tap | None = None
+
+    def __init__(
+        self,
+        fleet: Fleet | None = None,
+        /,
+        *,
+        n_sensors: int | None = None,
+        channels: int = 1,
+        sensors: Sequence[Mapping[str, Any]] | None = None,
+        observation: str = "discrete",
+        strict: bool = False,
+        render_mode: str | None = None,
+        **unknown: Any,
+    ) -> None:
+        self.model = fleet or build_fleet(n_sensors, channels, sensors, observation, **unknown)
+        self.layout = self.model.layout
+        self.strict = check_strict(strict)
+        self.render_mode = render_mode
+        self.observation_space = self.layout.space(self.model.observation)
+        self.action_space = self.layout.action_space()
+        self._viewer = None if render_mode is None else FleetViewer(self.layout, render_mode)
+
+    @cached_property
+    def copies(self) -> "Copies":
+        from .sampling import Copies  # it loads Numba
+
+        return Copies(self.model, np.zeros(1, np.uint64))
+
+    def reset(
+        self, *, seed: int | None = None, options: dict[str, Any] | None = None
+    ) -> tuple[Any, dict[str, Any]]:
+        from ..sampling import streams_from
+
+        super().reset(seed=seed)
+        if seed is None:
+            self.copies.streams[:] = self.np_random.integers(2**64, dtype="u8")
+        else:  # as the batch does it
+            self.copies.streams[:] = streams_from(np.array([seed % 2**64], np.uint64))
+        observation, _, info = self._move(RESET, invalid=False)
+        return observation, info
+
+    def step(self, action: Any) -> tuple[Any, float, bool, bool, dict[str, Any]]:
+        (invalid,) = self.copies.choose(self.layout.picks(action), self.strict)
+        observation, reward, info = self._move(0, bool(invalid))
+        return observation, reward, False, False, info
+
+    def action_masks(self) -> Bools:
+        """Which picks are allowed now, once for each channel, as MaskablePPO asks for them."""
+        return self.layout.flat_masks(self.copies.masks[0])
+
+    def render(self) -> Any:
+        return self._viewer.draw() if self._viewer else None
+
+    @property
+    def position(self) -> list[int]:
+        """The observation's true values."""
+        return list(self.copies.values[0].tolist())
+
+    def place(self, position: list[int]) -> Any:
+        """Go to `position` with no step, and return the observation there."""
+        self.copies.place(0, np.array(position))
+        return self._observe()
+
+    def visit(self, function: Callable[["FleetEnv"], Any]) -> Any:
+        """`function(self)`. Called through a vector environment, it runs in the worker."""
+        return function(self)
+
+    def _move(self, move: int, invalid: bool) -> tuple[Any, float, dict[str, Any]]:
+        copies, channels = self.copies, self.layout.channels
+        landing = None if self.tap is None else self.tap.single(self, move)
+        rewards, costs, charges = copies.advance(np.array([move]))
+        if landing is not None:
+            self.place(landing)
+        if self._viewer:
+            self._viewer.record(copies.sent[0], copies.values[0], fresh=move == RESET)
+        mask = copies.masks[0].copy()
+        info = {
+            "action_mask": mask if channels == 1 else (mask,) * channels,
+            "sensor_costs": costs[0],
+            "sent": copies.sent[0].copy(),
+            "cost": charges[0],
+            "invalid_action": invalid,
+        }
+        return self._observe(), float(rewards[0]), info
+
+    def _observe(self) -> Any:
+        values = self.copies.values[0]
+        return self.layout.scale(values) if self.model.observation == "scaled" else values.copy()
