@@ -121,12 +121,13 @@ class Tally(Rig):
         np.add.at(self.visits, taken, 1)
         return self.model.system.cost[taken]
 
-    def no_visits(self) -> Floats:
-        return np.zeros(self.model.system.cost.shape)
+    def zeros(self) -> tuple[Floats, Floats]:
+        """`totals` and `visits` before a run."""
+        return np.zeros(self.size), np.zeros(self.model.system.cost.shape)
 
     def _clear(self, wanted: int) -> None:
         self.wanted, self.slots = wanted, np.zeros(self.size, np.int64)
-        self.totals, self.visits = np.zeros(self.size), self.no_visits()
+        self.totals, self.visits = self.zeros()
 
 
 def _keep_copies_apart(rig: Rig, actor: Function) -> None:

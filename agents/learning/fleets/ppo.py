@@ -28,7 +28,7 @@ from .stepping import Auction, Step
 
 MIN_UPDATES, MAX_WIDTH = 200, 30_000
 CHUNK = 65_536
-CLIP = 0.2
+CLIP, COOLING, BARRIER = 0.2, 0.1, 0.01
 
 
 @dataclass(frozen=True)
@@ -44,18 +44,18 @@ class Settings:
         discount: Close to 1, because the objective is an average. The rewards are centred.
         gae_lambda: The λ of the advantage estimate.
         temperature: The noise in the bids, and the weight of the entropy bonus, as a share of the
-            mean cost of a sensor between two updates. It falls to a fifth over the run.
+            mean cost of a sensor between two updates. It falls to a tenth over the run.
         width: Units in each of the two hidden layers.
     """
 
     copies: int = 128
-    rollout: int = 32
+    rollout: int = 16
     batch_size: int = 8192
-    batches: int = 8
-    learning_rate: float = 0.005
+    batches: int = 2
+    learning_rate: float = 0.01
     discount: float = 0.999
     gae_lambda: float = 0.8
-    temperature: float = 0.1
+    temperature: float = 0.3
     width: int = 64
 
     def __post_init__(self) -> None:
@@ -122,7 +122,7 @@ def learn(
         with one_thread():
             while taken + copies * settings.rollout <= checkpoint:
                 left = 1 - taken / total
-                heat = settings.temperature * (1 + 4 * left) / 5
+                heat = settings.temperature * COOLING ** (1 - left)
                 optimiser.param_groups[0]["lr"] = settings.learning_rate * left
                 noise = draw.logistic(0, heat, (settings.rollout, *auction.cells.shape))
                 steps = [auction.step(bids[auction.cells] + each) for each in noise]
@@ -183,5 +183,9 @@ def _loss(
     logits, sign = (bids - rivals) / heat, 2 * sent - 1
     ratio = (logsigmoid(sign * logits) - logsigmoid(sign * (old_bids - rivals) / heat)).exp()
     gain = torch.minimum(ratio * advantage, ratio.clamp(1 - CLIP, 1 + CLIP) * advantage)
-    entropy = -logsigmoid(-logits) - logits * logits.sigmoid()
+    idling = logsigmoid(-logits)
+    entropy = -idling - logits * logits.sigmoid()
+    # The entropy has no slope once a choice is certain, and a sensor that had given up spending its
+    # last token would never try again.
+    entropy = entropy + BARRIER * (logits + 2 * idling)
     return ((values - old_values - advantage) ** 2 / 2 - chose * (gain + heat * entropy)).mean()

@@ -49,10 +49,10 @@ class Settings:
     copies: int = 256
     step_scale: float = 10.0
     step_power: float = 0.55
-    gain_step: float = 0.1
+    gain_step: float = 3.0
     recency: float = 3.0
-    explore: float = 0.05
-    spread: float = 0.5
+    explore: float = 0.2
+    spread: float = 0.25
     price_step: float = 0.01
 
     def __post_init__(self) -> None:

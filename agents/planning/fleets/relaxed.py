@@ -10,7 +10,7 @@ linear. Each choice of policies gives a line above it, so the next price is wher
 line and the last falling one meet, until the bound reaches that point.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 from weakref import WeakKeyDictionary
 
@@ -26,7 +26,7 @@ from ...support.limits import SolverError
 from ...support.stacks import fleet_of
 from ..algebra.mdp import Mdp
 from ..algebra.sweeps import Need
-from ..bracket import Start, promised
+from ..bracket import Costs, Start, promised
 from ..outcome import long_run, occupation
 from ..paths import algebra_for, warm_start
 from ..search import search
@@ -51,6 +51,8 @@ class Relaxed:
     lower_bound: float
     price: float
     policy: IndexPolicy
+    # By cell and action: the cost plus the expected change in the relative values, if it has any.
+    _levelled: Floats | None = field(default=None, repr=False)
 
 
 def solve_relaxed(
@@ -94,7 +96,7 @@ class Line(NamedTuple):
     rate: float
     bound: float
     start: Start | None = None
-    index: Any = None
+    worth: Any = None  # by cell and action, in the sensor's own units and before paying
 
 
 class Seller:
@@ -111,16 +113,15 @@ class Seller:
     def solved(self, price: float, near: Line | None) -> Line:
         mdp, start = self.mdp, near.start if near else None
         # In the sensor's own units, so that a small weight does not loosen the tolerance.
-        plan = search(
-            mdp,
-            self.algebra,
-            mdp.cost + np.array([0, price / self.weight]),
-            start or warm_start(mdp),
-        )
+        payments = np.array([0, price / self.weight])
+        plan = search(mdp, self.algebra, mdp.cost + payments, start or warm_start(mdp))
         same = near and start and np.array_equal(plan.policy, start.policy)
         cost, rate = (near.cost, near.rate) if near and same else self._averages(plan.policy)
-        index = mdp.to_table(self.weight * (plan.worth[0] - plan.worth[1]) + price)
-        return Line(price, cost, rate, self.weight * plan.lower_bound, Start(plan.policy), index)
+        worth = np.column_stack(
+            [mdp.to_table(w).ravel() for w in np.where(mdp.choices, plan.worth, 0)]
+        )
+        worth += Costs(mdp.cost + payments).offset - payments
+        return Line(price, cost, rate, self.weight * plan.lower_bound, Start(plan.policy), worth)
 
     def between(self, price: float, low: Line, high: Line, tolerance: float) -> Line:
         """The chord between two bounds is a bound too, and near enough it saves a solve."""
@@ -128,7 +129,7 @@ class Seller:
             chord = np.interp(price, (low.price, high.price), (low.bound, high.bound))
             best = min(low, high, key=lambda line: line.cost + price * line.rate)
             if best.cost + price * best.rate - chord <= tolerance:
-                return best._replace(price=price, bound=float(chord), index=None)
+                return best._replace(price=price, bound=float(chord), worth=None)
         return self.solved(price, low if price - low.price < high.price - price else high)
 
     def _averages(self, policy: Any) -> tuple[float, float]:
@@ -171,8 +172,12 @@ def relax(fleet: Fleet, watch: Watch | None = None, aim: float = AIM) -> Relaxed
             f"the relaxed optimum was only found to lie from {bound:.9g} to {top:.9g}"
         )
     price = best[0].price
-    indices = tuple(
-        (seller.solved(price, line) if line.index is None else line).index
-        for seller, line in zip(sellers, best, strict=True)
+    worth = np.vstack(
+        [
+            (seller.solved(price, line) if line.worth is None else line).worth
+            for seller, line in zip(sellers, best, strict=True)
+        ]
     )
-    return Relaxed(float(bound), price, IndexPolicy(layout, indices, origin=origin_of(fleet)))
+    indices = (worth[:, 0] - worth[:, 1]) * layout.weights.repeat(np.diff(layout.first_cells))
+    policy = IndexPolicy(layout, layout.by_kind(indices), origin=origin_of(fleet))
+    return Relaxed(float(bound), price, policy, worth if np.isfinite(worth).all() else None)

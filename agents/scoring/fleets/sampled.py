@@ -3,19 +3,17 @@
 import math
 import warnings
 from collections.abc import Callable
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from token_envs.arrays import Bools, Floats
-from token_envs.compiled import kernel
 from token_envs.fleets.model import Fleet
 from token_envs.fleets.sampling import Copies
 from token_envs.fleets.vector import FleetVectorEnv
 from token_envs.taps import RESET
 
-from ...planning.fleets.arms import at_cap
+from ...planning.bracket import promised
 from ...planning.fleets.relaxed import relaxation
 from ...planning.outcome import relative_gap
 from ...policies.fleets import FleetPolicy
@@ -29,9 +27,10 @@ from ..rig import borrowed
 from ..rollouts import Tally
 from ..tabulation import agent_of
 from .exact import checked_agent
+from .ledger import Ledger
 
 # By default: sensors side by side, and their slots in all.
-WIDTH, WORK = 2000, 50_000_000
+WIDTH, WORK = 2000, 20_000_000
 FEWEST_RUNS, FEWEST_SLOTS, REAL_SLOTS = 10, 2000, 5000
 MAX_WIDTH = 1_000_000
 
@@ -60,9 +59,15 @@ def sample_fleet(
 ) -> FleetEstimate:
     """One run for each of `streams`. With `frozen`, running statistics stand still."""
     fleet, policy = stacks.fleet_of(env), checked_agent(env, policy)
+    try:
+        relaxed = relaxation(fleet, progress)
+        ledger, bound = Ledger(fleet, relaxed._levelled), relaxed.lower_bound
+    except (SolverError, ValueError) as error:
+        warnings.warn(f"the bound is unknown: {error}", RuntimeWarning, stacklevel=3)
+        ledger, bound = Ledger(fleet, None), math.nan
     if returns is None and _is_direct(env, policy):
         with progress_bar("simulating", streams.size * (warmup + slots), progress) as report:
-            costs, sums = _run_policy(fleet, policy, streams, warmup, slots, report)
+            costs, sums = _run_policy(ledger, policy, streams, warmup, slots, report)
     else:
         # These cannot be looking into the environment, and are far quicker on a batch.
         if (hasattr(policy, "get_env") or hasattr(policy, "state_dict")) and _is_plain(env):
@@ -75,25 +80,24 @@ def sample_fleet(
             borrowed(env, policy, frozen=frozen) as stack,
         ):
             actor = actor_for(policy, stack, deterministic, returns)
-            rig = FleetTally(stack, policy, actor.masks, warmup, slots)
+            rig = FleetTally(ledger, stack, policy, actor.masks, warmup, slots)
             if isinstance(actor, Predictor):
                 rig.restart(0)
                 signs.check_sampled(rig, actor)
             costs, sums = rig.runs(actor, streams, report if shown(progress) else None)
-    try:
-        bound = relaxation(fleet, progress).lower_bound
-    except (SolverError, ValueError) as error:
-        warnings.warn(f"the bound is unknown: {error}", RuntimeWarning, stacklevel=3)
-        bound = math.nan
-    own, rates, capped = sums / (streams.size * slots)
+    *own, rates, capped = sums / (streams.size * slots)
+    # Levelling is far the steadier near the index policy, but may not be for a poor schedule.
+    steadier = int(costs.std(axis=0).argmin())
+    cost, (low, high) = float(costs[:, steadier].mean()), t_interval(costs[:, steadier], confidence)
+    rounding = steadier * float(promised(cost))
     return FleetEstimate(
-        cost=float(costs.mean()),
+        cost=cost,
         rates=tuple(rates.tolist()),
         at_cap=float(capped.mean()),
-        sensor_costs=tuple(own.tolist()),
-        interval=t_interval(costs, confidence),
+        sensor_costs=tuple(own[steadier].tolist()),
+        interval=(low - rounding, high + rounding),
         lower_bound=bound,
-        gap_to_bound=relative_gap(float(costs.mean()), bound),
+        gap_to_bound=relative_gap(cost, bound),
     )
 
 
@@ -106,16 +110,16 @@ def _is_direct(env: Any, policy: Any) -> bool:
 
 
 def _run_policy(
-    fleet: Fleet,
+    ledger: Ledger,
     policy: FleetPolicy,
     streams: Any,
     warmup: int,
     slots: int,
     report: Callable[[int], None],
 ) -> tuple[Floats, Floats]:
-    """Each run's mean cost, and each sensor's sums of cost, updates and slots at its cap."""
-    sensors, capped = fleet.layout.sensors.size, _capped(fleet)
-    costs, sums, block = np.zeros(streams.size), np.zeros((3, sensors)), -(-MAX_WIDTH // sensors)
+    """Each run's two mean costs, and the ledger's sums."""
+    fleet, (costs, sums) = ledger.fleet, ledger.zeros(streams.size)
+    block = -(-MAX_WIDTH // fleet.layout.sensors.size)
     for first in range(0, streams.size, block):
         copies = Copies(fleet, streams[first : first + block].copy())
         draw, everyone = np.random.default_rng(streams[first]), np.ones(len(copies.sent), np.bool_)
@@ -126,51 +130,23 @@ def _run_policy(
             allowed = copies.masks[:, 1:].view(np.bool_) & policy.layout.allowed[cells]
             copies.choose(policy.choose(cells, allowed, going + slot, draw))
             if slot >= warmup:
-                costs[first : first + block] += _count(copies, everyone, capped, sums)
+                known = cells if policy.layout is fleet.layout else None
+                costs[first : first + block] += ledger.add(copies, everyone, sums, known)
             copies.advance(going)
             report(first * (warmup + slots) + everyone.size * slot)
     return costs / slots, sums
 
 
 class FleetTally(Tally):
-    """Its visits are each sensor's sums of cost, updates and slots at its cap."""
+    """Its totals and visits are a ledger's."""
 
-    model: Fleet
+    def __init__(self, ledger: Ledger, *arguments: Any) -> None:
+        self.ledger = ledger
+        super().__init__(*arguments)
 
     def count(self, env: Any, copies: Bools | None, moves: Any) -> Any:
         chosen = np.ones(1, np.bool_) if copies is None else copies
-        costs = _count(env.copies, chosen, self._capped, self.visits)
-        return costs[0 if copies is None else copies]
+        return self.ledger.add(env.copies, chosen, self.visits)[0 if copies is None else copies]
 
-    def no_visits(self) -> Floats:
-        return np.zeros((3, self.model.layout.sensors.size))
-
-    @cached_property
-    def _capped(self) -> Bools:
-        return _capped(self.model)
-
-
-def _capped(fleet: Fleet) -> Bools:
-    """For each state of the joined tables."""
-    return np.concatenate([np.append(at_cap(kind.system), False) for kind in fleet.kinds])
-
-
-def _count(copies: Copies, chosen: Bools, capped: Bools, sums: Floats) -> Floats:
-    """Add the slot that the chosen copies are about to take to `sums`. Give each copy's cost."""
-    tables = copies.tables.cost, copies.tables.shares, copies.tables.kinds, capped
-    return _add_slot(tables, copies.states, copies.sent, chosen, sums)
-
-
-@kernel
-def _add_slot(tables: Any, states: Any, sent: Bools, chosen: Bools, sums: Floats) -> Floats:
-    cost, shares, kinds, capped = tables
-    totals = np.zeros(chosen.size)
-    for copy in np.flatnonzero(chosen):
-        for i in range(kinds.size):
-            state = states[copy, i]
-            paid = cost[2 * state + sent[copy, i]]
-            totals[copy] += shares[kinds[i]] * paid
-            sums[0, i] += paid
-            sums[1, i] += sent[copy, i]
-            sums[2, i] += capped[state]
-    return totals
+    def zeros(self) -> tuple[Floats, Floats]:
+        return self.ledger.zeros(self.size)
