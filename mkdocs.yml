@@ -24,6 +24,7 @@ nav:
       - benchmark.md
       - your-own-system.md
       - recipes.md
+      - fleets.md
       - sensors.md
   - Examples: examples/index.md
   - Reference:

@@ -13,6 +13,7 @@ import tempfile
 import time
 import warnings
 from collections import defaultdict
+from itertools import chain
 from pathlib import Path
 
 import gymnasium as gym
@@ -21,10 +22,19 @@ import peers
 from settings import AOII, SCARCE, TWO_RATE, random_setting
 
 import token_envs  # noqa: F401  (registers the ids)
-from token_agents import evaluate, simulate, solve, solve_constrained, train
+from token_agents import (
+    evaluate,
+    simulate,
+    solve,
+    solve_constrained,
+    solve_relaxed,
+    train,
+    whittle_indices,
+)
 from token_agents.planning.algebra import sweep_kernels
 from token_agents.support.text import aligned
 
+AOI, FLEET = "TokenAoI-v0", "TokenFleet-v0"
 TAXI = gym.spec(max(name for name in gym.registry if name.startswith("Taxi-"))).id
 COMMAND = shutil.which("token-envs", path=Path(sys.executable).parent)
 SOLVE = (
@@ -182,6 +192,33 @@ def one_round(quick):
     yield "first token-envs solve : a later one", *first_and_later(), 1 / 1.5
 
 
+def fleet_round():
+    """As `one_round`."""
+    env = gym.make(FLEET, n_sensors=1000, channels=100)
+    env.reset(seed=0)
+    actions = np.random.default_rng(0).integers(1001, size=(999, 100))
+    step = timed(lambda: [env.step(action)[1] for action in actions], 3)[0] / 999 / 1000
+    yield "a sensor's step, of 1,000 : batched step", step, batched_step(AOI), 0.5
+    building = timed(lambda: gym.make(FLEET, n_sensors=10_000, channels=1000).reset(), 3)[0]
+    yield "making 10,000 sensors : 1 s", building, 1.0, None
+
+    def indices():
+        return whittle_indices(gym.make(AOI, b_max=None, delta_max=1000), progress=False).table
+
+    peers.whittle(10, 0.8)
+    (ours, table), (peer, theirs) = timed(indices, 3), timed(lambda: peers.whittle(1000, 0.8), 3)
+    if not np.allclose(table, theirs, rtol=1e-5):
+        raise SystemExit("the Whittle indices differ")
+    yield "Whittle, 1,000 states : markovianbandit", ours, peer, 10
+
+    def bound(**parameters):
+        return timed(lambda: solve_relaxed(gym.make(FLEET, channels=100, **parameters)))[0]
+
+    draws = np.random.default_rng(0).uniform((0.3, 0.1, 1), (1, 0.4, 3), (1000, 3)).tolist()
+    sensors = [{"id": AOI, "p_s": p, "alpha": rate, "weight": w} for p, rate, w in draws]
+    yield "bound of 1,000 kinds : of the mix", bound(sensors=sensors), bound(n_sensors=1000), None
+
+
 def seconds_text(seconds):
     unit, name = next(
         pair for pair in ((1, "s"), (1e-3, "ms"), (1e-6, "us"), (1e-9, "ns")) if seconds >= pair[0]
@@ -193,6 +230,7 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--rounds", type=int, default=3)
     parser.add_argument("--quick", action="store_true", help="leave out the large models")
+    parser.add_argument("--fleets", action="store_true", help="time the fleets alone")
     options = parser.parse_args()
 
     warnings.filterwarnings("ignore", "the optimal policy spends")
@@ -208,7 +246,8 @@ def main():
 
     results = defaultdict(list)
     for done in range(options.rounds):
-        for name, ours, peer, target in one_round(options.quick):
+        rows = chain(() if options.fleets else one_round(options.quick), fleet_round())
+        for name, ours, peer, target in rows:
             results[name, target].append((ours, peer))
             print(f"round {done + 1} of {options.rounds}: {name}", file=sys.stderr)
 
@@ -225,7 +264,7 @@ def main():
         table.append([name, *times, *spread, *goal])
     print("\n".join(aligned(table)))
     print(f"compiling the planner: {cold - warm:.1f} s")
-    if not options.quick and sys.platform == "linux":
+    if not (options.quick or options.fleets) and sys.platform == "linux":
         base, tenfold, million, most = (peak_bytes(b_max) for b_max in (40, 129, 160, 500))
         verdicts += [tenfold <= 12 * base, million < 1e9, most < 4e9]
         print(f"peak memory: {base / 1e6:.0f} MB at 67,240 states;")

@@ -98,3 +98,21 @@ REFERENCES = [
     (POWER, {"b_max": 20}, "optimal", 3.513825),
     (POWER, {"refill": "steady"}, "optimal", 3.599338),
 ]
+
+FLEET = "TokenFleet-v0"
+SENSORS = [
+    {"id": AOI, "p_s": 0.9, "alpha": 0.5, "b_max": 2, "delta_max": 12},
+    {"id": AOI, "p_s": 0.4, "alpha": 0.5, "b_max": 2, "delta_max": 12},
+    {"id": AOII, "p_r": 0.8, "alpha": 0.4, "b_max": 2, "delta_max": 10, "weight": 2},
+]
+# parameters, the optimum where it is known, the relaxed bound
+FLEETS = [
+    ({"sensors": SENSORS[:2]}, 3.228656, 3.089009),
+    ({"sensors": SENSORS}, 2.914215, 2.643776),
+    ({"sensors": SENSORS, "channels": 2}, 2.552407, 2.538532),
+    ({}, None, 10.636455),
+    ({"n_sensors": 12}, None, 11.932467),
+    ({"n_sensors": 100, "channels": 5}, None, 19.239399),
+    ({"n_sensors": 100, "channels": 10}, None, 10.636455),
+    ({"n_sensors": 1000, "channels": 100}, None, 10.636455),
+]

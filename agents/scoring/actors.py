@@ -230,7 +230,9 @@ class Predictor(Actor):
         if self.deterministic:
             return self.flattened(actions, len(sight.observations))
         network = getattr(self.agent, "policy", self.agent)
-        if not (hasattr(network, "get_distribution") and self.discrete):
+        if not self.discrete:
+            raise NoTable(f"with deterministic=False, {self.name} draws from {self.space}")
+        if not hasattr(network, "get_distribution"):
             raise NoTable(
                 "deterministic=False needs a model with an action distribution over discrete "
                 f"actions, such as PPO or A2C, got {self.name}"

@@ -9,7 +9,7 @@ from gymnasium.utils.env_checker import check_env
 from references import AOII, TWO_RATE
 from support import python
 
-IDS = [name for name in gym.registry if name.startswith("Token")]
+IDS = [name for name in gym.registry if name.startswith("Token") and "Fleet" not in name]
 VARIANTS = [{}, {"b_max": None}, {"refill": "steady"}]
 
 

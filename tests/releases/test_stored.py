@@ -8,12 +8,12 @@ import numpy as np
 import own_agents
 import pytest
 from gymnasium.envs.registration import EnvSpec
-from references import AOII, POWER, TWO_RATE
+from references import AOII, FLEET, POWER, SENSORS, TWO_RATE
 from support import DATA
 
 from token_agents import BenchmarkResults, Policy, benchmark, evaluate, export_c
 from token_agents.benchmarking import report
-from token_agents.benchmarking.suite import TASKS
+from token_agents.benchmarking.suite import SUITES, TASKS
 
 SPECS = json.loads((DATA / "specs.json").read_text())
 
@@ -45,6 +45,8 @@ def test_a_policy_opens_whole(path):
         ("policy_v1", AOII, {}, 5.968154),
         ("randomised_policy_v1", TWO_RATE, {"b_max": None}, 3.39872),
         ("policy_v2", POWER, {}, 3.746139),
+        ("table_policy_v3", FLEET, {"sensors": SENSORS[:2]}, 3.228656),
+        ("index_policy_v3", FLEET, {"sensors": SENSORS[:2], "channels": 2}, 3.089009),
     ],
 )
 def test_a_policy_keeps_its_cost(name, env_id, parameters, cost):
@@ -93,3 +95,11 @@ def test_the_released_suite_has_not_changed():
     released = json.loads((DATA / "freshness-v1.json").read_text())
     now = {name: gym.make(i, **p).unwrapped.model.parameters for name, (i, p) in TASKS.items()}
     assert now == released
+
+
+def test_the_second_suite_has_not_changed():
+    now = {
+        name: gym.make(i, **p).unwrapped.model for name, (i, p) in SUITES["freshness-v2"].items()
+    }
+    released = json.loads((DATA / "freshness-v2.json").read_text())
+    assert json.loads(json.dumps({name: m.parameters for name, m in now.items()})) == released

@@ -142,4 +142,4 @@ def test_rates_and_overspending(tmp_path):
     assert (free["rates"], free["overspend"], free["gap"]) == ([1], pytest.approx(9), np.inf)
     assert (buckets["rates"], buckets["overspend"]) == ([pytest.approx(0.1)], 0)
     assert "overspent on free in 1 run(s), by up to 900%" in report.as_text(results)
-    assert (tmp_path / "results.csv").read_text().splitlines()[0].endswith("taken,rates,overspend")
+    assert "taken,rates,overspend" in (tmp_path / "results.csv").read_text().splitlines()[0]

@@ -58,7 +58,7 @@ def test_another_state_space_is_refused():
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        ({"version": 3}, "format version 3"),
+        ({"version": 4}, "format version 4"),
         ({"format": "other"}, "not a policy file"),
         ({"table": {"values": [2], "counts": [186]}}, "a table entry must be"),
         ({"table": {"values": [1], "counts": [10**15]}}, "must have 186 entries"),
