@@ -9,9 +9,9 @@ MODULES = {
 }
 
 
-def advice(extra: str) -> str | None:
-    """The way to install `extra`, or None if it is installed."""
-    missing = [module for module in MODULES[extra] if find_spec(module) is None]
+def advice(extra: str, *more: str) -> str | None:
+    """The way to install `extra`, or None if it is installed, with any `more` modules."""
+    missing = [module for module in (*MODULES[extra], *more) if find_spec(module) is None]
     if not missing:
         return None
     return (
@@ -20,6 +20,6 @@ def advice(extra: str) -> str | None:
     )
 
 
-def require(extra: str) -> None:
-    if message := advice(extra):
+def require(extra: str, *more: str) -> None:
+    if message := advice(extra, *more):
         raise ModuleNotFoundError(message)

@@ -13,13 +13,20 @@ MARKS = {
     codecs.BOM_UTF16_BE: "utf-16",
 }
 WINDOWS = [f"cp{page}" for page in (*range(1250, 1259), 874, 932, 936, 949, 950)]
-PACKED = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0", b"\x1f\x8b", b"%PDF", b"PAR1")
+PACKED = (
+    b"\xd0\xcf\x11\xe0",
+    b"\x1f\x8b",
+    b"%PDF",
+    b"\x28\xb5\x2f\xfd",
+    b"\x89HDF",
+    b"SQLite format",
+)
 
 
 def decode(data: bytes, encoding: str | None) -> tuple[str, list[str]]:
     """The text, and a note if its encoding had to be guessed."""
     if data.startswith(PACKED):
-        raise ValueError("it is a spreadsheet or an archive, not text; save it as CSV")
+        raise ValueError("it is not text, xlsx or Parquet; save it as CSV")
     notes, marked = [], next((name for mark, name in MARKS.items() if data.startswith(mark)), None)
     if not (encoding := encoding or marked):
         head = data[:4096]

@@ -1,12 +1,13 @@
-"""Read a sensor's log from a CSV file, as people really save them."""
+"""Read a sensor's log, as loggers and people really save them."""
 
-import re
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from token_envs import checks
-from token_envs.arrays import Floats
 
 from ...support import extras
 from ...support.files import PathLike, read_bytes
@@ -14,36 +15,56 @@ from .log import Log, text_log
 
 extras.require("logs")
 
-from .decoding import decode  # noqa: E402
+from . import missing as codes  # noqa: E402
+from . import series, zones  # noqa: E402
+from .columns import Column, Table, unreadable  # noqa: E402
+from .containers import open_table, unpack  # noqa: E402
+from .delimiters import given_delimiter  # noqa: E402
+from .header import counts_rows  # noqa: E402
 from .numbers import MISSING, read_numbers  # noqa: E402
-from .table import Column, read_table  # noqa: E402
 from .tidy import read_tidy  # noqa: E402
-from .timestamps import ORDERS, numeric_times, read_times  # noqa: E402
+from .time_columns import Times, find_times  # noqa: E402
+from .timestamps import ORDERS  # noqa: E402
 
 MAX_BYTES = 256 * 2**20
 TIDY_BYTES = 4 * 2**20  # below this, the careful path is quick enough
-MAX_UNREADABLE = 0.05
-TIME_NAME = re.compile(r"time|date|epoch|unix|zeit|^ts?$", re.I)
 
 
 def read_log(
     path: PathLike,
     column: str | int | None = None,
     *,
+    where: str | Sequence[str] | None = None,
+    missing: str | float | Sequence[str | float] | None = None,
+    timezone: str | None = None,
+    time_column: str | int | None = None,
+    time_format: str | None = None,
     date_order: str | None = None,
+    delimiter: str | None = None,
+    header_row: str | int | None = None,
     decimal: str | None = None,
     encoding: str | None = None,
+    sheet: str | int | None = None,
 ) -> Log:
     """Read one column of readings, with its timestamps if there are any.
 
-    Each option is needed only where the file is ambiguous, and the error then names it.
+    The file is a text table, xlsx, JSON lines or Parquet, and may be packed. An option is needed
+    only where the file is ambiguous, and the error or a note then names it.
 
     Args:
         path: The file.
         column: The readings' column: its name in any case, or its number from 1.
+        where: "COLUMN=VALUE", or several, to keep only those rows. The value `*` keeps all.
+        missing: Codes that mean no reading, such as "-127" or "-127,85".
+        timezone: Where the logger's clock hung, such as "Europe/Berlin".
+        time_column: The column of the times; several joined by commas; or "none".
+        time_format: A `strptime` pattern; the unit of a count, such as "ms"; or "excel".
         date_order: "dmy", "mdy" or "ymd".
+        delimiter: The text between columns; or "tab", "space", "fixed", "any" or "none".
+        header_row: The line with the columns' names, from 1; or 0 or "none".
         decimal: "." or ",".
         encoding: A Python codec's name.
+        sheet: A workbook's sheet: its name, or its number from 1.
 
     Returns:
         The readings' `name` and `values`, their `times` and `labels` if any, and `notes`.
@@ -53,124 +74,166 @@ def read_log(
         OSError: If it cannot be read.
         ModuleNotFoundError: Without the `logs` extra.
     """
-    for name, value, allowed in (
-        ("date order", date_order, ORDERS),
-        ("decimal mark", decimal, ".,"),
-    ):
-        if value is not None:
-            checks.choice(name, value, list(allowed))
-    data = read_bytes(path, MAX_BYTES)
-    plain = (column, date_order, decimal, encoding) == (None,) * 4
-    if plain and len(data) > TIDY_BYTES and (log := read_tidy(data)):
-        return log
-    try:
-        text, notes = decode(data, encoding)
+    options = Options(**{name: value for name, value in locals().items() if name != "path"})
+    with blaming(path):
+        data = unpacked(path)
+        if options.is_plain() and len(data) > TIDY_BYTES and (log := read_tidy(data)):
+            notes = [] if log.times is None else zones.clock_changes(log.times)
+            return replace(log, notes=(*notes, *codes.suspects(log.values)))
+        reader = Reader(data, options)
         del data
-        columns, delimiter = read_table(text, decimal)
-        del text
-        asked = None if column is None else _find(columns, str(column))
-        times, used = _times(
-            [c for c in columns if c is not asked], len(columns), date_order, delimiter
-        )
-        chosen = asked or _only_value_column([c for c in columns if c not in used])
-        return _log(chosen, times, used, decimal, delimiter, notes)
+        return reader.log(reader.readings())
+
+
+@contextmanager
+def blaming(path: PathLike) -> Iterator[None]:
+    try:
+        yield
     except ValueError as error:
         raise ValueError(f"cannot read {path}: {error}") from None
 
 
-def _find(columns: list[Column], wanted: str) -> Column:
-    named = [c for c in columns if c.name.casefold() == wanted.strip().casefold()]
-    found = named or [c for c in columns if str(c.number) == wanted]
-    if len(found) != 1:
-        listed = ", ".join(f"{c.number} ({c.name})" if c.name else str(c.number) for c in columns)
-        raise ValueError(f"--column must pick one of {listed}, got {wanted!r}")
-    return found[0]
+def unpacked(path: PathLike) -> bytes:
+    return unpack(read_bytes(path, MAX_BYTES), MAX_BYTES)
 
 
-def _times(
-    columns: list[Column], width: int, order: str | None, delimiter: str
-) -> tuple[Floats | None, list[Column]]:
-    """The timestamps, and the columns that hold no readings because they hold times."""
-    if clocks := [c for c in columns if c.kind == "time"]:
-        middle = len(clocks[0].texts) // 2
-        texts = clocks[0].texts
-        # A date in one column and the time of day in the next, in either order.
-        if len(clocks) > 1 and (":" in texts[middle]) != (":" in clocks[1].texts[middle]):
-            day, clock = sorted(clocks[:2], key=lambda c: ":" in c.texts[middle])
-            if re.match(r"\s*\d{1,2}:", clock.texts[middle]):
-                texts = day.texts + " " + clock.texts
-        return read_times(texts, order), clocks
-    for candidate in columns if width > 1 else ():
-        named = bool(TIME_NAME.search(candidate.name))
-        if candidate.kind == "number" and (named or candidate.number == 1):
-            numbers = read_numbers(
-                candidate.texts,
-                "," if delimiter == ";" and "," in candidate.texts[-1] else None,
-                delimiter,
-            )
-            steps = np.diff(numbers)
-            ordered = min((steps > 0).mean(), (steps < 0).mean()) < 0.05 if steps.size else False
-            if (
-                (named or ordered)
-                and np.any(steps)
-                and (times := numeric_times(numbers)) is not None
-            ):
-                return times, [candidate]
-            if named and ordered:
-                return None, [candidate]
-    return None, []
+@dataclass(frozen=True)
+class Options:
+    """The keywords of `read_log`."""
+
+    column: str | int | None = None
+    where: str | Sequence[str] | None = None
+    missing: Any = None
+    timezone: str | None = None
+    time_column: str | int | None = None
+    time_format: str | None = None
+    date_order: str | None = None
+    delimiter: str | None = None
+    header_row: str | int | None = None
+    decimal: str | None = None
+    encoding: str | None = None
+    sheet: str | int | None = None
+
+    def __post_init__(self) -> None:
+        if self.date_order is not None:
+            checks.choice("date order", self.date_order, list(ORDERS))
+        if self.decimal is not None:
+            checks.choice("decimal mark", self.decimal, [".", ","])
+        if not isinstance(self.where, str | list | tuple | None):
+            raise ValueError(f"where takes 'COLUMN=VALUE', or a list of them, got {self.where!r}")
+
+    def is_plain(self) -> bool:
+        return all(value is None for value in vars(self).values())
+
+    def text(self, name: str) -> str | None:
+        return None if (value := getattr(self, name)) is None else str(value)
 
 
-def _only_value_column(columns: list[Column]) -> Column:
-    """Columns that are empty, constant or a row counter are not in question."""
-    filled = [c for c in columns if (c.texts != "").any()]
-    varied = [c for c in filled if (c.texts != c.texts[0]).any() and not _counts_rows(c)]
-    candidates = varied or filled
-    if len(candidates) == 1 or (candidates and not varied):
-        return candidates[-1]
-    if not candidates:
-        raise ValueError("it has no column of readings")
-    raise ValueError(
-        f"it has several value columns ({', '.join(map(str, candidates))}); pick one with --column"
+class SeveralColumns(ValueError):
+    """The file was understood, but the readings have to be chosen."""
+
+
+class Reader:
+    """A file's table and its times, from which a column can be made a log."""
+
+    def __init__(self, data: bytes, options: Options) -> None:
+        self.options, row = options, (options.text("header_row") or "").strip().lower()
+        if row not in ("", "none") and not row.isdecimal():
+            raise ValueError(f"--header-row must be a line's number from 1, or none, got {row!r}")
+        zone = None if options.timezone is None else zones.zone_named(options.timezone)
+        table = open_table(
+            data,
+            MAX_BYTES,
+            options.text("sheet"),
+            options.encoding,
+            None if options.delimiter is None else given_delimiter(options.delimiter),
+            int(row.replace("none", "0")) if row else None,
+            options.decimal,
+        )
+        where = [options.where] if isinstance(options.where, str) else options.where or ()
+        self.table, self._settled = series.select(table, where)
+        column = options.text("column")
+        self._asked = None if column is None else self.table.find(column, "--column")
+        formats = options.text("time_column"), options.text("time_format"), options.date_order
+        self.times = _zoned(find_times(self.table, self._asked, *formats), zone)
+
+    def others(self) -> list[Column]:
+        """The columns that are no part of the time, nor of a condition."""
+        taken = {column.number for column in self.times.columns} | self._settled
+        return [column for column in self.table.columns if column.number not in taken]
+
+    def readings(self) -> Column:
+        """Columns that are empty, constant or a row counter are not in question."""
+        if self._asked:
+            return self._asked
+        filled = [c for c in self.others() if c.kind != "time" and (c.texts != "").any()]
+        varied = [c for c in filled if (c.texts != c.texts[0]).any() and not counts_rows(c)]
+        # A footer or a second header makes a constant column differ in a row or two.
+        varied = [c for c in varied if not _is_nearly_constant(c)] or varied
+        if len(varied) == 1 or (filled and not varied):
+            return (varied or filled)[-1]
+        if not filled:
+            raise ValueError("it has no column of readings; see --delimiter and --time-column")
+        series.check_one_series([c for c in varied if c.kind == "text"], self.times.seconds, None)
+        raise SeveralColumns(
+            f"it has several value columns ({', '.join(map(str, varied))}); pick one with --column"
+        )
+
+    def log(self, column: Column) -> Log:
+        if column.kind == "time":
+            raise ValueError(f"column {column} holds times, not readings; see --delimiter")
+        times, notes = self.times.seconds, [*self.table.notes, *self.times.notes]
+        dated: Any = slice(None) if times is None else np.isfinite(times)
+        if times is not None:
+            bad, advice = self.times.columns[0].texts[~dated], "see --time-column and --time-format"
+            notes += unreadable(bad, times.size, "timestamps", "their rows left out", advice)
+            if not dated.any():
+                raise ValueError(f"no timestamp can be read, such as {bad[0]!r}; {advice}")
+        log = _values(replace(column, texts=column.texts[dated]), self.table, self.options)
+        values = np.full(len(column.texts), np.nan)
+        values[dated] = log.values
+        others = [other for other in self.others() if other is not column]
+        notes += series.check_one_series(others, times, None if log.labels else values)
+        return replace(
+            log, times=None if times is None else times[dated], notes=(*notes, *log.notes)
+        )
+
+
+def _is_nearly_constant(column: Column) -> bool:
+    return (
+        column.kind == "text"
+        and (column.texts != column.sample[0]).sum() <= len(column.texts) / 200
     )
 
 
-def _counts_rows(column: Column) -> bool:
-    head = column.texts[:100]
-    return all(map(str.isdecimal, head)) and set(np.diff([int(t) for t in head])) in ({1}, {-1})
+def _zoned(times: Times, zone: Any) -> Times:
+    if times.seconds is not None and times.local:
+        if zone:
+            return replace(times, seconds=zones.in_utc(times.seconds, zone))
+        known = times.seconds[np.isfinite(times.seconds)]
+        return replace(times, notes=(*times.notes, *zones.clock_changes(known)))
+    unused = "The times are not a wall clock's without a zone, so --timezone changed nothing."
+    return replace(times, notes=(*times.notes, unused)) if zone else times
 
 
-def _log(
-    column: Column,
-    times: Any,
-    used: list[Column],
-    decimal: str | None,
-    delimiter: str,
-    notes: list[str],
-) -> Log:
-    texts, name = column.texts, column.name or "reading"
-    if times is not None:
-        dated = np.isfinite(times)
-        notes += _unreadable(used[0].texts[~dated], len(texts), "timestamps", "their rows left out")
-        texts, times = texts[dated], times[dated]
-    elif used:
-        notes.append(f"Column {used[0]} is in no known unit of time, so it was ignored.")
-    if column.kind == "time":
-        raise ValueError(f"column {column} holds times, not readings")
+def _values(column: Column, table: Table, options: Options) -> Log:
+    given, name = codes.given_codes(options.missing, column.sample), column.name or "reading"
+    coded = codes.coded_texts(column.texts, given)
+    column = replace(column, texts=np.where(coded, "", column.texts)) if coded.any() else column
+    texts, notes = column.texts, list[str]()
     if column.kind == "text":
         absent = {text for text in set(texts) if text.strip().casefold() in MISSING}
-        return text_log(name, ["" if t in absent else t for t in texts], times, tuple(notes))
-    values = read_numbers(texts, decimal, delimiter)
-    odd = [text for text in texts[np.isnan(values)] if text.strip().casefold() not in MISSING]
-    # A few words that recur, such as "unavailable", are the logger's way to say missing.
-    total = np.inf if len(set(odd)) <= 3 else len(texts)
-    notes += _unreadable(odd, total, "values", "taken as missing")
-    return Log(name, values, times, None, tuple(notes))
-
-
-def _unreadable(texts: Any, total: float, what: str, fate: str) -> list[str]:
-    if len(texts) > max(MAX_UNREADABLE * total, 2):
-        raise ValueError(f"{len(texts):,} of {total:,} {what} cannot be read, such as {texts[0]!r}")
-    return (
-        [f"Unreadable {what}: {len(texts):,}, such as {texts[0]!r}; {fate}."] if len(texts) else []
-    )
+        log = text_log(name, ["" if text in absent else text for text in texts], None)
+    else:
+        values = read_numbers(texts, options.decimal, table.delimiter)
+        odd = [text for text in texts[np.isnan(values)] if text.strip().casefold() not in MISSING]
+        # A few words that recur, such as "offline", are the logger's way to say missing.
+        total = np.inf if len(set(odd)) <= 3 else len(texts)
+        advice = "see --missing, --where and --delimiter"
+        notes += unreadable(odd, total, "values", "taken as missing", advice)
+        coded = coded | codes.coded_values(values, given)
+        log = Log(name, np.where(coded, np.nan, values))
+        notes += codes.suspects(log.values)
+    if given and not coded.any():
+        notes.append(f"No reading is {' or '.join(given)}, so --missing changed nothing.")
+    return replace(log, notes=tuple(notes))

@@ -1,134 +1,150 @@
-"""Find the table in a text file: its delimiter, its header, and what each column holds."""
+"""Find the table in a text file."""
 
 import csv
-import io
 import itertools
 import re
 from collections import Counter
-from dataclasses import dataclass
+from collections.abc import Iterator
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
-from .log import MAX_ROWS
-from .numbers import MISSING, NUMBER
-from .timestamps import LOOKS_LIKE_TIME
+from . import delimiters
+from .columns import Column, Table, check_shape, kind_of, unreadable
+from .delimiters import ANY, FIXED, SPACES
+from .header import best_header, first_reading, lined_up
 
-SAMPLE_LINES = 300
-MAX_COLUMNS = 1000
-DECIMAL_COMMA = re.compile(r"\s*[-+−]?[\d.]+(,\d+(e[-+]?\d+)?)?\s*", re.I)
-ONE_COLUMN = "\x1f"  # a delimiter that never occurs
+SAMPLE_LINES, CHUNK = 300, 5000
+LABEL = re.compile(r"([^\W\d][\w ]{0,30}?) ?[=:] ?(?=[-+]?\.?\d|$)")
 
 
-@dataclass(frozen=True, eq=False)
-class Column:
-    number: int
-    name: str
-    kind: str  # "time", "number", "text", or "" if empty
-    texts: Any
+def read_table(
+    text: str, delimiter: str | None, header_row: int | None, decimal: str | None
+) -> Table:
+    """`header_row` is a line's number from 1, or 0 if there is no header."""
+    check_shape(count := text.count("\n"), 1)
+    if (header_row or 0) > count:
+        raise ValueError(f"--header-row must be from 0 to {count:,}, got {header_row:,}")
+    notes, lines = list[str](), _head(text, header_row)
+    if delimiter is None:
+        sample = [line[0] for line in lines]
+        delimiter, notes = delimiters.guess_delimiter(sample, decimal)
+        text = delimiters.part_prefixes(text, sample, delimiter)
+    form = f"text, delimiter {delimiter!r}"
+    if delimiter == ANY:
+        text, delimiter = text.translate(str.maketrans(",;|=", "    ")), SPACES
+    if delimiter == FIXED:
+        text, delimiter = delimiters.from_fixed(text, max((header_row or 0) - 1, 0)), "\t"
+    lines, spaced = _head(text, header_row), delimiter == SPACES
+    rows = [delimiters.cells(line[0], delimiter) for line in lines]
+    width = Counter(map(len, rows[len(rows) // 3 :])).most_common(1)[0][0]
+    check_shape(count, width)
+    given = int(bool(header_row))
+    first = given + first_reading([[*row, *[""] * width][:width] for row in rows[given:]] or [[""]])
+    if header_row == 0 and first == 1 and not any(map(str.isdigit, lines[-1][0])):
+        first = 0  # a text state that never comes again
+    if first >= len(lines):
+        raise ValueError("it has a header but no readings; see --header-row and --delimiter")
 
-    def __str__(self) -> str:
-        return repr(self.name) if self.name else str(self.number)
+    above = [_names(line[0], delimiter) for line in lines[:first]] * (header_row != 0)
+    chosen = best_header(above, width) if above and not given else 0
+    names = above[chosen] if above else []
+    if not spaced:  # rows may leave out their last cells
+        widths = Counter(map(len, rows[first:]))
+        common = [size for size, times in widths.items() if times > 0.05 * widths.total() + 1]
+        width = max(width, *common, min(len(names), max(widths)))
+    check_shape(count, width)
+    cells, more = _body(text, lines[first].start(), delimiter, width)
+    columns = [Column(i + 1, "", cells[:, i]) for i in range(width)]
+    if not names:
+        return Table(_labelled(columns), f"{form}, no header", delimiter, (*notes, *more))
+    line = text.count("\n", 0, lines[chosen].start()) + 1
+    table = Table(columns, f"{form}, header in line {line}", delimiter, (*notes, *more))
+    if (placed := lined_up(names, columns, spaced)) is None:
+        doubt = f"line {line} has {len(names)} names for {width} columns, so use their numbers: "
+        return replace(table, columns=_labelled(columns), doubt=doubt)
+    others = [row for row in above if len(row) == width == len(names) and not given]
+    named = [
+        replace(column, name=name, aliases=tuple(row[i] for row in others))
+        for i, (column, name) in enumerate(zip(columns, placed, strict=True))
+    ]
+    return replace(table, columns=_labelled(named))
 
 
-def kind_of(text: str) -> str:
-    text = text.strip()
-    if text.casefold() in MISSING:
-        return ""
-    if LOOKS_LIKE_TIME.search(text) and len(text) < 64:
-        return "time"
-    return "number" if NUMBER.fullmatch(text) else "text"
-
-
-def read_table(text: str, decimal: str | None) -> tuple[list[Column], str]:
-    """The columns below the header, as text, and the delimiter. Blank rows are left out."""
-    if (count := text.count("\n")) > MAX_ROWS:
-        raise ValueError(f"it has {count:,} lines; the limit is {MAX_ROWS:,}")
-    content = (line for line in re.finditer(".+", text) if line[0].strip(',;|" \t\xa0'))
-    lines = list(itertools.islice(content, SAMPLE_LINES))
-    if not lines:
+def _head(text: str, header_row: int | None) -> list[re.Match[str]]:
+    """The first lines that are not blank, from the header if that is known."""
+    lines = itertools.islice(re.finditer("^.*", text, re.M), max((header_row or 0) - 1, 0), None)
+    filled = (line for line in lines if line[0].strip(',;|" \t\xa0'))
+    head = list(itertools.islice(filled, SAMPLE_LINES))
+    # A long block of comments would otherwise be taken for the table.
+    comments = sum(line[0].startswith("#") for line in head)
+    if not (head := head + list(itertools.islice(filled, 20 * comments))):
         raise ValueError("it is empty")
-    delimiter = _delimiter([line[0] for line in lines], decimal)
-    rows = [_split(line[0], delimiter) for line in lines]
-    body = rows[len(rows) // 3 :]
-    width = max(map(len, body))
-    if width > MAX_COLUMNS:
-        raise ValueError(f"it has {width:,} columns; the limit is {MAX_COLUMNS:,}")
-    rows = [[*row, *[""] * width][:width] for row in rows]
-    cells = [[kind_of(cell) for cell in row] for row in rows]
-    kinds = [_commonest(column) for column in zip(*cells[len(rows) // 3 :], strict=True)]
+    return head
 
-    first = _first_reading(rows, cells, kinds)
-    header = max(reversed(rows[:first]), key=lambda row: sum(map(bool, row)), default=[""] * width)
+
+def _names(line: str, delimiter: str) -> list[str]:
+    found = delimiters.words(line) if delimiter == SPACES else delimiters.cells(line, delimiter)
+    return [name.strip().lstrip("#").strip() for name in found]
+
+
+def _body(text: str, start: int, delimiter: str, width: int) -> tuple[Any, list[str]]:
+    """The cells from `start` on. Blank rows and torn ones are left out."""
+    lines = map(re.Match.group, re.compile(".+\n?").finditer(text, start))
+    reader: Any = delimiters.split(lines, delimiter)
+    torn, chunks, total = list[str](), [], 0
+
+    def whole() -> Iterator[list[str]]:
+        nonlocal total
+        for total, row in enumerate(reader, 1):  # noqa: B007
+            if not any(row):
+                continue
+            if len(row) == width:
+                yield row
+            elif delimiter != SPACES and _is_whole(row, width):
+                yield [*row, *[""] * (width - len(row))][:width]
+            else:
+                torn.append((delimiter if len(delimiter) == 1 else " ").join(row))
+
     try:
-        frame = pd.read_csv(
-            io.BytesIO(text[lines[first].start() :].encode() if first < len(lines) else b""),
-            sep=delimiter,
-            header=None,
-            names=range(width + 1),
-            index_col=False,
-            dtype=object,
-            na_filter=False,
-            skipinitialspace=True,
-        )
-    except pd.errors.ParserError as error:
+        rows = whole()
+        while chunk := list(itertools.islice(rows, CHUNK)):
+            chunks.append(np.array(chunk, object))
+    except csv.Error as error:
         raise ValueError(
-            f"its rows do not line up, counting from the first reading: {error}"
+            f"a quotation mark is not closed, or a cell is too long ({error})"
         ) from None
-    table = frame.to_numpy()
-    table = table[(table != "").any(axis=1)]
-    if not table.size:
+    advice = f"the others have {width} fields. See --delimiter" + (
+        ", which takes 'fixed' for aligned columns and ' ' for single spaces"
+        * (delimiter == SPACES)
+    )
+    notes = unreadable(torn, total, "rows", "left out", advice)
+    if not chunks:
         raise ValueError("it has a header but no readings")
-    if (extra := np.flatnonzero(table[:, -1] != "")).size:
-        row = delimiter.join(table[extra[0]])
-        raise ValueError(f"the row {row!r} has more than the {width} fields of the others")
-    names = [name.strip().lstrip("#").strip() for name in header]
-    return [Column(i + 1, names[i], kinds[i], table[:, i]) for i in range(width)], delimiter
+    if swallowed := reader.line_num - total:
+        notes.append(f"Lines inside quotation marks, which are no rows: {swallowed:,}.")
+    return np.concatenate(chunks), notes
 
 
-def _split(line: str, delimiter: str) -> list[str]:
-    return next(csv.reader([line[:100_000]], delimiter=delimiter, skipinitialspace=True))
+def _is_whole(row: list[str], width: int) -> bool:
+    """A row may be short, or end in a remark. One that runs on into another has more numbers."""
+    kinds = list(map(kind_of, row)) if len(row) > width else []
+    return set(kinds[width:]) <= {"text", ""} and "time" not in kinds[max(width - 1, 1) :]
 
 
-def _commonest(kinds: Any) -> str:
-    return max(Counter(filter(None, kinds)).items(), key=lambda pair: pair[1], default=("", 0))[0]
-
-
-def _delimiter(lines: list[str], decimal: str | None) -> str:
-    body = lines[len(lines) // 3 :]
-    if decimal != "." and all(DECIMAL_COMMA.fullmatch(line) or not kind_of(line) for line in body):
-        # 21,5 is one number, unless a header names two columns or the first is a clock.
-        above = [line for line in lines[: len(lines) // 3] if kind_of(line.split(",")[0]) == "text"]
-        named = bool(above) and len(list(filter(None, _split(above[-1], ",")))) == 2
-        steps = np.diff(pd.to_numeric([line.split(",")[0] for line in body], errors="coerce"))
-        counting = max((steps > 0).sum(), (steps < 0).sum()) > 0.9 * steps.size
-        if decimal == "," or not (named or counting):
-            return ONE_COLUMN
-    for delimiter in "\t;|,":
-        if sum(len(_split(line, delimiter)) > 1 for line in body) > len(body) / 2:
-            return delimiter
-    return ONE_COLUMN
-
-
-def _first_reading(rows: list[list[str]], cells: list[list[str]], kinds: list[str]) -> int:
-    """The first row that looks like those below it."""
-    if "time" in kinds or "number" in kinds:
-        key = kinds.index("time" if "time" in kinds else "number")
-
-        def fits(i: int) -> bool:
-            pairs = list(zip(cells[i], kinds, strict=True))
-            clean = all(cell in (kind, "") for cell, kind in pairs if kind != "text")
-            # A spoilt value does not make a header of the row just above the readings.
-            above = i + 1 < len(rows) and cells[i + 1][key] == kinds[key] == "time"
-            return cells[i][key] == kinds[key] and (clean or above)
-    else:
-        # Among text alone, a header is what never comes again.
-        seen = Counter(tuple(map(str.casefold, row)) for row in rows)
-
-        def fits(i: int) -> bool:
-            return seen[tuple(map(str.casefold, rows[i]))] > 1 or (
-                i > 0 and max(seen.values()) == 1
+def _labelled(columns: list[Column]) -> list[Column]:
+    """Cells such as "temp=21.5", or a column of "Temp:" before the numbers, give the name."""
+    found, pending = [], ""
+    for column in columns:
+        match = LABEL.match(column.sample[0]) if column.kind == "text" else None
+        if match and column.is_like(rf"{re.escape(match[0])}.*"):
+            texts = np.array([text.strip().removeprefix(match[0]) for text in column.texts], object)
+            column, pending = replace(column, texts=texts), match[1]
+        if column.kind:
+            column, pending = (
+                replace(column, name=column.name or pending) if pending else column,
+                "",
             )
-
-    return next(filter(fits, range(len(rows))), len(rows))
+        found.append(column)
+    return found

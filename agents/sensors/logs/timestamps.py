@@ -18,10 +18,16 @@ ZONES |= {"est": -5, "edt": -4, "cst": -6, "cdt": -5, "mst": -7, "mdt": -6, "pst
 
 MONTH = "(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*"
 NUMERIC_DATE = re.compile(r"(\d{1,4})([-/.]) ?(\d{1,2})\2 ?(\d{1,4})\.?")
-LOOKS_LIKE_TIME = re.compile(
-    rf"\d:\d\d|^\d{{1,4}}([-/.]) ?\d{{1,2}}\1 ?\d|"
-    rf"\d\W*{MONTH}\W+\d|\b{MONTH}\W+\d+\D+\d|^\d{{8}}T\d",
+TIME_SIGNS = re.compile(
+    rf"(?<![-+\d])\d\d?:\d\d|^\[?\d{{1,4}}([-/.]) ?\d{{1,2}}\1 ?\d|"
+    rf"\d\W*{MONTH}\W+\d|\b{MONTH}\W+\d+\D+\d|^(19|20)\d{{6}}[-T_ ]\d{{4}}|^\d{{8}}T\d",
     re.I,
+)
+ADDRESS = re.compile(r"([\da-f]{2}:){5}[\da-f]{2}|\d+(\.\d+){3}(:\d+)?$", re.I)  # MAC or IP
+# A clock without colons, after a date or alone: 02.00.00, 02-00, 02h00 or 020000.
+ODD_CLOCK = re.compile(
+    r"^(?:(\d{8}|\d{1,4}[-/.]\d\d?[-/.]\d{1,4})[-T_ ]+)?"
+    r"(\d\d?)([-.h_]?)(\d\d)(?:(?:\3|m)(\d\d))?s?(?!\d)"
 )
 # The clock, with its half of the day and its zone.
 CLOCK = re.compile(
@@ -31,17 +37,33 @@ CLOCK = re.compile(
 )
 
 
+def looks_like_time(text: str) -> bool:
+    return len(text) < 64 and bool(TIME_SIGNS.search(text)) and not ADDRESS.match(text)
+
+
+def has_zone(text: str) -> bool:
+    match = CLOCK.search(text)
+    zone = match[2].strip().lower() if match else re.sub(r"^\d{8}T[\d.]+", "", text).lower()
+    return zone in ZONES or bool(re.fullmatch(r"[a-z ]*[-+][\d:]+", zone))
+
+
 def read_times(texts: Any, order: str | None) -> Floats:
     """NaN where a timestamp cannot be read. Times with no zone are taken as they stand."""
+    middle = texts[len(texts) // 2].strip()
+    if ":" not in middle and (odd := ODD_CLOCK.match(middle)) and (odd[1] or _is_clock(texts)):
+        texts = _with_colons(texts)
     if order is None and re.match(r"\s*\d{4}-?\d\d-?\d\d", texts[len(texts) // 2]):
-        seconds = _seconds(pd.to_datetime(texts, format="ISO8601", utc=True, errors="coerce"))
+        seconds = since_1970(pd.to_datetime(texts, format="ISO8601", utc=True, errors="coerce"))
         if not np.isnan(seconds).any():
             return seconds
     dates, clocks, zones = [], [], []
     for text in texts:
         match = CLOCK.search(text)
         dates.append(f"{text[: match.start()]} {text[match.end() :]}" if match else text)
-        clocks.append(match[1] if match else "0:00")
+        torn = len(text) > 20 and CLOCK.search(dates[-1])  # one timestamp runs into another
+        clocks.append(
+            "99:99" if torn else match[1] if match else "0:00" if text.strip() else "99:99"
+        )
         zones.append(match[2] if match else "")
 
     def each(parts: list[str], read: Any) -> Floats:
@@ -51,30 +73,77 @@ def read_times(texts: Any, order: str | None) -> Floats:
     seconds = each(clocks, lambda distinct: [_clock(text) for text in distinct]) - each(
         zones, _zones
     )
-    if not any(map(str.strip, dates)):  # a clock alone, which wraps at midnight
+    undated = np.array([not day.strip(" []") for day in dates])
+    if undated.mean() > 0.5:  # a clock alone, which wraps at midnight
+        seconds[~undated] = np.nan
         known = np.isfinite(seconds)
         seconds[known] = np.unwrap(seconds[known], period=DAY)
         return seconds
     return seconds + DAY * each(dates, lambda distinct: _days(distinct, order))
 
 
-def numeric_times(numbers: Floats) -> Floats | None:
-    """Read epoch times in any unit, 20240131235959 and spreadsheet dates; None for the rest."""
+def clock_times(texts: Any) -> Floats:
+    """The seconds since midnight."""
+    codes, distinct = pd.factorize(_with_colons(texts))
+    matches = map(CLOCK.search, distinct)
+    return np.asarray(np.take([_clock(m[1]) if m else np.nan for m in matches], codes))
+
+
+def formatted_times(texts: Any, pattern: str) -> Floats:
+    stripped = [text.strip() for text in texts]
+    try:
+        seconds = since_1970(pd.to_datetime(stripped, format=pattern, utc=True, errors="coerce"))
+    except (ValueError, re.error) as error:
+        raise ValueError(f"--time-format {pattern!r} is no strptime pattern: {error}") from None
+    if not re.search("%[djcx]", pattern) and "%H" in pattern.replace("%I", "%H"):
+        known = np.isfinite(seconds)
+        seconds[known] = np.unwrap(seconds[known] % DAY, period=DAY)
+    return seconds
+
+
+def midnights(year: Floats, month: Any, day: Any) -> Floats:
+    parts = pd.DataFrame({"year": year, "month": month, "day": day}).clip(0, 9999).fillna(0)
+    return since_1970(pd.DatetimeIndex(pd.to_datetime(parts, utc=True, errors="coerce")))
+
+
+def calendar_numbers(numbers: Floats, spreadsheet: bool) -> Floats | None:
+    """Read 20240131235959 and its shorter forms, and spreadsheet dates; None for the rest."""
     typical = np.nanmedian(numbers)
-    for digits, pattern in ((8, "%Y%m%d"), (12, "%Y%m%d%H%M"), (14, "%Y%m%d%H%M%S")):
-        if 1970 <= typical / 10 ** (digits - 4) < 2100:
+    for pattern in ("%Y%m%d", "%Y%m%d%H", "%Y%m%d%H%M", "%Y%m%d%H%M%S"):
+        if 1970 <= typical / 10 ** (len(pattern) - 2) < 2100:
             texts = np.nan_to_num(numbers).astype(np.int64).astype(str)
-            return _seconds(pd.to_datetime(texts, format=pattern, utc=True, errors="coerce"))
-    for unit in (1, 1e3, 1e6, 1e9):
-        if 3e8 < typical / unit < 5e9:
-            return numbers / unit
-    if 30_000 < typical < 70_000 and 0 < np.nanmedian(np.abs(np.diff(numbers))) < 0.75:
-        return np.round((numbers - 25_569) * DAY)
-    return None
+            seconds = since_1970(pd.to_datetime(texts, format=pattern, utc=True, errors="coerce"))
+            if np.isfinite(seconds).mean() > 0.9:
+                return seconds
+    days = 30_000 < typical < 70_000 and 0 < np.nanmedian(np.abs(np.diff(numbers))) < 0.75
+    return spreadsheet_days(numbers) if spreadsheet and days else None
 
 
-def _seconds(stamps: Any) -> Floats:
+def spreadsheet_days(numbers: Floats) -> Floats:
+    return np.round((numbers - 25_569) * DAY)
+
+
+def epoch_numbers(numbers: Floats) -> Floats | None:
+    """Read the time since 1970 in any unit; None for other numbers."""
+    typical = np.nanmedian(numbers)
+    return next((numbers / unit for unit in (1, 1e3, 1e6, 1e9) if 3e8 < typical / unit < 5e9), None)
+
+
+def since_1970(stamps: Any) -> Floats:
     return np.array((stamps - pd.Timestamp(0, unit="s", tz="UTC")).total_seconds(), np.float64)
+
+
+def _is_clock(texts: Any) -> bool:
+    """Whether these are like 02.00.00, with a middle part that no date could have."""
+    matches = [re.fullmatch(r"\d\d?[-.](\d\d)[-.]\d\d", text.strip()) for text in texts[:5000]]
+    return any(match and (match[1] == "00" or match[1] > "31") for match in matches)
+
+
+def _with_colons(texts: Any) -> Any:
+    def mend(match: re.Match[str]) -> str:
+        return f"{match[1] or ''} {match[2]:0>2}:{match[4]}:{match[5] or '00'}".strip()
+
+    return np.array([t if ":" in t else ODD_CLOCK.sub(mend, t.strip()) for t in texts], object)
 
 
 def _clock(text: str) -> float:
@@ -110,8 +179,14 @@ def _days(texts: list[str], order: str | None) -> Floats:
             text if not match and re.search(r"\d", text) else ""
             for text, match in zip(texts, numeric, strict=True)
         ]
-        days = _seconds(pd.to_datetime(worded, format="mixed", utc=True, errors="coerce")) / DAY
+        days = since_1970(pd.to_datetime(worded, format="mixed", utc=True, errors="coerce")) / DAY
     found = [match for match in numeric if match]
+    crowded = [m.string for m in found if re.search(r"\d", m.string.replace(m[0], ""))]
+    if len(crowded) > len(texts) / 2:
+        raise ValueError(
+            f"the timestamps share their cells with other numbers, as in {crowded[0]!r}; see "
+            "--delimiter any, and --time-format"
+        )
     if found:
         readings = {
             o: np.array([_day(match, o) for match in found]) for o in ([order] if order else ORDERS)
