@@ -127,11 +127,14 @@ def mdpsolver(model):
     return np.mean(cost + np.minimum(both[0] @ values, both[1] @ values) - values)
 
 
-def whittle(top, p_s):
-    """The indices of AoI with no bucket, from dense matrices."""
+def aoi_bandit(top, p_s):
+    """AoI with no bucket, as dense matrices and rewards."""
+    idle = np.eye(top)[np.minimum(np.arange(top) + 1, top - 1)]
+    rewards = -np.arange(1.0, top + 1)
+    return idle, (1 - p_s) * idle + p_s * np.eye(1, top), rewards, rewards
+
+
+def whittle(*bandit):
     import markovianbandit
 
-    idle = np.eye(top)[np.minimum(np.arange(top) + 1, top - 1)]
-    update, rewards = (1 - p_s) * idle + p_s * np.eye(1, top), -np.arange(1.0, top + 1)
-    bandit = markovianbandit.restless_bandit_from_P0P1_R0R1(idle, update, rewards, rewards)
-    return bandit.whittle_indices()
+    return markovianbandit.restless_bandit_from_P0P1_R0R1(*bandit).whittle_indices()

@@ -65,7 +65,9 @@ def sizes(path):
         style.band(axes, SIZES, gaps, k)
         axes.lines[-1].set_label(name)
     style.gap_axes(axes, linear=1e-4)
-    axes.set(xlabel="sensors, with a channel for every ten", ylabel="gap to the bound")
+    axes.set(
+        xlabel="sensors, with a channel for every ten", ylabel="gap to the bound", ylim=(1e-4, 1.5)
+    )
     axes.legend(frameon=False, fontsize=9, loc="lower left")
     style.save(figure, path)
     return table

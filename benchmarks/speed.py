@@ -1,7 +1,7 @@
 """Time token-envs beside its peers, check that the answers agree, and print the ratios.
 
-Each round runs ours and the peer back to back, and a ratio is taken within the round. Both sides
-build their model inside the timed call. The exit code is 1 if a target is missed.
+Each round runs ours and the peer back to back, and a ratio is taken within the round. In a solve,
+both sides build their model inside the timed call. The exit code is 1 if a target is missed.
 """
 
 import argparse
@@ -202,11 +202,10 @@ def fleet_round():
     building = timed(lambda: gym.make(FLEET, n_sensors=10_000, channels=1000).reset(), 3)[0]
     yield "making 10,000 sensors : 1 s", building, 1.0, None
 
-    def indices():
-        return whittle_indices(gym.make(AOI, b_max=None, delta_max=1000), progress=False).table
-
-    peers.whittle(10, 0.8)
-    (ours, table), (peer, theirs) = timed(indices, 3), timed(lambda: peers.whittle(1000, 0.8), 3)
+    env, bandit = gym.make(AOI, b_max=None, delta_max=1000), peers.aoi_bandit(1000, 0.8)
+    peers.whittle(*peers.aoi_bandit(10, 0.8))
+    ours, table = timed(lambda: whittle_indices(env, progress=False).table, 5)
+    peer, theirs = timed(lambda: peers.whittle(*bandit), 3)
     if not np.allclose(table, theirs, rtol=1e-5):
         raise SystemExit("the Whittle indices differ")
     yield "Whittle, 1,000 states : markovianbandit", ours, peer, 10

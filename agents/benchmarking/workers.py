@@ -23,7 +23,12 @@ def workers(jobs: int, scheduler: str | None) -> Iterator[tuple[type[Exception],
     """Set joblib's backend, and yield the errors that mean a worker has died."""
     if scheduler is None:
         watch = {"initializer": _end_with, "initargs": (os.getpid(),)}
-        with joblib.parallel_config("loky", n_jobs=jobs, max_nbytes=None, **watch):
+        with (
+            joblib.parallel_config("loky", n_jobs=jobs, max_nbytes=None, **watch),
+            warnings.catch_warnings(),
+        ):
+            # joblib replaces a worker that has grown, between two cells. Nothing is lost.
+            warnings.filterwarnings("ignore", "A worker stopped")
             yield (BrokenProcessPool,)
         return
     extras.require("cluster")

@@ -15,6 +15,7 @@ from typing import Any
 
 import numpy as np
 from scipy import sparse
+from scipy.linalg.blas import dger
 from scipy.sparse.linalg import splu
 
 from token_envs.arrays import Bools, Floats
@@ -131,13 +132,14 @@ class Margins:
         self.signs[state] *= -1
         done, column = self.done, self._ready[state]
         effects, mixing = self._effects[:done], self._mixing[:done, :done]
-        column = column + (mixing @ column[self._switched[:done]]) @ effects
-        pivot = self.signs[state] - column[state]
+        column = column + mixing.dot(column.take(self._switched[:done])).dot(effects)
+        pivot = self.signs.item(state) - column.item(state)
         if done == BLOCK or not 1e-3 < abs(pivot) < 1e3:
             return self.refresh()
-        self._effects[done], self._mixing[done, :done] = column / pivot, effects[:, state] @ mixing
+        effect = np.multiply(column, 1 / pivot, out=self._effects[done])
+        self._mixing[done, :done] = effects[:, state].dot(mixing)
         self._switched[done], self.done = state, done + 1
-        self.lines += self.lines[:, state, None] * self._effects[done]
+        dger(1.0, effect, self.lines[:, state].copy(), a=self.lines.T, overwrite_a=True)
         return None
 
 
@@ -155,20 +157,21 @@ def _settle(margins: Margins) -> None:
     raise FloatingPointError
 
 
+@np.errstate(divide="ignore", invalid="ignore")
 def _sweep(margins: Margins, report: Callable[[int], None]) -> Floats | None:
     """The indices, or None if there are none. It raises if rounding could have misled it."""
     _settle(margins)
     signs, price, scale = margins.signs, -np.inf, float(np.ptp(margins.arm.cost)) or 1.0
     table = np.where(signs > 0, np.inf, -np.inf)
     for step in range(100 + 4 * signs.size):
-        (benefit, work), noise = margins.lines, margins.noise
-        crossings = np.full(signs.size, np.inf)
-        np.divide(benefit, work, out=crossings, where=signs * work > noise[1])
-        if (at := crossings[state := int(crossings.argmin())]) == np.inf:
+        benefit, work, noise = margins.lines[0], margins.lines[1], margins.noise
+        crossings = benefit / work
+        crossings[signs * work <= noise[1]] = np.inf
+        if (at := crossings.item(state := int(crossings.argmin()))) == np.inf:
             return table
-        error = (noise[0, state] + abs(at) * noise[1, state]) / abs(work[state])
+        error = (noise.item(0, state) + abs(at) * noise.item(1, state)) / abs(work.item(state))
         slack = TOLERANCE * max(abs(at), scale)
-        if error > 1000 * slack or at < price - slack - error:
+        if not error <= 1000 * slack or at < price - slack - error:
             raise FloatingPointError
         price = max(price, at)
         if signs[state] < 0 and price - table[state] > slack + error:
