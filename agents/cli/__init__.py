@@ -11,7 +11,7 @@ from typing import Annotated
 import typer
 
 from ..support.limits import SolverError
-from . import experiments, listing, planning, sensors
+from . import experiments, listing, logs, planning, sensors
 
 app = typer.Typer(
     help="Exact optima for rate-limited status updates, and learners scored against them.",
@@ -26,6 +26,8 @@ for command in (
     experiments.budgets,
     experiments.benchmark,
     experiments.reproduce,
+    logs.inspect,
+    sensors.tune,
     sensors.fit,
     sensors.export,
 ):

@@ -1,49 +1,98 @@
 """Subcommands that take a sensor from its log to its firmware."""
 
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 
-from . import options
+from . import logs, options
+
+RATE = "The budget: 0.1 of the slots, 6/hour, 30/day."
+Delivery = Annotated[float, typer.Option(help="Probability that an update is delivered.")]
+Burst = Annotated[int, typer.Option(help="The greatest burst of updates.")]
+Refill = Annotated[str, typer.Option(help="steady or random.")]
+Holdout = Annotated[float, typer.Option(help="The share of the log kept for the test.")]
 
 
-def fit(
-    log: Annotated[Path, typer.Argument(metavar="LOG.csv", help="The sensor's readings.")],
-    rate: Annotated[str, typer.Option(help="The budget: 0.1 of the slots, 6/hour, 30/day.")],
-    column: Annotated[
-        str | None, typer.Option(help="The readings' name, or number from 1.")
+@logs.reads_log
+def tune(
+    log: logs.Log,
+    rate: Annotated[str | None, typer.Option(help=RATE)] = None,
+    max_error: Annotated[
+        float | None, typer.Option(help="Or find the smallest budget with this error.")
     ] = None,
+    airtime: Annotated[str | None, typer.Option(help="Or LoRaWAN airtime: 30s/day.")] = None,
+    duty_cycle: Annotated[str | None, typer.Option(help="Or a LoRaWAN duty cycle: 1%.")] = None,
+    spreading_factor: Annotated[
+        int | None, typer.Option("--spreading-factor", "--sf", help="LoRa's, from 7 to 12.")
+    ] = None,
+    payload: Annotated[int | None, typer.Option(help="Your bytes in a LoRaWAN update.")] = None,
+    bandwidth: Annotated[int, typer.Option(help="LoRa's, in kHz.")] = 125,
+    metric: Annotated[str, typer.Option(help="The error to minimise: mae or rmse.")] = "mae",
+    ack: Annotated[bool, typer.Option(help="Whether the radio tells of each delivery.")] = True,
+    max_silence: Annotated[
+        str | None, typer.Option(help="The longest time between updates: 2h, or so many slots.")
+    ] = None,
+    p_s: Delivery = 0.8,
+    b_max: Burst = 5,
+    refill: Refill = "steady",
+    holdout: Holdout = 0.5,
+    slot: logs.Slot = None,
+    seed: options.Seed = 0,
+    save: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="Keep the rule as JSON.")
+    ] = None,
+    plot: options.Plot = None,
+    as_json: options.Json = False,
+    **reading: Any,
+) -> None:
+    """Find the sending rule of least error in a sensor's own units, and test it on its log."""
+    own = "log", "save", "plot", "as_json", "reading", "own"
+    settings = {name: value for name, value in dict(locals()).items() if name not in own}
+    from ..sensors.rules.tuned import tuning
+
+    options.check_outputs(save, plot, source=log)
+    result = tuning.tune(logs.read(log, reading), **settings, progress=True)
+    if save:
+        result.rule.save(save)
+    if plot:
+        result.plot(plot)
+    names = "chosen", "metric", "rate", "validation", "periodic_updates", "verdict", "notes"
+    data = {name: getattr(result, name) for name in names}
+    data |= {"slots": result.values.size, "fitted_slots": result.split, "ack": ack}
+    data |= {"name": result.rule.name, "slot_seconds": result.rule.slot_seconds}
+    data["replay"] = {name: _figures(errors) for name, errors in result.replay.items()}
+    data["platforms"] = {
+        name: vars(platform) | {"replay": _figures(platform.replay)}
+        for name, platform in result.platforms.items()
+    }
+    options.show(as_json, data, result)
+
+
+@logs.reads_log
+def fit(
+    log: logs.Log,
+    rate: Annotated[str, typer.Option(help=RATE)],
     levels: Annotated[int | None, typer.Option(help="Equally common levels. [default: 6]")] = None,
     edges: Annotated[str | None, typer.Option(help="Or the levels' edges: 18,21,24.")] = None,
-    p_s: Annotated[float, typer.Option(help="Probability that an update is delivered.")] = 0.8,
-    b_max: Annotated[int, typer.Option(help="The greatest burst of updates.")] = 5,
+    p_s: Delivery = 0.8,
+    b_max: Burst = 5,
     delta_max: Annotated[int, typer.Option(help="The age at which counting stops.")] = 60,
-    refill: Annotated[str, typer.Option(help="steady or random.")] = "steady",
-    holdout: Annotated[float, typer.Option(help="The share of the log kept for the test.")] = 0.5,
-    slot: Annotated[
-        str | None, typer.Option(help="A duration such as 5min, or row. By default, inferred.")
-    ] = None,
-    date_order: Annotated[str | None, typer.Option(help="dmy, mdy or ymd, if ambiguous.")] = None,
-    decimal: Annotated[str | None, typer.Option(help="The decimal mark, if ambiguous.")] = None,
-    encoding: Annotated[str | None, typer.Option(help="Such as cp1250, if misread.")] = None,
+    refill: Refill = "steady",
+    holdout: Holdout = 0.5,
+    slot: logs.Slot = None,
     seed: options.Seed = 0,
     save: options.Save = None,
     plot: options.Plot = None,
     as_json: options.Json = False,
+    **reading: Any,
 ) -> None:
-    """Find a sending rule for a sensor, and test it on its log."""
-    from ..sensors.logs import reading
+    """Find the sending rule that keeps a level or a state right, and test it on its log."""
     from ..sensors.rules import fitting
-    from ..support.progress import working
 
     options.check_outputs(save, plot, source=log)
-    with working(f"reading {log.name}"):
-        readings = reading.read_log(
-            log, column, date_order=date_order, decimal=decimal, encoding=encoding
-        )
     result = fitting.fit(
-        readings,
+        logs.read(log, reading),
         rate,
         levels=levels,
         edges=None if edges is None else options.value_of(edges),
@@ -61,7 +110,7 @@ def fit(
     if plot:
         result.plot(plot)
     replay = {
-        name: {key: value for key, value in vars(outcome).items() if key != "blocks"}
+        name: _figures(outcome)
         | {"predicted": result.rules[result.chosen if name == "chosen" else name].predicted}
         for name, outcome in result.replay.items()
     }
@@ -73,19 +122,41 @@ def fit(
 
 def export(
     policy: Annotated[
-        Path, typer.Argument(metavar="POLICY.json", help="From fit or solve --save.")
+        Path, typer.Argument(metavar="POLICY.json", help="From --save of tune, fit or solve.")
     ],
-    header: Annotated[Path, typer.Option("--c", metavar="FILE.h", help="The C99 header to write.")],
+    header: Annotated[
+        Path | None, typer.Option("--c", metavar="FILE.h", help="The C99 header to write.")
+    ] = None,
+    esphome: Annotated[
+        Path | None, typer.Option(metavar="FILE.yaml", help="A tuned deadband as ESPHome filters.")
+    ] = None,
     name: Annotated[
-        str | None, typer.Option(help="Its prefix. By default, the file's name.")
+        str | None, typer.Option(help="The header's prefix. By default, the file's name.")
     ] = None,
     as_json: options.Json = False,
 ) -> None:
-    """Write a deterministic policy as a C99 header."""
+    """Write a rule or a deterministic policy as a C99 header, or as ESPHome filters."""
     from ..policies.policy import Policy
     from ..sensors.firmware.c_export import export_c
+    from ..sensors.firmware.esphome import export_esphome
+    from ..sensors.rules.tuned.rule import SendingRule
+    from ..support.files import is_stored
 
-    options.check_outputs(header, source=policy)
-    prefix = export_c(Policy.load(policy), header, name)
-    text = f"Wrote {header}: call {prefix}_init once, then {prefix}_step in every slot."
-    options.show(as_json, {"file": header, "prefix": prefix}, text)
+    if header == esphome:
+        raise ValueError("give --c FILE.h, or --esphome FILE.yaml, or both with their own names")
+    for output in (header, esphome):
+        options.check_outputs(output, source=policy)
+    rule: Any = (SendingRule if is_stored(policy, "rule") else Policy).load(policy)
+    data, lines = dict[str, Any](), []
+    if esphome:
+        export_esphome(rule, esphome)
+        data["esphome"] = esphome
+        lines.append(f"Wrote {esphome}: copy its update_interval and filters to your sensor.")
+    if header:
+        data |= {"file": header, "prefix": (prefix := export_c(rule, header, name))}
+        lines.append(f"Wrote {header}: call {prefix}_init once, then {prefix}_step in every slot.")
+    options.show(as_json, data, "\n".join(lines))
+
+
+def _figures(replay: Any) -> dict[str, Any]:
+    return {key: value for key, value in vars(replay).items() if key != "blocks"}

@@ -100,6 +100,16 @@ def read_json(path: PathLike, kind: str, version: int) -> dict[str, Any]:
     return document
 
 
+def is_stored(path: PathLike, kind: str) -> bool:
+    """Whether it is a small regular file of this kind."""
+    if not Path(path).is_file() or Path(path).stat().st_size > 2**20:
+        return False
+    try:
+        return bool(json.loads(Path(path).read_bytes())["format"] == f"token-envs {kind}")
+    except (ValueError, RecursionError, LookupError, TypeError):
+        return False
+
+
 def read_bytes(path: PathLike, limit: int) -> bytes:
     """Read a file of at most `limit` bytes."""
     size = Path(path).stat().st_size

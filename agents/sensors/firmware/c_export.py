@@ -3,7 +3,6 @@
 import re
 import textwrap
 from collections.abc import Sequence
-from importlib import resources
 from pathlib import Path
 from string import Template
 from typing import Any
@@ -16,14 +15,17 @@ from token_envs.layout import Layout
 from ...policies.policy import Policy
 from ...support.files import PathLike, write_text
 from ..rules.levels import given_edges
+from ..rules.tuned.rule import SendingRule
 from . import c_tracking
+from .c_text import comment, identifier, template
+from .c_tuned import tuned_header
 
 
-def export_c(policy: Policy, path: PathLike, name: str | None = None) -> str:
+def export_c(policy: Policy | SendingRule, path: PathLike, name: str | None = None) -> str:
     """Write a policy as a C99 header that needs no allocation.
 
     Args:
-        policy: A deterministic policy, solved, learned or fitted.
+        policy: A rule from `tune`, or a deterministic policy, solved, learned or fitted.
         path: The header to write.
         name: The prefix of its identifiers. By default, the file's name.
 
@@ -34,6 +36,11 @@ def export_c(policy: Policy, path: PathLike, name: str | None = None) -> str:
         ValueError: If the policy is randomised, or its `origin` is damaged.
         OSError: If the file cannot be written.
     """
+    policy = getattr(policy, "policy", policy)
+    prefix = re.sub(r"^(?![a-z])", "rule_", identifier(name or Path(path).stem).lower())
+    if isinstance(policy, SendingRule):
+        write_text(path, tuned_header(policy, prefix))
+        return prefix
     if not isinstance(policy, Policy):
         raise ValueError(f"only the Policy of one sensor can be exported, got {policy!r}")
     if not policy.deterministic:
@@ -41,7 +48,6 @@ def export_c(policy: Policy, path: PathLike, name: str | None = None) -> str:
             "only a deterministic policy can be exported, and this one is randomised; solve with "
             "a b_max of at least 1"
         )
-    prefix = re.sub(r"^(?![a-z])", "rule_", _identifier(name or Path(path).stem).lower())
     try:
         text = _header(policy, prefix)
     except (KeyError, TypeError, AttributeError) as error:
@@ -52,7 +58,7 @@ def export_c(policy: Policy, path: PathLike, name: str | None = None) -> str:
 
 def _header(policy: Policy, prefix: str) -> str:
     layout, origin = policy.layout, policy.origin
-    names = _distinct([f"in_{_identifier(field)}" for field in layout.system_fields])
+    names = _distinct([f"in_{identifier(field)}" for field in layout.system_fields])
     arguments = dict(zip(layout.system_fields, names, strict=True))
     tables, decide = _lookup(policy, prefix, arguments)
     members, start, more_tables, refills = _buckets(layout, origin.get("rates", []), prefix)
@@ -63,11 +69,10 @@ def _header(policy: Policy, prefix: str) -> str:
     about = [f"System: {origin.get('env_id') or origin.get('rule', 'unregistered')}"]
     about += [f"Parameters: {origin.get('parameters')}", f"State: {layout}"]
     about += [f"Sensor: {origin['sensor']}"] if "sensor" in origin else []
-    template = resources.files(__package__).joinpath("header.h.in").read_text("ascii")
-    return Template(template).substitute(
+    return template("header.h.in").substitute(
         p=prefix,
         P=prefix.upper(),
-        about="\n".join(map(_comment, about)),
+        about="\n".join(map(comment, about)),
         returns=_returns(layout.actions),
         usage=Template(tracking.usage).substitute(p=prefix),
         members="\n".join(f"    {member};" for member in members or ["uint8_t unused"]),
@@ -86,7 +91,7 @@ def _returns(actions: Sequence[str]) -> str:
 
 
 def _numbered(prefix: str, labels: Sequence[str], suffix: str = "") -> str:
-    names = _distinct([f"{prefix}_{_identifier(label)}".upper() for label in labels])
+    names = _distinct([f"{prefix}_{identifier(label)}".upper() for label in labels])
     return "\n".join(f"#define {name} {i}{suffix}" for i, name in enumerate(names))
 
 
@@ -239,16 +244,6 @@ def _entry(array: str, index: str, width: int = 1) -> str:
     return f"({byte} >> ({index} & {each - 1}){scale}) & {2**width - 1}"
 
 
-def _identifier(text: object) -> str:
-    return re.sub(r"[^A-Za-z0-9]+", "_", str(text)).strip("_")[:40]
-
-
 def _distinct(names: list[str]) -> list[str]:
     """Number the names if cleaning them made any two alike."""
     return names if len(set(names)) == len(names) else [f"{n}_{i}" for i, n in enumerate(names)]
-
-
-def _comment(text: str) -> str:
-    """Lines that cannot end a comment, join lines or form a trigraph."""
-    harmless = re.sub(r"[^A-Za-z0-9 .,:=()\[\]_+%-]", "_", re.sub(r"['{}]", "", text))
-    return textwrap.fill(harmless, 96, initial_indent=" * ", subsequent_indent=" *   ")

@@ -20,9 +20,8 @@ from ..logs.units import share_of_slots
 from .candidates import fit_rules, markov_fits, stay_chance
 from .levels import given_edges, quantile_edges
 from .outcome import AS_GOOD, Fit
+from .parts import budget_notes, check_holdout, first_part
 from .replaying import replay_log
-
-MIN_PART = 50
 
 
 def fit(
@@ -40,7 +39,9 @@ def fit(
     seed: int = 0,
     progress: bool | None = None,
 ) -> Fit:
-    """Find a sending rule for a sensor.
+    """Find the sending rule that leaves the receiver with a wrong level for the least time.
+
+    For the least error in the readings' own units, use `tune`.
 
     Args:
         readings: Numbers or text states: an array, a pandas Series, or a `read_log` result.
@@ -64,8 +65,7 @@ def fit(
         ValueError: If an argument is out of range, or the log is constant, too short or too long.
     """
     checks.integer("seed", seed, 0)
-    if not 0 < checks.positive("holdout", holdout) < 1:
-        raise ValueError(f"holdout must be a number between 0 and 1, got {holdout!r}")
+    check_holdout(holdout)
     if levels is not None and edges is not None:
         raise ValueError("give levels or edges, not both")
     log = as_log(readings)
@@ -73,12 +73,7 @@ def fit(
     link = Link(share_of_slots(rate, slotted.seconds), p_s, b_max, refill, delta_max)
     check_size(link.layout().size)
     values, notes = slotted.values, list(slotted.notes)
-    split = round(values.size * (1 - holdout))
-    if min(split, values.size - split) < MIN_PART:
-        raise ValueError(
-            f"the log is too short: its {values.size:,} slots leave {split:,} to fit and "
-            f"{values.size - split:,} to test, and each part needs at least {MIN_PART}"
-        )
+    split = first_part(values.size, holdout)
 
     if log.labels is None:
         cuts = (
@@ -124,11 +119,13 @@ def fit(
             rule,
             policy=replace(rule.policy, origin=plain(origin | {"sensor": sensor, "rule": name})),
         )
+    numbers = None if log.labels else values[split:]
     replays = {
-        name: replay_log(rule.policy, rule.link, series[split:], seed, name == "periodic")
+        name: replay_log(rule.policy, rule.link, series[split:], seed, name == "periodic", numbers)
         for name, rule in rules.items()
     }
-    notes += _remarks(series[:split], count, link, values.size - split)
+    notes += _remarks(series[:split], count, link)
+    notes += budget_notes(link.bucket, link.alpha, values.size - split)
     return Fit(
         chosen,
         rules,
@@ -159,19 +156,12 @@ def _choose(folds: list[dict[str, float]]) -> str:
     return chosen if ours < (1 - AS_GOOD) * periodic else "periodic"
 
 
-def _remarks(levels: Ints, count: int, link: Link, held_out: int) -> list[str]:
-    bucket = link.bucket
+def _remarks(levels: Ints, count: int, link: Link) -> list[str]:
     remarks = {
-        f"The rate {link.alpha:.6g} was rounded down to {bucket.gain}/{bucket.unit}.": (
-            bucket.rounds_down(link.alpha)
-        ),
         "The level is no likelier to stay than to change, so an update is soon out of date.": (
             stay_chance(levels, count) <= 1.01 / count
         ),
         "The Markov fit would be too large, and was left out; fewer levels, or a lower b_max or "
         "delta_max, bring it back.": not markov_fits(link, count),
-        "The budget allows under 10 updates in the held-out part; a longer log would say more.": (
-            held_out * link.alpha < 10
-        ),
     }
     return [remark for remark, holds in remarks.items() if holds]

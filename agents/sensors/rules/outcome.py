@@ -13,8 +13,8 @@ from ...policies.policy import Policy
 from ...scoring.estimates import t_interval
 from ...support.files import PathLike
 from ...support.text import aligned
-from ..logs.units import spoken
 from .candidates import Rule
+from .parts import describe_budget, describe_parts
 from .replaying import Replay, replay_log
 
 # A smaller gain than this is not worth giving up the simplicity of periodic sending.
@@ -71,7 +71,8 @@ class Fit:
     def score(self, policy: Policy, seed: int = 0) -> Replay:
         """Replay a policy of your own on the held-out part, such as one trained on `make_env`."""
         policy.check_fits(self.link.layout(self.n_levels if policy.table.ndim == 4 else None))
-        return replay_log(policy, self.link, self.levels[self.split :], seed)
+        numbers = None if self.sensor["labels"] else self.values[self.split :]
+        return replay_log(policy, self.link, self.levels[self.split :], seed, readings=numbers)
 
     def plot(self, path: PathLike) -> None:
         """Draw the readings, the receiver's view and the updates."""
@@ -84,7 +85,17 @@ class Fit:
 
     @property
     def verdict(self) -> str:
-        """One sentence on how the chosen rule did against periodic sending."""
+        """How the chosen rule did against periodic sending."""
+        ours, periodic = self.replay["chosen"].mae, self.replay["periodic"].mae
+        if ours is None or periodic is None or ours <= periodic:
+            return self._on_age
+        return (
+            f"{self._on_age} In the readings' own units it is worse than periodic sending: its "
+            f"mean absolute error is {ours:.4g} against {periodic:.4g}. To cut that, use tune."
+        )
+
+    @property
+    def _on_age(self) -> str:
         ours, periodic = self.replay["chosen"], self.replay["periodic"]
         if self.chosen == "periodic":
             return "Periodic sending is as good as any rule on the first part of this log: keep it."
@@ -102,11 +113,10 @@ class Fit:
     def __repr__(self) -> str:
         sensor, rate = self.sensor, self.link.bucket.rate
         seconds = sensor["slot_seconds"]
-        slot = f" of {spoken(seconds)}" if seconds else ""
-        daily = f" ({rate * 86_400 / seconds:.4g} a day)" if seconds else ""
         cuts = ", ".join(map(repr, sensor["labels"] or ()))
         cuts = cuts or "cut at " + ", ".join(f"{edge:.6g}" for edge in sensor["edges"])
         rows = [["rule", "AoII", "95% interval", "predicted", "wrong", "updates", "rate"]]
+        rows[0] += ["mean absolute error"] * (not sensor["labels"])
         for name, rule in self.rules.items():
             result = self.replay[name]
             rows.append(
@@ -118,14 +128,14 @@ class Fit:
                     f"{result.wrong:.1%}",
                     f"{result.updates:,.0f}",
                     f"{result.rate:.4f}",
+                    *([] if result.mae is None else [f"{result.mae:.4g}"]),
                 ]
             )
-        held_out = self.levels.size - self.split
         return "\n".join(
             [
-                f"{self.levels.size:,} slots{slot}: {self.split:,} to fit, {held_out:,} held out.",
+                describe_parts(self.levels.size, self.split, seconds),
                 f"{self.n_levels} levels: {cuts}.",
-                f"Budget: {rate:.6g} updates per slot{daily}.",
+                describe_budget(rate, seconds),
                 *self.notes,
                 "",
                 "On the held-out part (AoII is how many slots the receiver has been wrong for):",

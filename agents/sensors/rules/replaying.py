@@ -29,6 +29,7 @@ class Replay:
         updates: The updates sent.
         rate: The same per slot.
         blocks: The average AoII in each stretch.
+        mae: The mean absolute error if each update carries its reading; None for text states.
     """
 
     cost: float
@@ -37,9 +38,17 @@ class Replay:
     updates: float
     rate: float
     blocks: Floats = field(repr=False)
+    mae: float | None = None
 
 
-def replay_log(policy: Policy, link: Link, levels: Ints, seed: int, phases: bool = False) -> Replay:
+def replay_log(
+    policy: Policy,
+    link: Link,
+    levels: Ints,
+    seed: int,
+    phases: bool = False,
+    readings: Floats | None = None,
+) -> Replay:
     """Buckets start empty. With `phases`, the runs start evenly spread over one period."""
     bucket, slots = link.bucket, levels.size
     runs = int(np.clip(WORK // slots, MIN_RUNS, MAX_RUNS))
@@ -49,16 +58,18 @@ def replay_log(policy: Policy, link: Link, levels: Ints, seed: int, phases: bool
     table = policy.table if policy.table.ndim == 4 else policy.table[:, None, None]
     streams = np.random.SeedSequence(seed).generate_state(runs, np.uint64).astype(np.uint64)
     rule = bucket.unit, bucket.gain, bucket.capacity, bucket.chance, float(link.p_s)
-    ages, wrong, updates = _run(
-        np.ascontiguousarray(table), levels.astype(np.int64), credits, streams, rule
+    numbers = np.zeros(slots) if readings is None else np.array(readings)
+    ages, wrong, updates, error = _run(
+        np.ascontiguousarray(table), levels.astype(np.int64), numbers, credits, streams, rule
     )
 
     cost = float(ages.mean() / runs)
     blocks = np.array([block.mean() / runs for block in np.array_split(ages, BLOCKS)])
     low, high = np.array(t_interval(blocks)) + cost - blocks.mean()
     interval = max(float(low), 0.0), float(high)
+    mae = None if readings is None else error / runs / slots
     return Replay(
-        cost, interval, wrong / runs / slots, updates / runs, updates / runs / slots, blocks
+        cost, interval, wrong / runs / slots, updates / runs, updates / runs / slots, blocks, mae
     )
 
 
@@ -66,15 +77,17 @@ def replay_log(policy: Policy, link: Link, levels: Ints, seed: int, phases: bool
 def _run(
     table: Floats,
     levels: Ints,
+    readings: Floats,
     credits: Ints,
     streams: Streams,
     rule: tuple[int, int, int, float, float],
-) -> tuple[Floats, int, int]:
-    """Each slot's age summed over the runs, then the wrong slots and the updates in all."""
+) -> tuple[Floats, int, int, float]:
+    """Each slot's age summed over the runs, then the wrong slots, updates and error in all."""
     unit, gain, capacity, chance, p_s = rule
     sees_levels, delta_max = table.shape[1] > 1, table.shape[3] - 1
     held, age = np.full(credits.size, levels[0]), np.zeros(credits.size, np.int64)
     totals, wrong, updates = np.zeros(levels.size), 0, 0
+    known, error = np.full(credits.size, readings[0]), 0.0
     for slot, level in enumerate(levels):
         draws, refills = uniforms(streams), uniforms(streams)
         for run in range(credits.size):
@@ -83,10 +96,11 @@ def _run(
             # One draw decides both: it is sent below `sends`, and delivered below `sends * p_s`.
             sent = draws[run] < sends
             if draws[run] < sends * p_s:
-                held[run] = level
+                held[run], known[run] = level, readings[slot]
+            error += abs(readings[slot] - known[run])
             gained = gain * (refills[run] < chance)
             credits[run] = next_level(credits[run], unit * sent, gained, capacity)
             totals[slot] += age[run]
             wrong += age[run] > 0
             updates += sent
-    return totals, wrong, updates
+    return totals, wrong, updates, error

@@ -1,0 +1,1 @@
+"""Rules that cut the error in the readings' own units."""
