@@ -2,9 +2,10 @@
 PYTHON ?= python3
 BIN := .venv/bin
 MKDOCS := PATH="$(CURDIR)/$(BIN):$$PATH" mkdocs build
+SUDO = $(if $(filter 0,$(shell id -u)),,sudo)
 INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt --editable
 
-.PHONY: run test docs format bench clients
+.PHONY: run test docs format bench clients devices
 
 run: .venv/.ppo
 	$(BIN)/token-envs compare
@@ -33,6 +34,14 @@ clients: | $(BIN)/python
 	$(BIN)/python -m venv .venv/clients
 	.venv/clients/bin/pip install --quiet --editable ".[clients]" $$(grep ^torch== constraints.txt)
 	.venv/clients/bin/pytest tests/envs/test_wrappers.py tests/test_manual.py -k "tianshou or minari or torchrl or rllib"
+
+# The AVR compiler and simulator come from Debian or Ubuntu, unless they are there already.
+devices: .venv/.dev
+	@command -v avr-gcc >/dev/null && command -v simavr >/dev/null || \
+		{ $(SUDO) apt-get update && $(SUDO) apt-get install --yes gcc-avr avr-libc simavr; }
+	$(BIN)/python -m venv .venv/esphome
+	.venv/esphome/bin/pip install --quiet $$(grep ^esphome== constraints.txt)
+	$(BIN)/pytest -m slow --capture=no tests/agents/sensors/firmware
 
 $(BIN)/python:
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "Python 3.11 or later is needed: set PYTHON")'

@@ -36,7 +36,7 @@ def tuned_header(rule: SendingRule, prefix: str) -> str:
     counts |= {"shortest": rule.shortest, "longest": rule.longest, "last": len(rule.thresholds) - 1}
     text = template("tuned.h.in").substitute(
         {name: _single(value) for name, value in numbers.items()},
-        **{name: f"{int(count)}ul" for name, count in counts.items()},
+        **{name: f"{int(count)}u" for name, count in counts.items()},
         p=prefix,
         P=prefix.upper(),
         about="\n".join(map(comment, about)),

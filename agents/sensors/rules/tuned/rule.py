@@ -36,6 +36,7 @@ class Forecast(NamedTuple):
     usual: float = 1.0  # the mean distance from the usual level, in the log
     pace: float = 0.0  # the share by which the recent distance follows it
     adapt: float = 0.0  # how much the recent one counts in the thresholds' scale
+    snap: float = 0.0  # the fast share rises to this while the distances keep one sign
 
 
 @dataclass(frozen=True)

@@ -21,20 +21,20 @@ Settings = dict[str, float]
 
 # The first value of each is where the search starts. `trail` and `slow` are per update.
 FILTER: list[dict[str, tuple[float, ...]]] = [
-    {"fast": (1, 0.7, 0.5, 0.3, 0.2, 0.1, 0.05, 0.02), "clip": (20, 2.5)},
+    {"fast": (0.5, 1, 0.7, 0.3, 0.2, 0.1, 0.05, 0.02), "clip": (20, 2.5), "snap": (1, 0)},
     {"lead": (0, 0.5, 1, 2, 4), "trail": (4, 1, 16)},
     {"pull": (0, 0.15, 0.3, 0.5), "slow": (0.3, 1)},
 ]
 TRIGGER: dict[str, tuple[float, ...]] = {
-    "now": (0.2, 0, 0.5),
+    "now": (0.35, 0, 0.7),
     "scarce": (0.25, 0, 0.5),
     "fall": (0.35, 0.2, 0.7),
     "adapt": (0.5, 0, 0.9),
     "retry": (1, 0),
 }
 HEIGHTS = 2.0 ** np.arange(-3, 4.1, 0.5)
-MEMORY = 20  # updates, over which the thresholds' scale adapts
-FORECAST_GAIN, REPLAY_GAIN, LAGS = 0.001, 0.003, 8
+MEMORY = 10  # updates, over which the thresholds' scale adapts
+FORECAST_GAIN, REPLAY_GAIN, LAGS = 0.01, 0.003, 8
 
 
 def token_rule(trial: Trial, base: SendingRule) -> SendingRule:
@@ -74,7 +74,7 @@ class Maker:
 
     def forecast(self, s: Settings) -> Forecast:
         trail, slow = min(s["trail"] * self.rate, 0.5), s["slow"] * self.rate
-        scale = self._usual[s["slow"]], self.rate / MEMORY, s["adapt"]
+        scale = self._usual[s["slow"]], self.rate / MEMORY, s["adapt"], s["snap"]
         return Forecast(
             s["fast"], s["clip"], trail, s["lead"], slow, s["pull"], *self._limits, *scale
         )

@@ -50,7 +50,7 @@ class Sender:
     def __init__(self, rule: SendingRule) -> None:
         self.value, self._reading, self._forecast = 0.0, np.nan, rule.forecast
         self._rule = np.array(rule.thresholds, Single), Trigger.of(rule)
-        self._levels, self._state = np.zeros(7, Single), (0, -1, 0.0, 0.0, FIRST_RANDOM)
+        self._levels, self._state = np.zeros(8, Single), (0, -1, 0.0, 0.0, FIRST_RANDOM)
 
     def step(self, reading: float) -> bool:
         """Whether to send now. NaN repeats the last reading. The first is taken as known."""
@@ -74,7 +74,7 @@ def track(readings: Any, forecast: Forecast | None, levels: Any = None) -> tuple
     """Each slot's value to send, and the scale of its thresholds."""
     if forecast is None:
         return readings, np.ones_like(readings)
-    levels = np.zeros(7, Single) if levels is None else levels
+    levels = np.zeros(8, Single) if levels is None else levels
     return _track(readings, Forecast(*map(Single, forecast)), levels)  # type: ignore[arg-type]
 
 
@@ -95,20 +95,25 @@ def _follow(level: Any, spread: Any, reading: Any, share: Any, clip: Any, warm: 
 
 @kernel
 def _track(readings: Any, f: Any, levels: Any) -> tuple[Any, Any]:
-    count, fast, fast_spread, slow, slow_spread, trail, recent = levels
+    count, fast, fast_spread, slow, slow_spread, trail, recent, bias = levels
     if count == 0:
         fast, slow, trail, recent = readings[0], readings[0], readings[0], f.usual
     values, scales = np.empty_like(readings), np.empty_like(readings)
     for t, reading in enumerate(readings):
         count = min(count + ONE, WARM)
-        fast, fast_spread = _follow(fast, fast_spread, reading, f.fast, f.clip, ONE / count)
+        sided = (
+            min(abs(bias) / max(fast_spread, TINY), ONE) if (reading > fast) == (bias > 0) else ZERO
+        )
+        share = max(f.fast, f.snap * ((sided * sided) * (sided * sided)))
+        bias = _toward(bias, reading - fast - bias, SPREAD_SHARE)
+        fast, fast_spread = _follow(fast, fast_spread, reading, share, f.clip, ONE / count)
         slow, slow_spread = _follow(slow, slow_spread, reading, f.slow, ONE, ONE / count)
         trail = _toward(trail, fast - trail, f.trail)
         recent = _toward(recent, abs(reading - slow) - recent, f.pace)
         value = _toward(_toward(fast, fast - trail, f.lead), slow - fast, f.pull)
         values[t] = min(max(value, min(f.low, reading)), max(f.high, reading))
         scales[t] = _toward(f.usual, recent - f.usual, f.adapt)
-    for i, level in enumerate((count, fast, fast_spread, slow, slow_spread, trail, recent)):
+    for i, level in enumerate((count, fast, fast_spread, slow, slow_spread, trail, recent, bias)):
         levels[i] = level
     return values, scales
 

@@ -253,7 +253,7 @@ def _check_silence(rule: SendingRule, asked: Any) -> None:
 def _check_readings(values: Floats, split: int) -> list[str]:
     """A device works in single precision."""
     size, spread = float(abs(values).max()), float(np.ptp(values[:split].clip(-LARGEST, LARGEST)))
-    if not spread:
+    if not spread and size <= LARGEST:
         raise ValueError(
             "the log is constant in the part used for tuning, so there is nothing to learn"
         )

@@ -1,0 +1,205 @@
+"""Tuned rules on their devices. `make devices` sets up the tools that the slow tests need."""
+
+import itertools
+import re
+import shutil
+import subprocess
+from dataclasses import replace
+from functools import cache
+
+import numpy as np
+import pytest
+from support import ROOT
+
+from token_agents import SendingRule, export_c, export_esphome, tune
+
+SLOTS = 100_000
+STRICT = [
+    "-std=c99",
+    "-pedantic",
+    "-Wall",
+    "-Wextra",
+    "-Wconversion",
+    "-Wdouble-promotion",
+    "-Werror",
+]
+ESPHOME = shutil.which("esphome", path=ROOT / ".venv" / "esphome" / "bin")
+# The readings are made on the device, as `readings` makes them. It prints a hash of what it sent.
+MAIN = """
+#include <math.h>
+#include <stdio.h>
+#include <string.h>
+#include "room.h"
+#ifdef __AVR__
+#include <avr/interrupt.h>
+#include <avr/sleep.h>
+static int put(char c, FILE *file)
+{ (void)file; while (!(UCSR0A & 1 << UDRE0)) {} UDR0 = (uint8_t)c; return 0; }
+static FILE serial = FDEV_SETUP_STREAM(put, NULL, _FDEV_SETUP_WRITE);
+#endif
+int main(void)
+{
+    room_sender s;
+    uint32_t t, draw = 1, hash = 0, sent = 0, bits;
+    int32_t walk = 0;
+    room_init(&s);
+    for (t = 0; t < 100000; t++) {
+        float reading;
+        draw = draw * 1664525u + 1013904223u;
+        walk += (int32_t)((draw >> 24) % 41) - 20;
+        reading = t % 9000 > 6000 ? 0.0f : (float)(walk + (int32_t)(draw >> 8 & 31)) / 100.0f;
+        if (t < 3 || (draw >> 16) % 50 == 0)
+            reading = t % 2 ? (float)NAN : (float)INFINITY;
+        if (room_step(&s, reading)) {
+            memcpy(&bits, &s.value, 4);
+            hash = hash * 31 + (bits << 1 ? bits : 0) + t;
+            sent++;
+            if (ACK && (draw >> 13) % 5)
+                room_ack(&s);
+        }
+    }
+#ifdef __AVR__
+    UCSR0B = 1 << TXEN0;
+    stdout = &serial;
+#endif
+    printf("sent %lu hash %lu;\\n", (unsigned long)sent, (unsigned long)hash);
+#ifdef __AVR__
+    cli();
+    sleep_mode();
+#endif
+    return 0;
+}
+"""
+SMALLEST = """
+#include "room.h"
+static room_sender s;
+static volatile float reading, radio;
+int main(void)
+{ room_init(&s); for (;;) if (room_step(&s, reading)) { radio = s.value; room_ack(&s); } }
+"""
+
+
+@cache
+def readings():
+    draw, walk, found = 1, 0, []
+    for t in range(SLOTS):
+        draw = (draw * 1664525 + 1013904223) % 2**32
+        walk += (draw >> 24) % 41 - 20
+        reading = 0.0 if t % 9000 > 6000 else (walk + (draw >> 8 & 31)) / 100
+        missing = t < 3 or (draw >> 16) % 50 == 0
+        found.append(([np.inf, np.nan][t % 2] if missing else reading, (draw >> 13) % 5 > 0))
+    return found
+
+
+@cache
+def rule_of(kind, ack, refill):
+    tuned = tuning(ack, refill).rules[kind]
+    if tuned.forecast is None:
+        return tuned
+    busy = tuned.forecast._replace(fast=0.3, clip=2.5, lead=0.5, pull=0.15, adapt=0.5, snap=1)
+    return replace(tuned, forecast=busy, now=0.35, retry=float(not ack), longest=40)
+
+
+@cache
+def tuning(ack=True, refill="steady"):
+    values = [reading for reading, _ in readings()[:1000]]
+    return tune(values, 0.07, ack=ack, refill=refill, slot="1min")
+
+
+@cache
+def in_python(rule):
+    sender, sent, digest = rule.sender(), 0, 0
+    for t, (reading, delivered) in enumerate(readings()):
+        if sender.step(reading):
+            bits = int(np.float32(sender.value + 0.0).view(np.uint32))
+            sent, digest = sent + 1, (digest * 31 + bits + t) % 2**32
+            if rule.ack and delivered:
+                sender.ack()
+    assert 0.01 * SLOTS < sent < 0.075 * SLOTS
+    return f"sent {sent} hash {digest};"
+
+
+def run(*command, cwd):
+    done = subprocess.run(command, cwd=cwd, capture_output=True, text=True, timeout=200)
+    assert done.returncode == 0, done.stdout + done.stderr
+    return done.stdout + done.stderr
+
+
+def build(rule, folder, *compiler, source=MAIN):
+    rule.save(folder / "room.json")
+    export_c(SendingRule.load(folder / "room.json"), folder / "room.h")
+    (folder / "main.c").write_text(source)
+    run(*compiler, f"-DACK={int(rule.ack)}", "main.c", "-o", "main", cwd=folder)
+
+
+EVERY = list(
+    itertools.product(["periodic", "deadband", "token"], [True, False], ["steady", "random"])
+)
+QUICK = [
+    ("token", True, "steady"),
+    ("token", False, "random"),
+    ("deadband", False, "random"),
+    ("periodic", True, "steady"),
+]
+
+
+@pytest.mark.parametrize(
+    "case", [pytest.param(c, marks=[pytest.mark.slow] * (c not in QUICK)) for c in EVERY], ids=str
+)
+def test_the_header_decides_as_python_does(case, tmp_path):
+    build(
+        rule := rule_of(*case),
+        tmp_path,
+        "cc",
+        *STRICT,
+        "-O3",
+        "-march=native",
+        "-ffp-contract=fast",
+    )
+    assert run("./main", cwd=tmp_path).strip() == in_python(rule)
+
+
+@pytest.mark.slow
+@pytest.mark.skipif(not (shutil.which("avr-gcc") and shutil.which("simavr")), reason="make devices")
+@pytest.mark.parametrize("case", [*QUICK, ("deadband", True, "steady")], ids=str)
+def test_an_avr_decides_as_python_does(case, tmp_path):
+    compiler = "avr-gcc", "-mmcu=atmega328p", "-Os", "-std=c99", "-Wall", "-Wextra", "-Werror"
+    build(rule := rule_of(*case), tmp_path, *compiler)
+    assert in_python(rule) in run(
+        "simavr", "-m", "atmega328p", "-f", "16000000", "main", cwd=tmp_path
+    )
+
+    build(rule, tmp_path, *compiler, source=SMALLEST)
+    code, data, bss = map(int, run("avr-size", "main", cwd=tmp_path).splitlines()[1].split()[:3])
+    print(f"\n{case}: {code + data} bytes of flash, {data + bss} of static RAM")
+    assert (code + data < 8192, data + bss < 256) == (True, True)
+
+
+@pytest.mark.slow
+@pytest.mark.skipif(not ESPHOME, reason="make devices")
+def test_esphome_accepts_the_filters(tmp_path):
+    export_esphome(replace(tuning().rule, name='"; !include x'), tmp_path / "room.yaml")
+    assert "Configuration is valid" in run(ESPHOME, "config", "room.yaml", cwd=tmp_path)
+
+
+def test_the_exported_filters_are_the_ones_that_were_replayed(tmp_path):
+    """ESPHome's filters, as its manual describes them, on a clock in milliseconds with jitter."""
+    export_esphome(result := tuning(), tmp_path / "room.yaml")
+    text = (tmp_path / "room.yaml").read_text()
+    slot, gate, beat = map(int, re.findall(r"(\d+)ms", text))
+    delta, values = float(re.search(r"delta: (.*)", text)[1]), result.values[result.split :]
+    passed, beaten, reference, sent = 0, 0, values[0], 0
+    for t, value in enumerate(values):
+        if (now := t * slot + t % 7 * 5) - passed >= gate:
+            passed, due, moved = now, now - beaten >= beat, abs(value - reference) > delta
+            beaten, reference = now if due else beaten, value if moved else reference
+            sent += due or moved
+    assert sent == result.platforms["esphome"].replay.updates > 10
+
+
+def test_a_name_stays_text(tmp_path):
+    rule = replace(tuning().rule, name="*/ #error x\n@ack{ $p ??/")
+    build(rule, tmp_path, "cc", *STRICT, source=SMALLEST)
+    assert "#error" not in (tmp_path / "room.h").read_text()
+    with pytest.raises(ValueError, match="--slot"):
+        export_esphome(replace(rule, slot_seconds=None), tmp_path / "room.yaml")
