@@ -26,6 +26,8 @@ nav:
       - recipes.md
       - fleets.md
       - sensors.md
+      - levels.md
+      - logs.md
   - Examples: examples/index.md
   - Reference:
       - reference/README.md

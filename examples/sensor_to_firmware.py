@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from scipy.signal import lfilter
 
-from token_agents import export_c, fit, read_log
+from token_agents import export_c, read_log, tune
 
 times = pd.date_range("2025-01-01", periods=6000, freq="10min")
 daily = 2 * np.sin(2 * np.pi * np.arange(times.size) / 144)
@@ -15,9 +15,9 @@ weather = lfilter([1], [1, -0.99], np.random.default_rng(0).normal(0, 0.15, time
 synthetic = pd.DataFrame({"time": times, "celsius": (20 + daily + weather).round(2)})
 synthetic.to_csv("room.csv", index=False)
 
-result = fit(read_log("room.csv"), rate="12/day", edges=[18, 20, 22])
+result = tune(read_log("room.csv"), rate="12/day")
 print("This log is synthetic.")
 print(result)
 result.plot("room.png")
-result.policy.save("room.json")
-export_c(result.policy, "room.h")
+result.rule.save("room.json")
+export_c(result.rule, "room.h")

@@ -70,6 +70,7 @@ def check_documented(name):
         assert ("Returns:" in text) == (signature.return_annotation is not None)
 
 
+@pytest.mark.slow
 def test_the_manuals_three_actions_go_through_the_commands(tmp_path):
     page = ROOT / "docs" / "your-own-system.md"
     code = [block for block in blocks(page, "python") if "register(" in block]

@@ -27,6 +27,7 @@ def test_checker_has_no_complaint(env_id):
         check_env(gym.make(env_id, render_mode="rgb_array"), skip_render_check=False)
 
 
+@pytest.mark.slow
 def test_masks_reach_spawned_workers():
     envs = make_vec_env(
         f"token_envs:{AOII}",

@@ -4,6 +4,7 @@ import subprocess
 import sys
 from pathlib import Path
 
+import pytest
 from support import python
 
 import token_envs
@@ -14,6 +15,7 @@ STEP = (
 )
 
 
+@pytest.mark.slow
 def test_processes_can_start_together_on_a_cold_cache(tmp_path):
     variables = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path)}
     racers = [subprocess.Popen([sys.executable, "-c", STEP], env=variables) for _ in range(3)]

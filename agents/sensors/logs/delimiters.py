@@ -94,6 +94,15 @@ def words(line: str) -> list[str]:
     return names
 
 
+def dot_milliseconds(text: str, lines: list[str]) -> str:
+    """Python's logging puts a comma before them, which is no delimiter."""
+    stamp = re.compile(
+        r"^(\[?\d{4}-\d\d-\d\d \d\d:\d\d:\d\d),(?=\d{3}\]? +[-A-Z\[])(?![^\n]*,)", re.M
+    )
+    logged = _most(stamp.match(line) and len(line.split()) > 3 for line in lines)
+    return stamp.sub(r"\1.", text) if logged else text
+
+
 def part_prefixes(text: str, lines: list[str], delimiter: str) -> str:
     """Make a column of each line's timestamp, where no delimiter follows it."""
     if not _most(map(PREFIX.match, lines[len(lines) // 3 :])):

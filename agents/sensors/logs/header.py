@@ -5,7 +5,7 @@ from collections import Counter
 from itertools import pairwise
 
 from .columns import Column, commonest_kind, kind_of
-from .time_columns import TIME_NAME
+from .time_numbers import TIME_NAME
 
 Rows = list[list[str]]
 

@@ -23,7 +23,8 @@ from .delimiters import given_delimiter  # noqa: E402
 from .header import counts_rows  # noqa: E402
 from .numbers import MISSING, read_numbers  # noqa: E402
 from .tidy import read_tidy  # noqa: E402
-from .time_columns import Times, find_times  # noqa: E402
+from .time_columns import find_times  # noqa: E402
+from .time_numbers import Times  # noqa: E402
 from .timestamps import ORDERS  # noqa: E402
 
 MAX_BYTES = 256 * 2**20

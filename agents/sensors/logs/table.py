@@ -26,9 +26,10 @@ def read_table(
     check_shape(count := text.count("\n"), 1)
     if (header_row or 0) > count:
         raise ValueError(f"--header-row must be from 0 to {count:,}, got {header_row:,}")
-    notes, lines = list[str](), _head(text, header_row)
+    notes = list[str]()
     if delimiter is None:
-        sample = [line[0] for line in lines]
+        text = delimiters.dot_milliseconds(text, [line[0] for line in _head(text, header_row)])
+        sample = [line[0] for line in _head(text, header_row)]
         delimiter, notes = delimiters.guess_delimiter(sample, decimal)
         text = delimiters.part_prefixes(text, sample, delimiter)
     form = f"text, delimiter {delimiter!r}"

@@ -1,21 +1,17 @@
 """Find the columns that hold a log's times, and read them."""
 
 import re
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from token_envs.arrays import Floats
-
 from . import timestamps as stamps
 from .columns import Column, Table
-from .numbers import read_numbers
+from .time_numbers import TIME_NAME, Times, joined, numeric_times, times_by_format
 from .timestamps import DAY, MONTH, ZONES
-from .units import duration
 
-TIME_NAME = re.compile(r"time|date|epoch|unix|zeit|datum|fecha|heure|^ts?$", re.I)
 DATE = r"(?:19|20)\d{6}|(?:[^:]*[-/. ][^:]*?)(?:[ T]0?0:00(?::00(?:\.0+)?)?)?"
 CLOCK = r"\d\d?:\d\d[\d:.,]* ?[a-z.]*(?:[-+][\d:]+)?"
 DOTTED = r"(?:[01]?\d|2[0-4])[.-][0-5]\d[.-][0-5]\d"
@@ -31,20 +27,6 @@ PARTS = {
     "hhmm": ("hhmm|hrmn|hour.?min(ute)?|hour|time", 2400),
     "hhmmss": ("hhmmss|time", 240_000),
 }
-ELAPSED = re.compile(
-    r"(?:(?:elapsed|up|run)?[ _]?(?:time(?:stamp)?|t|zeit|elapsed)[\W_]*(?:in )?"
-    r"(?P<unit>[a-zµ]+)\W*|(?P<bare>millis|micros|ms|(?:milli)?seconds|secs))(?:\(\))?",
-    re.I,
-)
-SMALL_UNITS = {"millis": 1e-3, "msec": 1e-3, "micros": 1e-6, "us": 1e-6, "µs": 1e-6, "ns": 1e-9}
-
-
-@dataclass(frozen=True, eq=False)
-class Times:
-    seconds: Floats | None  # NaN where a row's cannot be read
-    columns: tuple[Column, ...] = ()
-    local: bool = False  # whether they are dates on a wall clock, with no zone
-    notes: tuple[str, ...] = ()
 
 
 def find_times(
@@ -61,17 +43,31 @@ def find_times(
     columns = given or [column for column in table.columns if column is not readings]
     if pattern is not None:
         likely = [c for c in columns if TIME_NAME.search(c.name)][:1] or columns[:1]
-        return _formatted(given or _written(columns) or likely, pattern, table.delimiter)
+        return times_by_format(given or _written(columns) or likely, pattern, table.delimiter)
     found = _assembled(columns, order, bool(given))
-    for column in columns if len(table.columns) > 1 and not found else ():
-        if found := _numeric(column, table.delimiter, bool(given)):
-            break
+    # A version number or a duration looks like a time, but hardly changes.
+    if len(table.columns) > 1 and (found is None or (not given and _is_coarse(found, 0.05))):
+        numeric = filter(None, (numeric_times(c, table.delimiter, bool(given)) for c in columns))
+        found = next((t for t in numeric if not (found and _is_coarse(t, 0.05))), found)
     if given and (found is None or found.seconds is None):
         raise ValueError(
-            f"the times in {', '.join(map(str, given))}, such as {_joined(given)[0]!r}, are in no "
+            f"the times in {', '.join(map(str, given))}, such as {joined(given)[0]!r}, are in no "
             "known form; give --time-format, such as '%Y-%m-%d %H:%M' or ms"
         )
+    if (
+        found
+        and found.seconds is not None
+        and _is_coarse(found, 0.5)
+        and not np.nansum(found.seconds % DAY)
+    ):
+        note = "Dates repeat, with no time of day. If a column has it, see --time-column."
+        return replace(found, notes=(*found.notes, note))
     return found or Times(None)
+
+
+def _is_coarse(times: Times, share: float) -> bool:
+    some: Any = [] if times.seconds is None else times.seconds[:5000]
+    return bool(np.unique(some).size <= share * len(some))
 
 
 def _named(table: Table, wanted: str) -> list[Column]:
@@ -83,6 +79,7 @@ def _named(table: Table, wanted: str) -> list[Column]:
 
 def _written(columns: list[Column]) -> list[Column]:
     """The columns that spell out the time: a whole timestamp, or a date and a clock."""
+    columns = [*columns[:1], *map(_as_clock, columns, columns[1:])]
     timed = [c for c in columns if c.kind == "time"]
     clocks = [c for c in timed if c.is_like(CLOCK) or _is_dotted_clock(c)]
     dates = [c for c in columns if c not in clocks and (c in timed or c.is_like(r"(19|20)\d{6}"))]
@@ -100,7 +97,7 @@ def _written(columns: list[Column]) -> list[Column]:
     if not groups:
         return []
     # The start of a query or a date alone says less than another column may.
-    variety = [len(set(_joined(group, 3000))) for group in groups]
+    variety = [len(set(joined(group, 3000))) for group in groups]
     group = next(g for g, count in zip(groups, variety, strict=True) if 2 * count > max(variety))
     for column in columns:
         zones = {text.lower() for text in column.sample} if column.kind == "text" else set()
@@ -110,17 +107,29 @@ def _written(columns: list[Column]) -> list[Column]:
     return group
 
 
+def _as_clock(before: Column, column: Column) -> Column:
+    """Beside a date, numbers such as 0210 or 2.10 that rise through each day are its clock."""
+    if column.kind != "number" or not column.is_like(r"[0-2]\d[0-5]\d([0-5]\d)?|[0-2]?\d\.[0-5]\d"):
+        return column
+    if not (before.is_like(r"(19|20)\d{6}") or (before.kind == "time" and before.is_like("[^:]*"))):
+        return column
+    same_day = before.texts[1:5000] == before.texts[:5000][:-1]
+    steps = np.diff(pd.to_numeric(column.texts[:5000], errors="coerce"))[same_day]
+    if (
+        same_day.sum() < 10
+        or max((steps >= 0).mean(), (steps <= 0).mean()) < 0.99
+        or np.ptp(np.append(0, steps)) == 0
+    ):
+        return column
+    if column.name and not re.search(f"{TIME_NAME.pattern}|h+r?m|ora", column.name, re.I):
+        return column
+    return replace(column, texts=stamps.with_colons(column.texts))
+
+
 def _is_dotted_clock(column: Column) -> bool:
     return column.is_like(DOTTED) and any(
         not 0 < int(t[-5:-3]) <= 12 for t in column.sample if re.fullmatch(DOTTED, t)
     )
-
-
-def _joined(columns: list[Column], rows: int | None = None) -> Any:
-    texts = columns[0].texts[:rows]
-    for column in columns[1:]:
-        texts = texts + " " + column.texts[:rows]
-    return texts
 
 
 def _assembled(columns: list[Column], order: str | None, given: bool) -> Times | None:
@@ -138,7 +147,8 @@ def _assembled(columns: list[Column], order: str | None, given: bool) -> Times |
 
     def take(part: str) -> Any:
         used.append(parts[part])
-        return pd.to_numeric(parts[part].texts, errors="coerce").astype(np.float64)
+        numbers = pd.to_numeric(parts[part].texts, errors="coerce").astype(np.float64)
+        return np.where((numbers >= 0) & (numbers <= PARTS[part][1]), numbers, np.nan)
 
     if (
         not has_date
@@ -149,9 +159,9 @@ def _assembled(columns: list[Column], order: str | None, given: bool) -> Times |
         year += (year < 100) * np.where(year < 70, 2000, 1900)
         seconds += stamps.midnights(year, *((take("month"), take("day")) if full else (1, 1)))
         seconds += 0 if full else DAY * (take("yearday") - 1)
-        seconds += stamps.clock_times(_joined(written)) if written else 0
+        seconds += stamps.clock_times(joined(written)) if written else 0
     elif written:
-        seconds += stamps.read_times(_joined(written), order)
+        seconds += stamps.read_times(joined(written), order)
         if not has_date:
             return Times(seconds, tuple(used))
     else:
@@ -192,70 +202,3 @@ def _parts(columns: list[Column], given: bool) -> dict[str, Column]:
         found = dict(zip(list(PARTS)[:6], whole, strict=False))
         return found if all(tops[c] <= PARTS[part][1] for part, c in found.items()) else {}
     return found
-
-
-def _numeric(column: Column, delimiter: str, given: bool) -> Times | None:
-    """One column of numbers: an epoch time, a calendar's digits, or the time since a start."""
-    elapsed = ELAPSED.fullmatch(column.name)
-    unit = _unit(elapsed["unit"] or elapsed["bare"]) if elapsed else None
-    named = given or bool(TIME_NAME.search(column.name))
-    if column.kind != "number" or not (named or unit or column.number == 1):
-        return None
-    numbers = _numbers(column, delimiter)
-    steps = np.diff(numbers)
-    ordered = steps.size and min((steps > 0).mean(), (steps < 0).mean()) < 0.05
-    if (named or ordered) and np.any(steps):
-        if (seconds := stamps.calendar_numbers(numbers, spreadsheet=not unit)) is not None:
-            return Times(seconds, (column,), local=True)
-        if (seconds := stamps.epoch_numbers(numbers)) is not None and (
-            not unit or np.nanmin(seconds) > 3e8
-        ):
-            return Times(seconds, (column,))
-    if unit and ordered and (steps > 0).mean() > 0.5:
-        return _elapsed(column, numbers * unit)
-    note = f"Column {column} is in no known unit of time, so it was ignored (see --time-format)."
-    return Times(None, (column,), notes=(note,)) if named and ordered else None
-
-
-def _elapsed(column: Column, seconds: Floats) -> Times:
-    """A counter that starts again, after a reboot or an overflow, is joined on."""
-    known = np.flatnonzero(np.isfinite(seconds))
-    steps = np.diff(seconds[known])
-    again = (steps < 0) & (seconds[known[1:]] < seconds[known[:-1]] / 2)
-    if not again.any() or (steps > 0).mean() < 0.9:
-        return Times(seconds, (column,))
-    seconds[known[1:]] += np.cumsum(again * (np.median(steps) - steps))
-    note = f"Restarts of the counter {column}: {again.sum():,}; no time is taken to pass in them."
-    return Times(seconds, (column,), notes=(note,))
-
-
-def _formatted(columns: list[Column], pattern: str, delimiter: str) -> Times:
-    if "%" in pattern and columns:
-        if len(columns) > 1:  # as numbers, the parts may have lost their leading zeros
-            columns = [_padded(column) if column.is_like(r"\d+") else column for column in columns]
-        seconds = stamps.formatted_times(_joined(columns), pattern)
-        return Times(seconds, tuple(columns), "%z" not in pattern.lower())
-    unit = DAY if pattern.lower() == "excel" else _unit(pattern)
-    if unit is None or len(columns) != 1:
-        raise ValueError(
-            "--time-format must be a pattern such as '%d/%m/%Y %H:%M'; or for one column, excel or "
-            f"a unit such as s or ms; got {pattern!r}"
-        )
-    numbers = _numbers(columns[0], delimiter)
-    if pattern.lower() == "excel":
-        return Times(stamps.spreadsheet_days(numbers), tuple(columns), local=True)
-    return _elapsed(columns[0], numbers * unit)
-
-
-def _padded(column: Column) -> Column:
-    width = max(map(len, column.sample))
-    return replace(column, texts=np.array([t and t.zfill(width) for t in column.texts], object))
-
-
-def _unit(name: str) -> float | None:
-    return SMALL_UNITS.get(name.lower()) or duration(name)
-
-
-def _numbers(column: Column, delimiter: str) -> Floats:
-    comma = delimiter == ";" and "," in column.texts[-1]
-    return read_numbers(column.texts, "," if comma else None, delimiter)

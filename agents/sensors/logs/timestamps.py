@@ -51,7 +51,7 @@ def read_times(texts: Any, order: str | None) -> Floats:
     """NaN where a timestamp cannot be read. Times with no zone are taken as they stand."""
     middle = texts[len(texts) // 2].strip()
     if ":" not in middle and (odd := ODD_CLOCK.match(middle)) and (odd[1] or _is_clock(texts)):
-        texts = _with_colons(texts)
+        texts = with_colons(texts)
     if order is None and re.match(r"\s*\d{4}-?\d\d-?\d\d", texts[len(texts) // 2]):
         seconds = since_1970(pd.to_datetime(texts, format="ISO8601", utc=True, errors="coerce"))
         if not np.isnan(seconds).any():
@@ -84,7 +84,7 @@ def read_times(texts: Any, order: str | None) -> Floats:
 
 def clock_times(texts: Any) -> Floats:
     """The seconds since midnight."""
-    codes, distinct = pd.factorize(_with_colons(texts))
+    codes, distinct = pd.factorize(with_colons(texts))
     matches = map(CLOCK.search, distinct)
     return np.asarray(np.take([_clock(m[1]) if m else np.nan for m in matches], codes))
 
@@ -111,7 +111,7 @@ def calendar_numbers(numbers: Floats, spreadsheet: bool) -> Floats | None:
     typical = np.nanmedian(numbers)
     for pattern in ("%Y%m%d", "%Y%m%d%H", "%Y%m%d%H%M", "%Y%m%d%H%M%S"):
         if 1970 <= typical / 10 ** (len(pattern) - 2) < 2100:
-            texts = np.nan_to_num(numbers).astype(np.int64).astype(str)
+            texts = np.nan_to_num(numbers).clip(0, 1e15).astype(np.int64).astype(str)
             seconds = since_1970(pd.to_datetime(texts, format=pattern, utc=True, errors="coerce"))
             if np.isfinite(seconds).mean() > 0.9:
                 return seconds
@@ -139,7 +139,7 @@ def _is_clock(texts: Any) -> bool:
     return any(match and (match[1] == "00" or match[1] > "31") for match in matches)
 
 
-def _with_colons(texts: Any) -> Any:
+def with_colons(texts: Any) -> Any:
     def mend(match: re.Match[str]) -> str:
         return f"{match[1] or ''} {match[2]:0>2}:{match[4]}:{match[5] or '00'}".strip()
 

@@ -42,6 +42,7 @@ def test_names_stay_text(tmp_path):
     assert r"\textbackslash{}input\{x\}\$\_\%" in (tmp_path / "summary.tex").read_text()
 
 
+@pytest.mark.slow
 def test_any_number_of_workers_and_a_dask_cluster_agree(tmp_path, no_report):
     distributed = pytest.importorskip("distributed")
     agents = ["q_learning", "model_based", own_agents.guesser]

@@ -90,6 +90,7 @@ def test_fresh_environments_in_turn_are_no_batch(run):
     assert "took 3,000 steps" in run(agent)["error"]
 
 
+@pytest.mark.slow
 def test_whole_rollouts_pass_and_are_recorded(tmp_path):
     def agent(env, checkpoints, seed):
         model = PPO("MlpPolicy", env, n_epochs=1, batch_size=2048, seed=seed)

@@ -57,6 +57,7 @@ def test_a_limit_leaves_a_quick_run_alone(run):
         run("greedy", time_limit=0)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("blow", [signal.SIGINT, signal.SIGKILL], ids=lambda blow: blow.name)
 def test_a_running_benchmark_holds_its_folder_and_leaves_no_workers(tmp_path, no_report, blow):
     folder, agent = tmp_path / "out", "own_agents:hanging"

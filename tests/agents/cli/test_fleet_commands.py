@@ -55,6 +55,7 @@ def plain_ppo(env, checkpoints, seed):
     return MaskablePPO("MlpPolicy", env, n_steps=64, n_epochs=1, seed=seed).learn(64)
 
 
+@pytest.mark.slow
 def test_a_benchmark_keeps_exact_gaps_and_bounds_apart(tmp_path):
     tasks = {"small": fleet(), "large": gym.make(FLEET, n_sensors=5)}
     results = benchmark(tmp_path, [first_sensor, plain_ppo], tasks, seeds=1, steps=100, jobs=1)

@@ -27,6 +27,7 @@ def above_the_index_policy(name, steps, seed):
     return learned / true - 1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "steps", "limit"),
     [("model_based", 1e4, 0.01), ("q_learning", 2e5, 0.08), ("ppo", 5e4, 0.1)],

@@ -25,6 +25,7 @@ def test_the_targets_without_buckets(name, env_id):
     assert np.median([score.overspend for score in found]) <= 0.02
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seeds", SEEDS)
 @pytest.mark.parametrize("env_id", [HARQ, POWER])
 def test_the_targets_with_buckets(env_id, seeds):
@@ -35,6 +36,7 @@ def test_the_targets_with_buckets(env_id, seeds):
     assert max(score.gap for score in scores("ppo", env, seeds, steps=30_000)) < greedy
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "steps"), [("model_based", 5e3), ("q_learning", 3e5), ("ppo", 6e4)]
 )

@@ -141,6 +141,7 @@ def test_models_with_memory_or_chance_are_refused_and_simulated(env, build, mess
     assert low < evaluate(PLAIN, lambda _: 0.5).cost < high
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "make",
     [

@@ -105,6 +105,7 @@ def test_simulation_goes_on_through_time_limits():
     assert low < exact < high
 
 
+@pytest.mark.slow
 def test_a_policy_sees_through_an_encoding_but_not_through_a_delay():
     best = solve(endless())
     assert evaluate(wrappers.FlattenObservation(endless()), best.policy).cost == best.cost
@@ -168,6 +169,7 @@ FLAT = MEMORY | {
 STACKS = st.lists(st.sampled_from([*STATELESS] * 4 + [*FLAT]), max_size=4), st.integers(0, 99)
 
 
+@pytest.mark.slow
 @settings(max_examples=12)
 @given(*STACKS)
 def test_any_stack_agrees_with_a_rollout_or_is_refused(names, seed):

@@ -42,6 +42,7 @@ def test_evaluation_agrees_with_lu(system, seed, chances):
         assert long_run(mdp, policy).ravel() == pytest.approx(expected, abs=1e-7)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("env_id", "parameters"),
     [
