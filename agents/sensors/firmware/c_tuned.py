@@ -6,7 +6,8 @@ import textwrap
 import numpy as np
 
 from ..logs.units import spoken
-from ..rules.tuned.rule import LARGEST, Forecast, SendingRule
+from ..rules.tuned.forecast import LARGEST, Forecast
+from ..rules.tuned.rule import SendingRule
 from .c_text import comment, template
 
 

@@ -14,7 +14,8 @@ import numpy as np
 
 from token_envs.arrays import Floats
 
-from .rule import LARGEST, STEPS, Forecast, SendingRule
+from .forecast import LARGEST, Forecast
+from .rule import STEPS, SendingRule
 from .trials import Trial
 
 Settings = dict[str, float]

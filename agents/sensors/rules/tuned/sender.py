@@ -8,7 +8,7 @@ from token_envs.arrays import Bools, Floats, Ints
 from token_envs.buckets import next_level
 from token_envs.compiled import kernel
 
-from .rule import LARGEST, Forecast, SendingRule
+from .forecast import LARGEST, Forecast
 
 Single = np.float32
 ZERO, ONE, TINY, SPREAD_SHARE, WARM = map(Single, (0, 1, 1e-30, 0.05, 2**20))
@@ -33,7 +33,7 @@ class Trigger(NamedTuple):
     loss: Any
 
     @classmethod
-    def of(cls, rule: SendingRule) -> "Trigger":
+    def of(cls, rule: Any) -> "Trigger":
         bucket = rule.bucket
         whole = bucket.unit, bucket.gain, bucket.capacity, rule.odds, rule.full, rule.stride
         shares: Any = map(Single, (rule.now, rule.retry, 1 - rule.p_s))
@@ -47,7 +47,7 @@ class Sender:
         value: What to send.
     """
 
-    def __init__(self, rule: SendingRule) -> None:
+    def __init__(self, rule: Any) -> None:
         self.value, self._reading, self._forecast = 0.0, np.nan, rule.forecast
         self._rule = np.array(rule.thresholds, Single), Trigger.of(rule)
         self._levels, self._state = np.zeros(8, Single), (0, -1, 0.0, 0.0, FIRST_RANDOM)

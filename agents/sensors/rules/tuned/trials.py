@@ -6,7 +6,8 @@ import numpy as np
 
 from token_envs.arrays import Bools, Floats
 
-from .rule import Forecast, SendingRule
+from .forecast import Forecast
+from .rule import SendingRule
 from .sender import Single, Trigger, run, track
 
 METRICS = {"mae": "mean absolute error", "rmse": "root mean square error"}

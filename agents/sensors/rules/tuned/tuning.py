@@ -19,8 +19,9 @@ from ...logs.units import duration, share_of_slots
 from .. import lorawan
 from ..parts import budget_notes, check_holdout, first_part
 from .deadbands import deadband, platforms
+from .forecast import LARGEST
 from .outcome import Tuning
-from .rule import LARGEST, NEVER, Reporting, SendingRule
+from .rule import NEVER, Reporting, SendingRule
 from .search import token_rule
 from .trials import METRICS, Trial
 
