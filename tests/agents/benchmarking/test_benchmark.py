@@ -67,6 +67,7 @@ def test_any_number_of_workers_and_a_dask_cluster_agree(tmp_path, no_report):
     assert (results.rows[:27], results.failures) == (alone, [])
 
 
+@pytest.mark.slow
 def test_a_dying_process_does_not_sink_the_rest(tmp_path, no_report):
     results = benchmark(tmp_path, [own_agents.dying, "greedy"], ["aoii"], seeds=1, jobs=2)
     assert [(cell["agent"], cell["error"]) for cell in results.cells] == [
@@ -76,6 +77,7 @@ def test_a_dying_process_does_not_sink_the_rest(tmp_path, no_report):
     assert [point["steps"] for point in results.cells[0]["curve"]] == [100]
 
 
+@pytest.mark.slow
 def test_a_killed_run_resumes_to_the_same_results(cli, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     arguments = ["benchmark", "--agent", "own_agents:stalling", "--task", "aoii", "--seeds", "4"]

@@ -31,6 +31,7 @@ def is_gone(process):
         return True
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("agent", "jobs"), [(own_agents.hanging, 1), (own_agents.hanging, 2), (own_agents.deaf, 2)]
 )

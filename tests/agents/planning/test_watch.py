@@ -48,6 +48,7 @@ def test_the_flag(cli, command):
     assert "time limit of 0.01 s" in err
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(sys.platform == "win32", reason="it sends a signal")
 @pytest.mark.parametrize(("method", "b_max"), [("auto", 400), ("lp", 45), ("rvia", 100)])
 def test_a_long_solve_shows_its_bracket_and_hears_ctrl_c(method, b_max):

@@ -58,6 +58,7 @@ def test_max_weight_is_the_published_rule():
     assert indices[1, :-1] == pytest.approx(3 * 0.6 * age * (age + 2))
 
 
+@pytest.mark.slow
 def test_a_function_through_wrappers(monkeypatch):
     monkeypatch.setattr("token_agents.scoring.tabulation.RUN", 200)
     env = fleet()
@@ -71,6 +72,7 @@ def test_a_function_through_wrappers(monkeypatch):
         evaluate(gym.wrappers.DelayObservation(env, 2), older)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("algorithm", "channels", "observation"),
     [(MaskablePPO, 1, "discrete"), (MaskablePPO, 2, "scaled"), (PPO, 2, "discrete")],

@@ -67,6 +67,7 @@ def test_nothing_is_guessed(options, message):
         evaluate(PLAIN, linear(), **options)
 
 
+@pytest.mark.slow
 def test_a_normaliser_is_applied_once_as_it_stands(tmp_path):
     envs = VecNormalize(scaled())
     model = PPO("MlpPolicy", envs, **SMALL).learn(128)
@@ -120,6 +121,7 @@ class Coin:
         return np.random.randint(2, size=len(observations)), None  # noqa: NPY002
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("env", "build", "message"),
     [

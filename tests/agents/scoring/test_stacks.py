@@ -41,6 +41,7 @@ def test_wrappers_without_memory_give_the_exact_value(wrap, agent):
     assert evaluate(wrap(gym.make(AOII)), agent).cost == TRUTH
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("agent", [lambda o: rule(2 * o[:, :]), lambda o: rule(2 * o.reshape(2))])
 @pytest.mark.parametrize("mode", list(AutoresetMode))
 @pytest.mark.parametrize("kind", ["vector_entry_point", "sync", "async"])
@@ -83,6 +84,7 @@ def test_a_rare_chance_is_refused():
         evaluate(Lossy(gym.make(AOII), 0.002), rule)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("culprit", ["DelayObservation", "Repeat", "Lossy", "Cooldown"])
 def test_simulation_runs_the_real_wrappers(culprit):
     def make():
@@ -97,6 +99,7 @@ def test_simulation_runs_the_real_wrappers(culprit):
     assert simulate(make(), agent, 50, 2).cost == simulate(make(), agent, 50, 2).cost
 
 
+@pytest.mark.slow
 def test_simulation_goes_on_through_time_limits():
     """Starting again with empty buckets every 20 slots would cost far more."""
     exact = evaluate(gym.make(AOII), rule).cost
