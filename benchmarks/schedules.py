@@ -4,13 +4,12 @@ import argparse
 
 import gymnasium as gym
 import numpy as np
-from joblib import Parallel, delayed
 from matplotlib.figure import Figure
 
 from token_agents import baseline, simulate, solve_relaxed, train
+from token_agents.experiments.parallel import run_all
 from token_agents.learning import LEARNERS
 from token_agents.support import style
-from token_agents.support.progress import progress_bar
 from token_agents.support.text import aligned
 
 FLEET = "token_envs:TokenFleet-v0"
@@ -48,11 +47,8 @@ def above_index(name, seed):
 
 
 def grid(work, rows, columns):
-    jobs, found = [(row, column) for row in rows for column in columns], []
-    with progress_bar("measuring", len(jobs), True) as report:
-        for result in Parallel(-1, return_as="generator")(delayed(work)(*job) for job in jobs):
-            found.append(result)
-            report(len(found))
+    jobs = [(row, column) for row in rows for column in columns]
+    found = run_all(lambda job: work(*job), jobs, -1, "measuring", True)
     return dict(zip(rows, np.split(np.array(found), len(rows)), strict=True))
 
 

@@ -27,8 +27,10 @@ def given_codes(missing: Any, texts: Sequence[str]) -> list[str]:
 
 
 def coded_texts(texts: Any, codes: list[str]) -> Bools:
+    if not codes:
+        return np.zeros(len(texts), np.bool_)
     wanted = {code.casefold() for code in codes}
-    found = [text for text in set(texts) if text.strip().casefold() in wanted] if codes else []
+    found = [text for text in set(texts) if text.strip().casefold() in wanted]
     return np.asarray(pd.Series(texts, dtype=object).isin(found))
 
 

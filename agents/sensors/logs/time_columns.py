@@ -83,7 +83,7 @@ def _written(columns: list[Column]) -> list[Column]:
     timed = [c for c in columns if c.kind == "time"]
     clocks = [c for c in timed if c.is_like(CLOCK) or _is_dotted_clock(c)]
     dates = [c for c in columns if c not in clocks and (c in timed or c.is_like(r"(19|20)\d{6}"))]
-    dates = [c for c in dates if c.is_like(DATE) and not c.is_like(r"\d+(\.\d+){3}")]
+    dates = [c for c in dates if c.is_like(DATE)]
     groups = [[c] for c in timed]
     if clocks:
         near = [c for c in columns if -4 <= c.number - clocks[0].number <= 2]

@@ -76,9 +76,7 @@ def read_times(texts: Any, order: str | None) -> Floats:
     undated = np.array([not day.strip(" []") for day in dates])
     if undated.mean() > 0.5:  # a clock alone, which wraps at midnight
         seconds[~undated] = np.nan
-        known = np.isfinite(seconds)
-        seconds[known] = np.unwrap(seconds[known], period=DAY)
-        return seconds
+        return _past_midnights(seconds)
     return seconds + DAY * each(dates, lambda distinct: _days(distinct, order))
 
 
@@ -96,8 +94,7 @@ def formatted_times(texts: Any, pattern: str) -> Floats:
     except (ValueError, re.error) as error:
         raise ValueError(f"--time-format {pattern!r} is no strptime pattern: {error}") from None
     if not re.search("%[djcx]", pattern) and "%H" in pattern.replace("%I", "%H"):
-        known = np.isfinite(seconds)
-        seconds[known] = np.unwrap(seconds[known] % DAY, period=DAY)
+        return _past_midnights(seconds % DAY)
     return seconds
 
 
@@ -131,6 +128,12 @@ def epoch_numbers(numbers: Floats) -> Floats | None:
 
 def since_1970(stamps: Any) -> Floats:
     return np.array((stamps - pd.Timestamp(0, unit="s", tz="UTC")).total_seconds(), np.float64)
+
+
+def _past_midnights(seconds: Floats) -> Floats:
+    known = np.isfinite(seconds)
+    seconds[known] = np.unwrap(seconds[known], period=DAY)
+    return seconds
 
 
 def _is_clock(texts: Any) -> bool:

@@ -10,11 +10,10 @@ from token_envs.arrays import Floats, Ints
 from token_envs.replay import Link
 
 from ...policies.policy import Policy
-from ...scoring.estimates import t_interval
 from ...support.files import PathLike
 from ...support.text import aligned
 from .candidates import Rule
-from .parts import describe_budget, describe_parts
+from .parts import KEEP_PERIODIC, describe_budget, describe_parts, surely_below
 from .replaying import Replay, replay_log
 
 # A smaller gain than this is not worth giving up the simplicity of periodic sending.
@@ -98,13 +97,13 @@ class Fit:
     def _on_age(self) -> str:
         ours, periodic = self.replay["chosen"], self.replay["periodic"]
         if self.chosen == "periodic":
-            return "Periodic sending is as good as any rule on the first part of this log: keep it."
+            return KEEP_PERIODIC
         if ours.cost >= (1 - AS_GOOD) * periodic.cost:
             return (
                 f"Periodic sending is as good on the held-out part ({periodic.cost:.3g} against "
                 f"{ours.cost:.3g}), although {self.chosen} won on the first part."
             )
-        sure = t_interval(periodic.blocks - ours.blocks)[0] > 0
+        sure = surely_below(ours.blocks, periodic.blocks)
         return (
             f"The {self.chosen} rule cuts the average AoII by {1 - ours.cost / periodic.cost:.0%} "
             "against periodic sending"

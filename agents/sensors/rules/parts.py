@@ -1,11 +1,16 @@
-"""What `fit` and `tune` share: the two parts of a log, and the words for them and the budget."""
+"""What `fit` and `tune` share: the two parts of a log, how they are replayed, and the words."""
 
 from token_envs import checks
+from token_envs.arrays import Floats
 from token_envs.buckets import Bucket
 
+from ...scoring.estimates import t_interval
 from ..logs.units import spoken
 
 MIN_PART = 50
+# A replay: its slots times runs, its fewest and most runs, and the stretches that show its spread.
+WORK, MIN_RUNS, MAX_RUNS, BLOCKS = 2_500_000, 4, 200, 20
+KEEP_PERIODIC = "Periodic sending is as good as any rule on the first part of this log: keep it."
 
 
 def check_holdout(holdout: float) -> None:
@@ -21,6 +26,11 @@ def first_part(slots: int, holdout: float) -> int:
             f"{slots - split:,} to test, and each part needs at least {MIN_PART}"
         )
     return split
+
+
+def surely_below(blocks: Floats, others: Floats) -> bool:
+    """Whether one rule beats another over the same stretches, at 95% confidence."""
+    return t_interval(others - blocks)[0] > 0
 
 
 def describe_parts(slots: int, split: int, seconds: float | None) -> str:

@@ -12,9 +12,8 @@ from token_envs.sampling import Streams, next_level, uniforms
 
 from ...policies.policy import Policy
 from ...scoring.estimates import t_interval
+from .parts import BLOCKS, MAX_RUNS, MIN_RUNS, WORK
 
-MAX_RUNS, MIN_RUNS, WORK = 200, 4, 2_500_000
-BLOCKS = 20
 _next_age = kernel(replay.next_age)
 
 

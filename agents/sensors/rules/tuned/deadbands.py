@@ -45,7 +45,7 @@ class Platform:
 def deadband(trial: Trial, base: SendingRule) -> tuple[SendingRule, Reporting, Reporting]:
     """The best with a bucket; its settings; and those as widened for ESPHome."""
     readings, rate, step = trial.readings, base.bucket.rate, _resolution(trial.readings)
-    period, found = math.ceil(1 / rate - 1e-9), {}
+    period, found = base.period, {}
 
     def fitting(schedule: Schedule, least: float, *waits: int) -> float:
         low, high = least, 2 * max(float(np.ptp(readings)), least)

@@ -1,15 +1,13 @@
 """What tuning found."""
 
-import math
 from dataclasses import dataclass
 
 from token_envs.arrays import Floats
 
-from ....scoring.estimates import t_interval
 from ....support.files import PathLike
 from ....support.text import aligned
 from ...logs.units import spoken
-from ..parts import describe_budget, describe_parts
+from ..parts import KEEP_PERIODIC, describe_budget, describe_parts, surely_below
 from .deadbands import Platform
 from .rule import SendingRule
 from .trials import METRICS, Errors
@@ -66,14 +64,14 @@ class Tuning:
         """How the chosen rule did against periodic sending, and against any `max_error`."""
         ours, periodic = self.replay["chosen"], self.replay["periodic"]
         if self.chosen == "periodic":
-            text = "Periodic sending is as good as any rule on the first part of this log: keep it."
+            text = KEEP_PERIODIC
         elif ours.error >= periodic.error:
             text = (
                 f"The {self.chosen} rule won on the first part, but is no better than periodic "
                 f"sending on the held-out part ({ours.error:.3g} against {periodic.error:.3g})."
             )
         else:
-            sure, needed = t_interval(periodic.blocks - ours.blocks)[0] > 0, self.periodic_updates
+            sure, needed = surely_below(ours.blocks, periodic.blocks), self.periodic_updates
             count = "more than one in every slot" if needed is None else f"{needed:,.0f}"
             text = (
                 f"The {self.chosen} rule cuts the {METRICS[self.metric]} by "
@@ -136,6 +134,6 @@ class Tuning:
         if not platform.can_overspend:
             return f"{NAMES[name]}: {settings}\n  {cost}\n  It cannot overspend."
         did = f"and did, by {own.burst:,.0f} updates" if platform.overspent else "but did not here"
-        safe = math.ceil(1 / self.rate - 1e-9) * (self.rule.slot_seconds or 1)
+        safe = self.rule.period * (self.rule.slot_seconds or 1)
         risk = f"It can overspend, {did}. A shortest wait of {safe:.12g} would rule that out."
         return f"{NAMES[name]}: {settings}\n  {cost}\n  {risk}"

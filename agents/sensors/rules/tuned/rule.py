@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import asdict, dataclass
+from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 from token_envs import checks
@@ -106,10 +107,15 @@ class SendingRule:
             if abs(checks.finite("each of a rule's numbers", value)) > 1e38:
                 raise ValueError(f"a rule's numbers must fit a C float, got {value!r}")
 
-    @property
+    @cached_property
     def bucket(self) -> Bucket:
         """Its token bucket, which starts empty."""
         return Bucket.of(0, self.b_max, self.rate, self.refill)
+
+    @property
+    def period(self) -> int:
+        """The slots in which an empty bucket earns a token."""
+        return math.ceil(1 / self.bucket.rate - 1e-9)
 
     @property
     def full(self) -> int:

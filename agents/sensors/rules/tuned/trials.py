@@ -6,12 +6,12 @@ import numpy as np
 
 from token_envs.arrays import Bools, Floats
 
+from ..parts import BLOCKS, MIN_RUNS
 from .forecast import Forecast
 from .rule import SendingRule
 from .sender import Single, Trigger, run, track
 
 METRICS = {"mae": "mean absolute error", "rmse": "root mean square error"}
-FEWEST_RUNS, BLOCKS = 4, 20
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,7 +51,7 @@ class Trial:
     ) -> None:
         self.readings, self.metric, self._singles = readings, metric, readings.astype(Single)
         self.runs, draw = (
-            int(np.clip(work // readings.size, FEWEST_RUNS, most)),
+            int(np.clip(work // readings.size, MIN_RUNS, most)),
             np.random.default_rng(seed),
         )
         self._delivered = draw.random((self.runs, readings.size), np.float32) < p_s
@@ -77,6 +77,9 @@ class Trial:
 
     def measure(self, errors: Floats) -> float:
         return float(errors.mean() if self.metric == "mae" else np.sqrt(np.square(errors).mean()))
+
+    def blocks(self, errors: Floats) -> Floats:
+        return np.array([self.measure(part) for part in np.array_split(errors, BLOCKS, axis=1)])
 
     def replay(self, rule: SendingRule) -> Errors:
         return self._summary(*self.run(rule), rule.bucket.rate)
@@ -124,7 +127,5 @@ class Trial:
             updates=float(sent.sum() / len(sent)),
             rate=float(sent.mean()),
             burst=float(burst),
-            blocks=np.array(
-                [self.measure(part) for part in np.array_split(errors, BLOCKS, axis=1)]
-            ),
+            blocks=self.blocks(errors),
         )

@@ -1,5 +1,6 @@
 """Choose the rule of least error on the first part of a log, and test it on the rest."""
 
+import itertools
 import math
 from collections.abc import Callable
 from dataclasses import replace
@@ -11,13 +12,12 @@ import numpy as np
 from token_envs import checks
 from token_envs.arrays import Floats
 
-from ....scoring.estimates import t_interval
 from ....support.progress import progress_bar
 from ...logs.log import as_log
 from ...logs.slots import into_slots
 from ...logs.units import duration, share_of_slots
 from .. import lorawan
-from ..parts import budget_notes, check_holdout, first_part
+from ..parts import MAX_RUNS, WORK, budget_notes, check_holdout, first_part, surely_below
 from .deadbands import deadband, platforms
 from .forecast import LARGEST
 from .outcome import Tuning
@@ -26,7 +26,7 @@ from .search import token_rule
 from .trials import METRICS, Trial
 
 # Slots times runs, and the most runs: for each step of the search, and for a result.
-SEARCHING, REPORTING = (500_000, 64), (2_500_000, 200)
+SEARCHING, REPORTING = (500_000, 64), (WORK, MAX_RUNS)
 # The search sees this many slots of a long log, or enough for this many updates.
 SEARCH_SLOTS, SEARCH_UPDATES, STRETCHES = 120_000, 1000, 8
 CLEAR_GAIN, RATE_STEP, FEWEST_UPDATES = 0.02, 1.03, 3
@@ -135,7 +135,7 @@ def tune(
     _check_silence(base, max_silence)
 
     with progress_bar("tuning", 1 if max_error is None else 10, progress) as report:
-        tries = iter(range(1, 1000))
+        tries = itertools.count(1)
 
         def choose(share: float) -> Choice:
             choice = _choose(values[:split], replace(base, rate=share), metric, seed)
@@ -176,11 +176,12 @@ def _choose(readings: Floats, base: SendingRule, metric: str, seed: int) -> Choi
     found = replace(base, refill="steady", b_max=max(base.b_max, 2)), band, token_rule(trial, base)
     rules = {rule.kind: replace(rule, esphome=esphome) for rule in found}
     trial = Trial(readings, base.p_s, metric, [seed, 1], *REPORTING)
-    replays = {name: trial.replay(rule) for name, rule in rules.items()}
-    errors = {name: replay.error for name, replay in replays.items()}
+    errors, blocks = dict[str, float](), dict[str, Floats]()
+    for name, rule in rules.items():
+        by_slot = trial.run(rule)[0]
+        errors[name], blocks[name] = trial.measure(by_slot), trial.blocks(by_slot)
     # A deadband hardly varies between runs, so one lucky slot could make it seem the best.
-    surely = t_interval(replays["token"].blocks - replays["deadband"].blocks)[0] > 0
-    best = "deadband" if surely else "token"
+    best = "deadband" if surely_below(blocks["deadband"], blocks["token"]) else "token"
     chosen = best if errors[best] < (1 - CLEAR_GAIN) * errors["periodic"] else "periodic"
     return Choice(chosen, rules, errors, reporting)
 
@@ -244,10 +245,10 @@ def _slots(silence: Any, seconds: float | None) -> int:
 def _check_silence(rule: SendingRule, asked: Any) -> None:
     if asked is not None and rule.refill != "steady":
         raise ValueError("random refill cannot promise a longest silence; use --refill steady")
-    if rule.longest < (period := math.ceil(1 / rule.bucket.rate - 1e-9)):
+    if rule.longest < rule.period:
         raise ValueError(
             f"max_silence {asked!r} is {rule.longest:,} slots, but the budget allows an update "
-            f"only every {period:,}"
+            f"only every {rule.period:,}"
         )
 
 
