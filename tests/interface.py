@@ -19,8 +19,11 @@ import token_agents as ta
 from token_agents.cli import app, main
 
 MODULES = ("token_envs", "token_envs.wrappers", "token_agents", "token_agents.sb3")
-LEARNERS = ("model_based", "q_learning", "ppo")
-AOII, TWO_RATE = "TokenAoII-v0", "TokenTwoRateAoI-v0"
+LEARNERS = ("model_based", "q_learning", "ppo", "fleets.q_learning", "fleets.ppo")
+AOII = "TokenAoII-v0"
+TWO_RATE = "TokenTwoRateAoI-v0"
+FLEET = "TokenFleet-v0"
+SENSORS = [{"id": "TokenAoI-v0", "b_max": 1, "delta_max": 4, "count": 2}]
 WAVE = np.sin(np.random.default_rng(0).normal(0, 0.2, 400).cumsum())
 POSITIONAL = ("POSITIONAL_ONLY", "POSITIONAL_OR_KEYWORD")
 REQUIRED = "(required)"
@@ -68,12 +71,18 @@ def names():
 
 
 def results():
+    things = sensor_results() | experiment_results() | fleet_results() | rule_results()
+    return {name: members(thing) for name, thing in things.items()}
+
+
+def sensor_results():
     env, two = gym.make(AOII), gym.make(TWO_RATE, b_max=None)
     best, bound, model = ta.solve(env), ta.solve_constrained(two), env.unwrapped.model
     fitted, comparison = ta.fit(WAVE, 0.2, levels=2, delta_max=5), ta.compare(env, [])
     adapter = import_module("token_agents.sb3").VecEnvAdapter(gym.make_vec(AOII, 2))
-    things = {
+    return {
         "solve": best,
+        "solve.distribution": best.distribution(),
         "solve.policy": best.policy,
         "solve.policy.thresholds": best.policy.thresholds,
         "solve_constrained": bound,
@@ -100,8 +109,56 @@ def results():
         "model.system": model.system,
         "model.buckets": model.buckets[0],
         "model.layout": model.layout,
+        "whittle_indices": ta.whittle_indices(env),
+        "LogReplay-v0": gym.make("LogReplay-v0", levels=[0, 1, 0]).unwrapped,
     }
-    return {name: members(thing) for name, thing in things.items()}
+
+
+def experiment_results():
+    return {"sweep": ta.sweep(AOII, {"b_max": [1, 2]}, jobs=1)}
+
+
+def fleet_results():
+    env = gym.make(FLEET, sensors=SENSORS)
+    best = ta.solve(env)
+    relaxed = ta.solve_relaxed(env)
+    comparison = ta.compare(env, [])
+    return {
+        "fleet": env.unwrapped,
+        "fleet.copies": env.unwrapped.copies,
+        "fleet.model": env.unwrapped.model,
+        "fleet.model.layout": env.unwrapped.model.layout,
+        "fleets": gym.make_vec(FLEET, 2, sensors=SENSORS).unwrapped,
+        "solve(fleet)": best,
+        "solve(fleet).policy": best.policy,
+        "solve_relaxed": relaxed,
+        "solve_relaxed.policy": relaxed.policy,
+        "baseline(round_robin)": ta.baseline("round_robin", env),
+        "baseline(random, fleet)": ta.baseline("random", env),
+        "evaluate(fleet)": ta.evaluate(env, best.policy),
+        "simulate(fleet)": ta.simulate(env, best.policy, 10, 2),
+        "compare(fleet)": comparison,
+        "compare(fleet).rows": comparison.rows[0],
+    }
+
+
+def rule_results():
+    tuned = ta.tune(WAVE, rate=0.2)
+    things = {"tune": tuned, "tune.rule": tuned.rule}
+    things |= {f"tune.replay.{name}": replay for name, replay in tuned.replay.items()}
+    things |= {f"tune.platforms.{name}": each for name, each in tuned.platforms.items()}
+    return things
+
+
+def rows():
+    """The keys of the tables that results hold."""
+    results = ta.BenchmarkResults.load("results")
+    return {
+        "sweep": keys(ta.sweep(AOII, {"b_max": [1]}, jobs=1).rows),
+        "benchmark.rows": keys(results.rows),
+        "benchmark.cells": keys([cell | {"fingerprint": {}} for cell in results.cells]),
+        "benchmark.references": keys(results.references),
+    }
 
 
 def settings():
@@ -125,6 +182,8 @@ def environments():
                 env = gym.make(name)
                 entry["defaults"] = env.unwrapped.model.parameters
                 entry["info"] = keys(env.reset()[1])
+            elif name == FLEET:
+                entry["info"] = keys(gym.make(name).reset()[1])
     return found
 
 
@@ -162,6 +221,18 @@ def outputs():
         "benchmark --out results --agent greedy,builtins:len --task aoii --seeds 1 --jobs 1",
         "fit log.csv --rate 0.2 --levels 2 --delta-max 5",
         "export policy.json --c rule.h",
+        "list",
+        f"solve {AOII} --discount 0.9",
+        "solve TokenPower-v0 --set delta_max=20",
+        f"solve {FLEET} --set n_sensors=1",
+        f"solve {FLEET} --set n_sensors=2 --method relaxed",
+        f"compare {FLEET} --set n_sensors=1 --learner model_based --steps 5",
+        f"sweep {AOII} --over b_max=1,2 --jobs 1",
+        f"budgets {AOII} --out budgets --learner model_based --steps 5 --seeds 1 --jobs 1",
+        "inspect log.csv",
+        "inspect timed.csv",
+        "tune timed.csv --rate 0.2 --save rule.json",
+        "export rule.json --c tuned.h --esphome tuned.yaml",
     ]
     found = {}
     for command in commands:
@@ -174,7 +245,10 @@ def outputs():
 def describe():
     with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
         np.savetxt("log.csv", WAVE, "%.4f", header="value", comments="")
-        parts = (names, settings, environments, flags, outputs, results)
+        seconds = 1_700_000_000 + 60 * np.arange(WAVE.size)
+        timed = np.column_stack([seconds, WAVE])
+        np.savetxt("timed.csv", timed, "%d,%.4f", header="time,value", comments="")
+        parts = (names, settings, environments, flags, outputs, results, rows)
         return json.loads(json.dumps({part.__name__: part() for part in parts}))
 
 

@@ -10,14 +10,18 @@ from support import DATA
 RELEASES = sorted((DATA / "interfaces").glob("*.json"))
 
 
-@pytest.mark.parametrize("release", RELEASES, ids=lambda path: path.stem)
-def test_nothing_is_lost(release):
-    assert list(interface.losses(json.loads(release.read_text()), interface.describe())) == []
+def test_nothing_is_lost():
+    today = interface.describe()
+    lost = {
+        release.stem: list(interface.losses(json.loads(release.read_text()), today))
+        for release in RELEASES
+    }
+    assert lost == {"9af44b0": [], "e0d89b7": []}
 
 
 def solve_as(function):
     """What is lost if `function` replaces the released `solve`."""
-    old = json.loads(RELEASES[0].read_text())
+    old = json.loads((DATA / "interfaces" / "9af44b0.json").read_text())
     new = copy.deepcopy(old)
     new["names"]["token_agents.solve"]["parameters"] = interface.signature(function)
     return list(interface.losses(old, new))

@@ -1,5 +1,6 @@
 """Whatever a release stored still opens, whole. Each sample was written by that release."""
 
+import csv
 import json
 import shutil
 
@@ -11,10 +12,12 @@ from gymnasium.envs.registration import EnvSpec
 from references import AOII, FLEET, POWER, SENSORS, TWO_RATE
 from support import DATA
 
-from token_agents import BenchmarkResults, Policy, benchmark, evaluate, export_c
+from token_agents import BenchmarkResults, Policy, SendingRule, benchmark, evaluate, export_c, sweep
 from token_agents.benchmarking import report
 from token_agents.benchmarking.suite import SUITES, TASKS
+from token_agents.experiments import reproduction
 
+SECOND_RELEASE = DATA / "e0d89b7"
 SPECS = json.loads((DATA / "specs.json").read_text())
 
 
@@ -103,3 +106,74 @@ def test_the_second_suite_has_not_changed():
     }
     released = json.loads((DATA / "freshness-v2.json").read_text())
     assert json.loads(json.dumps({name: m.parameters for name, m in now.items()})) == released
+
+
+@pytest.mark.parametrize(
+    ("name", "cost"),
+    [
+        ("policy_v1", 5.968154),
+        ("policy_v2", 4.947772),
+        ("table_policy_v3", 3.818899),
+        ("index_policy_v3", 3.819142),
+        ("random_policy_v3", 3.848920),
+        ("round_robin_policy_v3", 3.868671),
+    ],
+)
+def test_a_policy_of_the_second_release_is_saved_again_unchanged(name, cost, tmp_path):
+    sample = SECOND_RELEASE / f"{name}.json"
+    policy = Policy.load(sample)
+    policy.save(tmp_path / "again.json")
+    assert (tmp_path / "again.json").read_text() == sample.read_text()
+    env = gym.make(policy.origin["env_id"], **policy.origin["parameters"])
+    assert evaluate(env, policy).cost == pytest.approx(cost, abs=1e-6)
+
+
+def test_a_rule_of_the_second_release_is_saved_again_unchanged(tmp_path):
+    sample = SECOND_RELEASE / "rule_v1.json"
+    SendingRule.load(sample).save(tmp_path / "again.json")
+    assert json.loads((tmp_path / "again.json").read_text()) == json.loads(sample.read_text())
+
+
+def test_a_benchmark_with_fines_and_a_fleet_gives_the_same_report(tmp_path):
+    sample = SECOND_RELEASE / "benchmark_v2"
+    shutil.copytree(sample, tmp_path / "old")
+    tasks = ["harq", "aoii-no-buckets", "fleet-10"]
+    benchmark(tmp_path / "old", ["greedy"], tasks, seeds=1, steps=100, jobs=1)
+    for name in ("results.csv", "runs.csv", "summary.md", "summary.tex"):
+        assert (tmp_path / "old" / name).read_text() == (sample / name).read_text()
+
+
+def cells_of(path):
+    """Every cell of a CSV file, as a number where it is one."""
+
+    def read(text):
+        try:
+            return float(text)
+        except ValueError:
+            return text
+
+    with path.open(newline="") as file:
+        return [read(text) for row in csv.reader(file) for text in row]
+
+
+def assert_same_table(path, sample):
+    expected = cells_of(SECOND_RELEASE / sample)
+    assert cells_of(path) == pytest.approx(expected, abs=1e-6, nan_ok=True)
+
+
+def test_a_sweep_is_written_as_it_was(tmp_path):
+    table = sweep(AOII, {"b_max": [2, None]}, policies=["optimal", "greedy"], jobs=1)
+    table.save(tmp_path / "sweep.csv")
+    assert_same_table(tmp_path / "sweep.csv", "sweep_v1.csv")
+
+
+def test_a_budgets_table_is_written_as_it_was(cli, tmp_path):
+    options = ["--learner", "q_learning", "--steps", 10, "--seeds", 1, "--jobs", 1]
+    cli("budgets", AOII, "--out", tmp_path, *options)
+    assert_same_table(tmp_path / "budgets.csv", "budgets_v1.csv")
+
+
+def test_figure_data_is_written_as_it_was(tmp_path, monkeypatch):
+    monkeypatch.setattr(reproduction, "FIGURES", reproduction.FIGURES[:1])
+    reproduction.reproduce(tmp_path, slots=50, runs=3)
+    assert_same_table(tmp_path / "figure1_aoii_alpha.csv", "figure_v1.csv")
