@@ -1,19 +1,23 @@
-"""Token buckets.
+"""Token buckets (Delfani and Pappas, 2024).
 
-Both refills follow one rule. An action spends its tokens, each worth `unit`. Then the bucket gains
-`base`, and with probability `chance` also `gain`, up to its capacity. What arrives in a slot cannot
-be spent in that slot.
+In each slot where its budget applies, a bucket's level b moves to
 
-- Random refill at rate α has unit = gain = 1 and base + chance = α. It keeps the rate on average.
-- Steady refill at rate m/n has unit = n, gain = m and chance = 1. No window of T slots then
-  spends more than b_max + αT tokens.
+    b' = min(b − spent + refill, capacity).
+
+What arrives in a slot cannot be spent in that slot. There are two kinds of refill.
+
+- Random refill at rate α adds a token with probability α. It keeps the rate on average.
+- Steady refill at rate m/n counts n credits to a token, and adds m credits in every slot. No window
+  of T slots then spends more than b_max + αT tokens.
 """
 
 import itertools
 import math
 from dataclasses import dataclass
 from fractions import Fraction
-from typing import Any
+from typing import TypeVar
+
+from .arrays import Ints
 
 REFILLS = ("random", "steady")
 MAX_SIZE = 10**9
@@ -22,11 +26,17 @@ EXACT_DENOMINATOR = 200
 RATE_TOLERANCE = 0.01
 MIN_STEADY_RATE = 1e-7
 
+Level = TypeVar("Level", int, Ints)
 
-def next_level(level: Any, spent: Any, gained: Any, capacity: Any) -> Any:
-    """The bucket rule. It uses no `min`, so that it serves integers, arrays and kernels alike."""
-    level = level - spent + gained
-    return level - (level > capacity) * (level - capacity)
+
+def next_level(level: Level, spent: Level, refill: Level, capacity: Level) -> Level:
+    """The bucket rule: min(level − spent + refill, capacity).
+
+    It is written without `min`, so that it serves integers, arrays and kernels alike.
+    """
+    unclipped = level - spent + refill
+    overflow = (unclipped > capacity) * (unclipped - capacity)
+    return unclipped - overflow
 
 
 @dataclass(frozen=True)
@@ -51,6 +61,7 @@ class Bucket:
 
     @classmethod
     def of(cls, budget: int, size: int, rate: float, refill: str) -> "Bucket":
+        """The bucket of `size` tokens that gains `rate` of them per slot."""
         if refill == "random":
             base = math.ceil(rate) - 1
             return cls(budget, size, unit=1, gain=1, chance=float(rate - base), base=base)
@@ -64,6 +75,7 @@ class Bucket:
 
     @property
     def capacity(self) -> int:
+        """Its highest level."""
         return self.size * self.unit
 
     @property
@@ -89,5 +101,9 @@ def steady_rate(rate: float) -> Fraction:
     if math.isclose(nearest, rate, rel_tol=rounding):
         return nearest
     numerators = itertools.count(max(1, math.floor(rate)))
-    below = (Fraction(m, math.ceil(m / rate * (1 - rounding))) for m in numerators)
-    return next(fraction for fraction in below if fraction >= rate * (1 - RATE_TOLERANCE))
+    while True:
+        numerator = next(numerators)
+        denominator = math.ceil(numerator / rate * (1 - rounding))
+        fraction = Fraction(numerator, denominator)
+        if fraction >= rate * (1 - RATE_TOLERANCE):
+            return fraction

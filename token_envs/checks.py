@@ -4,16 +4,15 @@ import difflib
 import math
 from collections.abc import Callable, Collection, Iterable
 from numbers import Integral, Real
-from typing import Any
 
 
 def probability(name: str, value: object, *, zero: bool = True) -> float:
     """Return `value` as a float in [0, 1], or in (0, 1] if `zero` is not allowed."""
     number = _as_float(value)
-    if not (0 < number <= 1 or (zero and number == 0)):
-        allowed = "[0, 1]" if zero else "(0, 1]"
-        raise ValueError(f"{name} must be a number in {allowed}, got {value!r}")
-    return number
+    if 0 < number <= 1 or (zero and number == 0):
+        return number
+    allowed = "[0, 1]" if zero else "(0, 1]"
+    raise ValueError(f"{name} must be a number in {allowed}, got {value!r}")
 
 
 def positive(name: str, value: object) -> float:
@@ -26,7 +25,8 @@ def positive(name: str, value: object) -> float:
 
 def finite(name: str, value: object) -> float:
     """Return `value` as a finite float."""
-    if not math.isfinite(number := _as_float(value)):
+    number = _as_float(value)
+    if not math.isfinite(number):
         raise ValueError(f"{name} must be a finite number, got {value!r}")
     return number
 
@@ -42,13 +42,13 @@ def integer(name: str, value: object, least: int, most: int | None = None) -> in
 
 
 def each(
-    name: str, values: Any, check: Callable[[str, object], float], count: int | None = None
+    name: str, values: object, check: Callable[[str, object], float], count: int | None = None
 ) -> list[float]:
     """Return one or more checked numbers, or `count` of them. A lone number is a list of one."""
-    items = (
-        list(values) if isinstance(values, Iterable) and not isinstance(values, str) else [values]
-    )
-    if not items or len(items) != (count or len(items)):
+    items = [values]
+    if isinstance(values, Iterable) and not isinstance(values, str):
+        items = list(values)
+    if not items or (count and len(items) != count):
         raise ValueError(f"{name} must hold {count or 'one or more'} numbers, got {values!r}")
     return [check(f"each of {name}", item) for item in items]
 
@@ -63,4 +63,7 @@ def choice(name: str, value: object, options: Collection[str]) -> str:
 
 
 def _as_float(value: object) -> float:
-    return float(value) if isinstance(value, Real) and not isinstance(value, bool) else math.nan
+    """A real number as a float. Anything else becomes NaN, which fails every range check."""
+    if isinstance(value, Real) and not isinstance(value, bool):
+        return float(value)
+    return math.nan

@@ -1,26 +1,61 @@
-"""The decorator for compiled kernels.
+"""The decorator for kernels: functions that Numba compiles.
 
 Numba takes a noticeable time to import, so a module that holds a kernel is imported only by
 the call that needs it.
 """
 
+import hashlib
 from collections.abc import Callable
-from typing import Any, TypeVar, cast
+from functools import cache
+from pathlib import Path
+from types import FunctionType
+from typing import TypeVar, cast
 
 import numba
 
-Function = TypeVar("Function", bound=Callable[..., Any])
+Function = TypeVar("Function", bound=Callable[..., object])
 
 
 def kernel(function: Function) -> Function:
     """Compile `function` on its first call, and cache the code on disk where that is possible.
 
     Call a kernel with one set of argument types only: Numba's cache index is not safe when
-    two processes add different signatures at the same moment. The cache notices a change in the
-    kernel's own file alone, so after editing one that others call, delete the `.nbi` files.
+    two processes add different signatures at the same moment.
+
+    A kernel may use the kernels and constants of `token_envs`, and those of its own folder. An edit
+    to any of those files makes it compile again.
     """
+    versioned = _named_after_its_sources(cast(FunctionType, function))
     try:
-        compiled = numba.njit(function, cache=True, nogil=True, error_model="numpy")
+        compiled = numba.njit(versioned, cache=True, nogil=True, error_model="numpy")
     except RuntimeError:  # neither the package's folder nor the user's cache is writable
-        compiled = numba.njit(function, nogil=True, error_model="numpy")
+        compiled = numba.njit(versioned, nogil=True, error_model="numpy")
     return cast(Function, compiled)
+
+
+def _named_after_its_sources(function: FunctionType) -> FunctionType:
+    """A copy of `function` whose qualified name ends in a digest of all that it may call.
+
+    Numba compiles a kernel's callees into it, but checks only the kernel's own file for changes.
+    It names a cache entry after the qualified name, so a new digest gives a new entry.
+    """
+    copy = FunctionType(
+        function.__code__,
+        function.__globals__,
+        function.__name__,
+        function.__defaults__,
+        function.__closure__,
+    )
+    folder = Path(function.__code__.co_filename).parent
+    copy.__qualname__ = f"{function.__qualname__}_{_source_digest(folder)}"
+    return copy
+
+
+@cache
+def _source_digest(folder: Path) -> str:
+    """A digest of the Python files in `token_envs` and in `folder`."""
+    files = [*sorted(Path(__file__).parent.rglob("[!.]*.py")), *sorted(folder.glob("[!.]*.py"))]
+    digest = hashlib.sha256()
+    for file in files:
+        digest.update(file.read_bytes())
+    return digest.hexdigest()[:8]

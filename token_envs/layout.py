@@ -1,17 +1,21 @@
-"""What an observation means, with nothing of the dynamics."""
+"""What an observation means, with nothing of the dynamics.
+
+An observation is a state of the token MDP: the buckets' levels, and then the *system state*. Its
+*index* is its position in a flattened table, where the last field varies fastest.
+"""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 from gymnasium.spaces import Box, MultiDiscrete
 from numpy.typing import ArrayLike, NDArray
 
 from .actions import TWO_ACTIONS
-from .arrays import Bools, Ints
-from .states import describe, grid
+from .arrays import Bools, Ints, Space
+from .states import describe_fields, describe_state, grid
 
 OBSERVATIONS = ("discrete", "scaled")
 
@@ -26,6 +30,7 @@ class Ranges:
 
     @cached_property
     def lows(self) -> Ints:
+        """Each field's lowest value."""
         return np.asarray(self.bounds[0])
 
     @cached_property
@@ -33,7 +38,7 @@ class Ranges:
         """Each field's highest value, or 1 where that is 0."""
         return np.asarray(self.bounds[1].clip(1))
 
-    def space(self, observation: str = "discrete") -> Any:
+    def space(self, observation: str = "discrete") -> Space:
         """The observation space. It starts at zero, since Stable-Baselines3 accepts no other."""
         if observation == "scaled":
             return Box(0, 1, self.lows.shape, np.float32)
@@ -81,28 +86,37 @@ class Layout(Ranges):
         can_update: Bools,
         age: str | None,
     ) -> "Layout":
-        """Two actions, and one token to an update."""
+        """The layout of a system with two actions, where an update spends one token."""
         possible = np.column_stack([np.ones_like(can_update), can_update])
-        return cls(fields, units, applies, applies[..., None] * possible * [0, 1], possible, age)
+        tokens_by_action = [0, 1]
+        spends = applies[..., None] * possible * tokens_by_action
+        return cls(fields, units, applies, spends, possible, age)
 
     def __str__(self) -> str:
-        return describe(self.fields)
+        return describe_fields(self.fields)
 
     @cached_property
     def shape(self) -> tuple[int, ...]:
+        """The number of values of each field."""
         return tuple(len(values) for values in self.fields.values())
 
     @cached_property
     def bounds(self) -> Ints:
-        return np.array([(values[0], values[-1]) for values in self.fields.values()]).T.copy()
+        """A row of each field's lowest value, and a row of its highest."""
+        lows = [values[0] for values in self.fields.values()]
+        highs = [values[-1] for values in self.fields.values()]
+        return np.array([lows, highs])
 
     @property
     def size(self) -> int:
+        """The number of observations."""
         return math.prod(self.shape)
 
     @property
     def system_fields(self) -> dict[str, range]:
-        return dict(list(self.fields.items())[len(self.units) :])
+        """The fields that are not buckets."""
+        names = list(self.fields)[len(self.units) :]
+        return {name: self.fields[name] for name in names}
 
     @property
     def can_update(self) -> Bools:
@@ -112,23 +126,34 @@ class Layout(Ranges):
     @cached_property
     def prices(self) -> Ints:
         """`spends`, as amounts of each bucket's level."""
-        return self.spends * np.array(self.units, np.int64)[:, None, None]
+        units = np.array(self.units, np.int64)
+        return self.spends * units[:, None, None]
 
     @cached_property
     def patterns(self) -> tuple[Ints, Ints]:
-        """Group the system states that treat the buckets alike: an example of each, and labels."""
-        rows = np.column_stack([self.possible[:, 0], *self.applies, *self.spends]).astype(np.int64)
-        whole = np.ascontiguousarray(rows).view(f"V{8 * rows.shape[1]}").ravel()
-        return np.unique(whole, return_index=True, return_inverse=True)[1:]
+        """Groups of system states that treat the buckets alike.
+
+        Returns one state from each group, and each state's group.
+        """
+        # The first column is constant. It keeps the rows from being empty without buckets.
+        rows = np.column_stack([self.possible[:, 0], *self.applies, *self.spends])
+        rows = np.ascontiguousarray(rows, np.int64)
+        # Comparing each row as one string of bytes is far quicker than `unique(axis=0)`.
+        keys = rows.view(f"V{rows.itemsize * rows.shape[1]}").ravel()
+        _, examples, groups = np.unique(keys, return_index=True, return_inverse=True)
+        return examples, groups
 
     @cached_property
     def masks(self) -> Bools:
         """Whether each action is allowed: this layout's shape, and then the actions."""
-        buckets = len(self.units)
-        masks = self.possible.T.reshape(len(self.actions), *[1] * buckets, -1)
-        for axis, prices in enumerate(self.prices):
-            levels = np.arange(self.shape[axis]).reshape(-1, *[1] * (buckets - axis))
-            masks = masks & (levels >= prices.T.reshape(len(self.actions), *[1] * buckets, -1))
+        n_buckets = len(self.units)
+        # The axes are the action, each bucket's level, and the system state.
+        any_levels = (len(self.actions), *[1] * n_buckets, -1)
+        masks = self.possible.T.reshape(any_levels)
+        for k, needed in enumerate(self.prices):
+            later_axes = [1] * (n_buckets - k)
+            levels = np.arange(self.shape[k]).reshape(-1, *later_axes)
+            masks = masks & (levels >= needed.T.reshape(any_levels))
         return np.moveaxis(masks.reshape(-1, *self.shape), 0, -1)
 
     @cached_property
@@ -138,24 +163,29 @@ class Layout(Ranges):
 
     def allows(self, observation: ArrayLike, action: int | None = None) -> bool:
         """Whether one observation allows `action`, or else any update. It builds no table."""
-        values, buckets = np.asarray(observation), len(self.units)
-        state = np.ravel_multi_index(tuple((values - self.lows)[buckets:]), self.shape[buckets:])
-        mask = self.masks_at(np.append(values[:buckets], state)[None])[0]
-        return bool(mask[1:].any() if action is None else mask[action])
+        n_buckets = len(self.units)
+        offsets = np.asarray(observation) - self.lows
+        system_state = np.ravel_multi_index(tuple(offsets[n_buckets:]), self.shape[n_buckets:])
+        position = np.append(offsets[:n_buckets], system_state)
+        mask = self.masks_at(position[None])[0]
+        if action is None:
+            return bool(mask[1:].any())
+        return bool(mask[action])
 
     def masks_at(self, positions: Ints) -> Bools:
         """The masks of rows that hold the buckets' levels and the index of a system state."""
-        levels, states = positions[:, :-1].T, positions[:, -1]
-        enough = (levels[..., None] >= self.prices[:, states]).all(axis=0)
-        return np.asarray(self.possible[states] & enough)
+        levels = positions[:, :-1].T
+        system_states = positions[:, -1]
+        affordable = (levels[..., None] >= self.prices[:, system_states]).all(axis=0)
+        return np.asarray(self.possible[system_states] & affordable)
 
-    def masked_error(self, action: int, observation: Any) -> ValueError:
-        """What a strict environment raises."""
-        state = ", ".join(f"{n}={v}" for n, v in zip(self.fields, observation, strict=True))
-        others = [str(a) for a in range(len(self.actions)) if self.allows(observation, a)]
+    def masked_error(self, action: int, observation: Ints | Sequence[int]) -> ValueError:
+        """The error that a strict environment raises for a masked action."""
+        state = describe_state(self.fields, observation)
+        allowed = [str(a) for a in range(len(self.actions)) if self.allows(observation, a)]
         return ValueError(
             f"action {action} ({self.actions[action]}) is masked at {state}; only action "
-            f"{' or '.join(others)} is allowed"
+            f"{' or '.join(allowed)} is allowed"
         )
 
     def observations(self) -> Ints:
@@ -168,9 +198,22 @@ class Layout(Ranges):
         if values.shape[-1:] != (len(self.shape),) or values.dtype.kind not in "iuf":
             raise ValueError(f"an observation must hold ({self}), got {observations!r}")
         offsets = values - self.lows
-        outside = ((offsets < 0) | (offsets >= self.shape) | (offsets % 1 != 0)).any(axis=-1)
+        is_wrong = (offsets < 0) | (offsets >= self.shape) | (offsets % 1 != 0)
+        outside = is_wrong.any(axis=-1)
         if outside.any():
             culprit = values[outside][0].tolist()
             raise ValueError(f"observation {culprit} is outside the state space ({self})")
         columns = tuple(np.moveaxis(offsets.astype(np.int64), -1, 0))
         return np.asarray(np.ravel_multi_index(columns, self.shape), np.int64)
+
+
+def observations_at(layout: Layout, indices: Ints) -> Ints:
+    """The observation at each index, one to a row. It is the inverse of `Layout.index`."""
+    offsets = np.column_stack(np.unravel_index(indices, layout.shape))
+    return offsets + layout.lows
+
+
+def strides_of(layout: Layout) -> Ints:
+    """How far the index moves when each field grows by 1."""
+    shape = layout.shape
+    return np.array([math.prod(shape[field + 1 :]) for field in range(len(shape))], np.int64)

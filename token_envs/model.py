@@ -1,8 +1,12 @@
-"""The token transform: a system, plus one bucket for each of its budgets."""
+"""The token transform of Delfani and Pappas (2024): one bucket for each of a system's budgets.
+
+The buckets' levels join the state, and an action is allowed only if they hold its tokens. No policy
+can then overspend, so the constrained MDP becomes an ordinary one.
+"""
 
 import inspect
 import pkgutil
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
@@ -10,17 +14,22 @@ from typing import Any
 import numpy as np
 
 from . import checks
+from .actions import IDLE
+from .arrays import Bools, Parameters
 from .buckets import MAX_SIZE, REFILLS, Bucket
 from .layout import OBSERVATIONS, Layout
+from .problem import Problem
+from .states import describe_state
 from .system import System
 
 Description = System | Callable[..., System] | str
 Sizes = int | Sequence[int] | None
 OPTIONS = ("b_max", "refill", "observation", "strict", "render_mode")
+WITHOUT_BUCKETS = "or use b_max=None"
 
 
 @dataclass(frozen=True, eq=False)
-class Model:
+class Model(Problem):
     """A system and its buckets, kept apart: their product is never built here.
 
     An action needs its tokens in every bucket that applies, and spends them from each. A bucket
@@ -38,7 +47,7 @@ class Model:
     system: System
     buckets: tuple[Bucket, ...] = ()
     env_id: str | None = None
-    parameters: dict[str, Any] = field(default_factory=dict)
+    parameters: Parameters = field(default_factory=dict)
     observation: str = "discrete"
     discount: float = 1.0
 
@@ -50,7 +59,8 @@ class Model:
     @cached_property
     def layout(self) -> Layout:
         """What an observation means."""
-        system, fields = self.system, {}
+        system = self.system
+        fields: dict[str, range] = {}
         for bucket in self.buckets:
             name = bucket.field
             if len(system.budgets) > 1:
@@ -81,40 +91,25 @@ class Model:
         Raises:
             ValueError: If a size is not an integer from 1 to 10⁹, or a bucket cannot hold the
                 budget's spends.
+
+        Examples:
+            >>> import gymnasium as gym
+            >>> model = gym.make("token_envs:TokenAoII-v0").unwrapped.model
+            >>> print(model.resized(10).layout)
+            tokens 0..10, age 0..30
         """
         refill = self.parameters.get("refill", "random")
-        sizes = _sizes(b_max, len(self.system.budgets))
+        sizes = _bucket_sizes(b_max, len(self.system.budgets))
         buckets = tuple(bucket_for(self.system, k, size, refill) for k, size in enumerate(sizes))
         return replace(self, buckets=buckets, parameters=self.parameters | {"b_max": b_max})
 
+    @property
+    def _digest(self) -> str:
+        return self.system.digest
 
-def bucket_for(system: System, budget: int, size: int, refill: str) -> Bucket:
-    """Refuse a budget that a bucket of this size cannot enforce."""
-    name, rate, spends = system.budgets[budget], system.rates[budget], system.spends[budget]
-    free = "or use b_max=None"
-    faults = {
-        f"buckets need idling to be free, so make it 0 {free}": spends[:, :1] != 0,
-        f"buckets need whole numbers from 0, so rescale it {free}": (spends % 1 != 0)
-        | (spends < 0),
-        f"its bucket holds only {size}, so b_max must be at least {spends.max():.0f}": spends
-        > size,
-    }
-    for advice, wrong in faults.items():
-        if wrong.any():
-            state, action = np.argwhere(wrong)[0]
-            at = ", ".join(
-                f"{n}={v}" for n, v in zip(system.fields, system.states[state], strict=True)
-            )
-            raise ValueError(
-                f"action {action} ({system.actions[action]}) spends {spends[state, action]:.12g} "
-                f"of budget {name} at {at}; {advice}"
-            )
-    if not 0 < rate <= MAX_SIZE:
-        raise ValueError(
-            f"budget {name} has the rate {rate:g}; buckets need one above 0 and up to "
-            f"{MAX_SIZE:,}, so change it {free}"
-        )
-    return Bucket.of(budget, size, rate, refill)
+    @property
+    def _identity(self) -> Hashable:
+        return self._digest, self.buckets
 
 
 def build(
@@ -126,32 +121,88 @@ def build(
 ) -> Model:
     """Apply the token transform to a system, or to what a function of `parameters` returns."""
     checks.choice("refill", refill, REFILLS)
-    describe = pkgutil.resolve_name(system) if isinstance(system, str) else system
-    accepted = inspect.signature(describe).parameters if callable(describe) else {}
-    # A system that has a parameter of this name keeps it.
-    shown = "discrete" if "observation" in accepted else parameters.pop("observation", "discrete")
-    checks.choice("observation", shown, OBSERVATIONS)
-    if not any(p.kind is p.VAR_KEYWORD for p in accepted.values()):
-        for name in parameters:
-            checks.choice("parameter", name, [*accepted, *OPTIONS])
-    defaults = {name: p.default for name, p in accepted.items() if p.default is not p.empty}
-    for name, p in accepted.items():
-        if name not in defaults | parameters and p.kind not in (p.VAR_KEYWORD, p.VAR_POSITIONAL):
-            raise ValueError(f"parameter {name!r} has no default, so it must be given")
-    described = describe(**parameters) if callable(describe) else describe
+    description = pkgutil.resolve_name(system) if isinstance(system, str) else system
+    accepted: Mapping[str, inspect.Parameter] = {}
+    if callable(description):
+        accepted = inspect.signature(description).parameters
+
+    observation = "discrete"
+    if "observation" not in accepted:  # a system that has a parameter of this name keeps it
+        observation = parameters.pop("observation", observation)
+    checks.choice("observation", observation, OBSERVATIONS)
+
+    recorded = _with_defaults(parameters, accepted)
+    recorded["refill"] = refill
+    if observation != "discrete":
+        recorded["observation"] = observation
+
+    described = description(**parameters) if callable(description) else description
     if not isinstance(described, System):
         raise ValueError(f"a description must be a System or return one, got {described!r}")
-    options = {"refill": refill} | ({} if shown == "discrete" else {"observation": shown})
-    return Model(described, (), env_id, defaults | parameters | options, shown).resized(b_max)
+    without_buckets = Model(described, env_id=env_id, parameters=recorded, observation=observation)
+    return without_buckets.resized(b_max)
 
 
-def _sizes(b_max: Sizes, budgets: int) -> list[int]:
+def bucket_for(system: System, budget: int, size: int, refill: str) -> Bucket:
+    """The bucket that enforces a budget. It refuses one that no bucket of this size can."""
+    spends = system.spends[budget]
+
+    def refuse_where(is_wrong: Bools, advice: str) -> None:
+        if is_wrong.any():
+            state, action = np.argwhere(is_wrong)[0]
+            where = describe_state(system.fields, system.states[state])
+            raise ValueError(
+                f"action {action} ({system.actions[action]}) spends {spends[state, action]:.12g} "
+                f"of budget {system.budgets[budget]} at {where}; {advice}"
+            )
+
+    refuse_where(
+        spends[:, [IDLE]] != 0, f"buckets need idling to be free, so make it 0 {WITHOUT_BUCKETS}"
+    )
+    refuse_where(
+        (spends % 1 != 0) | (spends < 0),
+        f"buckets need whole numbers from 0, so rescale it {WITHOUT_BUCKETS}",
+    )
+    refuse_where(
+        spends > size, f"its bucket holds only {size}, so b_max must be at least {spends.max():.0f}"
+    )
+
+    rate = system.rates[budget]
+    if not 0 < rate <= MAX_SIZE:
+        raise ValueError(
+            f"budget {system.budgets[budget]} has the rate {rate:g}; buckets need one above 0 and "
+            f"up to {MAX_SIZE:,}, so change it {WITHOUT_BUCKETS}"
+        )
+    return Bucket.of(budget, size, rate, refill)
+
+
+def _with_defaults(given: Parameters, accepted: Mapping[str, inspect.Parameter]) -> Parameters:
+    """The arguments of a system's function, after checking that none is unknown or missing."""
+    takes_any_name = any(each.kind is each.VAR_KEYWORD for each in accepted.values())
+    if not takes_any_name:
+        for name in given:
+            checks.choice("parameter", name, [*accepted, *OPTIONS])
+
+    defaults = {}
+    for name, parameter in accepted.items():
+        is_variadic = parameter.kind in (parameter.VAR_KEYWORD, parameter.VAR_POSITIONAL)
+        if parameter.default is not parameter.empty:
+            defaults[name] = parameter.default
+        elif name not in given and not is_variadic:
+            raise ValueError(f"parameter {name!r} has no default, so it must be given")
+    return defaults | given
+
+
+def _bucket_sizes(b_max: Sizes, n_budgets: int) -> list[int]:
+    """One size for each budget, or none at all."""
     if b_max is None:
         return []
-    sizes = list(np.array(b_max, object).flat) if np.iterable(b_max) else [b_max] * budgets
-    if len(sizes) != budgets:
+    sizes = [b_max] * n_budgets
+    if np.iterable(b_max):
+        sizes = list(np.array(b_max, object).flat)
+    if len(sizes) != n_budgets:
         raise ValueError(
-            f"b_max must be None, one integer, or one for each of the {budgets} budgets, "
+            f"b_max must be None, one integer, or one for each of the {n_budgets} budgets, "
             f"got {b_max!r}"
         )
     return [checks.integer("b_max", size, 1, MAX_SIZE) for size in sizes]

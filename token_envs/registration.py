@@ -2,7 +2,6 @@
 
 import sys
 from collections.abc import Callable
-from typing import Any
 
 import gymnasium as gym
 
@@ -13,7 +12,7 @@ ENTRY_POINT = "token_envs.env:TokenEnv"
 FLEET_ENTRY_POINT = "token_envs.fleets.env:FleetEnv"
 
 
-def register(env_id: str, system: System | Callable[..., System], **defaults: Any) -> None:
+def register(env_id: str, system: System | Callable[..., System], **defaults: object) -> None:
     """Make a system available to `gym.make`, `gym.make_vec` and everything built on them.
 
     Args:
@@ -24,6 +23,21 @@ def register(env_id: str, system: System | Callable[..., System], **defaults: An
 
     Raises:
         ValueError: If `system` is neither. A fault inside a function shows at `gym.make`.
+
+    Examples:
+        >>> import gymnasium as gym
+        >>> from token_envs import Budget, System, register
+        >>> def perfect_channel(alpha=0.25):
+        ...     return System(
+        ...         fields={"age": range(1, 11)},
+        ...         transition=lambda state, update: {1 if update else min(state.age + 1, 10): 1},
+        ...         cost=lambda state, update: state.age,
+        ...         start=1,
+        ...         budgets=[Budget(alpha)],
+        ...     )
+        >>> register("PerfectChannel-v0", perfect_channel, b_max=3)
+        >>> gym.make("PerfectChannel-v0", alpha=0.5).observation_space
+        MultiDiscrete([ 4 11])
     """
     if not isinstance(system, System) and not callable(system):
         raise ValueError(f"system must be a System or a function that returns one, got {system!r}")
@@ -36,8 +50,10 @@ def register(env_id: str, system: System | Callable[..., System], **defaults: An
     )
 
 
-def _by_name(system: Any) -> Any:
+def _by_name(system: System | Callable[..., System]) -> object:
     """Refer to an importable function by name, which keeps the spec valid JSON for Minari."""
-    module, name = getattr(system, "__module__", ""), getattr(system, "__name__", "")
-    importable = module != "__main__" and getattr(sys.modules.get(module), name, None) is system
-    return f"{module}:{name}" if importable else system
+    module = getattr(system, "__module__", "")
+    name = getattr(system, "__name__", "")
+    if module != "__main__" and getattr(sys.modules.get(module), name, None) is system:
+        return f"{module}:{name}"
+    return system

@@ -1,26 +1,30 @@
-"""An environment that replays a sensor's log."""
+"""An environment that replays a sensor's log.
+
+Here a *level* is a quantised reading. The bucket's content is called its credits.
+"""
 
 from dataclasses import dataclass
 from typing import Any
 
 import gymnasium as gym
 import numpy as np
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, NDArray
 
 from . import checks
 from .actions import check_strict, read_action
-from .arrays import Bools, Ints
+from .arrays import Bools, Info, Ints, Observation
 from .buckets import MAX_SIZE, REFILLS, Bucket, next_level
 from .layout import OBSERVATIONS, Layout
-from .rendering import METADATA, Viewer
+from .rendering import METADATA, Frame, Viewer
 
 MAX_LEVELS = 64
 MAX_AGE = 10_000
 
 
 def next_age(age: int, level: int, held: int, delta_max: int) -> int:
-    """The age of incorrect information in a slot, given the age in the slot before."""
-    return min(age + 1, delta_max) * (level != held)
+    """The age of incorrect information: 0 if the receiver holds the true level, or else age + 1."""
+    is_wrong = level != held
+    return min(age + 1, delta_max) * is_wrong
 
 
 @dataclass(frozen=True)
@@ -50,22 +54,24 @@ class Link:
 
     @property
     def bucket(self) -> Bucket:
+        """The bucket that enforces the budget."""
         return Bucket.of(0, self.b_max, self.alpha, self.refill)
 
     def layout(self, levels: int | None = None) -> Layout:
         """The bucket and the age, with the true and the held level between them if asked."""
         bucket = self.bucket
-        both = {} if levels is None else {"level": range(levels), "held": range(levels)}
-        fields = {
-            bucket.field: range(bucket.capacity + 1),
-            **both,
-            "age": range(self.delta_max + 1),
-        }
-        everywhere = np.ones((1, (levels or 1) ** 2 * (self.delta_max + 1)), np.bool_)
-        return Layout.plain(fields, (bucket.unit,), everywhere, everywhere[0], "age")
+        fields = {bucket.field: range(bucket.capacity + 1)}
+        system_states = self.delta_max + 1
+        if levels is not None:
+            fields["level"] = range(levels)
+            fields["held"] = range(levels)
+            system_states *= levels**2
+        fields["age"] = range(self.delta_max + 1)
+        everywhere = np.ones(system_states, np.bool_)
+        return Layout.plain(fields, (bucket.unit,), everywhere[None], everywhere, "age")
 
 
-class ReplayEnv(gym.Env[Any, Any]):
+class ReplayEnv(gym.Env[Observation, Any]):
     """`LogReplay-v0`: the AoII problem, with a log in place of the Markov source.
 
     The receiver starts out right, and holds the last level delivered. An update carries its
@@ -80,6 +86,13 @@ class ReplayEnv(gym.Env[Any, Any]):
       for `TokenAoII-v0`, but refill is steady and `delta_max` is 60 by default.
     - `n_levels`: if given, observations are `[bucket, level, held, age]`, not `[bucket, age]`.
     - `episode`: slots per episode, from a random start. By default, the whole log.
+
+    Examples:
+        >>> import gymnasium as gym
+        >>> env = gym.make("token_envs:LogReplay-v0", levels=[0, 1, 1, 1], alpha=1.0, p_s=1.0)
+        >>> _ = env.reset(seed=0)
+        >>> [int(env.step(action)[0][-1]) for action in (0, 0, 1)]  # the ages
+        [1, 2, 0]
     """
 
     metadata = METADATA
@@ -99,74 +112,103 @@ class ReplayEnv(gym.Env[Any, Any]):
         strict: bool = False,
         render_mode: str | None = None,
     ) -> None:
-        count = (
-            MAX_LEVELS if n_levels is None else checks.integer("n_levels", n_levels, 2, MAX_LEVELS)
-        )
-        log = np.asarray(levels)
-        if log.ndim != 1 or log.size < 2 or not np.isin(log, range(count)).all():
-            raise ValueError(
-                f"levels must be two or more integers from 0 to {count - 1}, got {log}"
-            )
-        self.levels = log.astype(np.uint8)
+        self.levels = _read_levels(levels, n_levels)
         self.link = Link(alpha, p_s, b_max, refill, delta_max)
         self.layout = self.link.layout(n_levels)
-        steps = log.size - 1
-        self.episode = steps if episode is None else checks.integer("episode", episode, 1, steps)
-        self.strict, self.render_mode = check_strict(strict), render_mode
+        self.episode = self.levels.size - 1
+        if episode is not None:
+            self.episode = checks.integer("episode", episode, 1, self.episode)
+        self.strict = check_strict(strict)
+        self.render_mode = render_mode
         self._scaled = checks.choice("observation", observation, OBSERVATIONS) == "scaled"
         self.observation_space = self.layout.space(observation)
         self.action_space = gym.spaces.Discrete(2)
         self._viewer = None if render_mode is None else Viewer(self.layout, render_mode)
-        self._bucket, self._full = self.link.bucket, n_levels is not None
-        self._slot = self._end = self._credits = 0
+
+        self._bucket = self.link.bucket
+        self._shows_levels = n_levels is not None
+        self._slot = 0
+        self._last_slot = 0
+        self._credits = 0
+        self._held = 0
+        self._age = 0
 
     def reset(
-        self, *, seed: int | None = None, options: dict[str, Any] | None = None
-    ) -> tuple[Any, dict[str, Any]]:
+        self, *, seed: int | None = None, options: Info | None = None
+    ) -> tuple[Observation, Info]:
         super().reset(seed=seed)
         self._slot = int(self.np_random.integers(self.levels.size - self.episode))
-        self._end = self._slot + self.episode
-        self._credits, self._held, self._age = 0, self.levels.item(self._slot), 0
-        observation, info = self._observe(update=False, invalid=False)
+        self._last_slot = self._slot + self.episode
+        self._credits = 0
+        self._held = self._level
+        self._age = 0
         if self._viewer:
-            self._viewer.begin(observation)
-        return self._shown(observation), info
+            self._viewer.begin(self._true_values())
+        return self._observation(), self._info(updated=False, invalid=False)
 
-    def step(self, action: Any) -> tuple[Any, float, bool, bool, dict[str, Any]]:
-        if self._slot == self._end:
+    def step(self, action: object) -> tuple[Observation, float, bool, bool, Info]:
+        if self._slot == self._last_slot:
             raise gym.error.ResetNeeded("the episode has ended; call reset()")
-        bucket, wanted, reward = self._bucket, read_action(action), 0.0 - self._age
-        update = bool(wanted) and self._credits >= bucket.unit
-        if self.strict and wanted and not update:
-            raise self.layout.masked_error(wanted, self._observe(False, False)[0])
-        if update and self.np_random.random() < self.link.p_s:
-            self._held = self.levels.item(self._slot)
-        gained = bucket.gain * (self.np_random.random() < bucket.chance)
-        self._credits = next_level(self._credits, bucket.unit * update, gained, bucket.capacity)
-        self._slot += 1
-        self._age = next_age(
-            self._age, self.levels.item(self._slot), self._held, self.link.delta_max
-        )
+        bucket = self._bucket
+        requested = read_action(action)
+        updated = bool(requested) and self._has_token
+        invalid = requested != updated
+        if invalid and self.strict:
+            raise self.layout.masked_error(requested, self._true_values())
 
-        observation, info = self._observe(update, invalid=wanted != update)
+        reward = 0.0 - self._age
+        if updated and self.np_random.random() < self.link.p_s:
+            self._held = self._level
+        spent = bucket.unit * updated
+        refill = bucket.gain * (self.np_random.random() < bucket.chance)
+        self._credits = next_level(self._credits, spent, refill, bucket.capacity)
+        self._slot += 1
+        self._age = next_age(self._age, self._level, self._held, self.link.delta_max)
+
         if self._viewer:
-            self._viewer.record(update, observation)
-        return self._shown(observation), reward, False, self._slot == self._end, info
+            self._viewer.record(updated, self._true_values())
+        truncated = self._slot == self._last_slot
+        return self._observation(), reward, False, truncated, self._info(updated, invalid)
 
     def action_masks(self) -> Bools:
-        return np.array([True, self._credits >= self._bucket.unit])
+        """Which actions are allowed now, in the form that MaskablePPO asks for."""
+        return np.array([True, self._has_token])
 
-    def render(self) -> Any:
+    def render(self) -> Frame | None:
         return self._viewer.draw() if self._viewer else None
 
-    def _shown(self, observation: Ints) -> Any:
-        return self.layout.scale(observation) if self._scaled else observation
+    @property
+    def _level(self) -> int:
+        return self.levels.item(self._slot)
 
-    def _observe(self, update: bool, invalid: bool) -> tuple[Ints, dict[str, Any]]:
-        both = [self.levels.item(self._slot), self._held] if self._full else []
-        return np.array([self._credits, *both, self._age], np.int64), {
-            "action_mask": np.array([1, self._credits >= self._bucket.unit], np.int8),
-            "cost": np.array([update], np.float64),
+    @property
+    def _has_token(self) -> bool:
+        return self._credits >= self._bucket.unit
+
+    def _true_values(self) -> Ints:
+        if self._shows_levels:
+            return np.array([self._credits, self._level, self._held, self._age], np.int64)
+        return np.array([self._credits, self._age], np.int64)
+
+    def _observation(self) -> Observation:
+        if self._scaled:
+            return self.layout.scale(self._true_values())
+        return self._true_values()
+
+    def _info(self, updated: bool, invalid: bool) -> Info:
+        return {
+            "action_mask": np.array([1, self._has_token], np.int8),
+            "cost": np.array([updated], np.float64),
             "invalid_action": invalid,
             "held": self._held,
         }
+
+
+def _read_levels(levels: ArrayLike, n_levels: int | None) -> NDArray[np.uint8]:
+    count = MAX_LEVELS
+    if n_levels is not None:
+        count = checks.integer("n_levels", n_levels, 2, MAX_LEVELS)
+    log = np.asarray(levels)
+    if log.ndim != 1 or log.size < 2 or not np.isin(log, range(count)).all():
+        raise ValueError(f"levels must be two or more integers from 0 to {count - 1}, got {log}")
+    return log.astype(np.uint8)

@@ -2,70 +2,90 @@
 
 Each copy has its own SplitMix64 stream (Steele, Lea and Flood, 2014), so its trajectory depends
 on its seed alone, not on the size of the batch or on the thread that runs it.
+
+Two habits make the kernels fast. They multiply by a condition instead of branching on it, since the
+processor cannot predict a random branch. And they index with `np.uint64`, which skips the test for
+a negative index.
 """
 
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
 from . import buckets
-from .arrays import Bools, Floats, Ints
+from .arrays import Bools, Floats, Ints, Streams
 from .compiled import kernel
 from .model import Model
 
-Streams = NDArray[np.uint64]
-STRIDE = np.uint64(0x9E3779B97F4A7C15)
+STRIDE = np.uint64(0x9E3779B97F4A7C15)  # SplitMix64's increment
+# The columns of `Tables.buckets`.
+SURE_REFILL, EXTRA_REFILL, CAPACITY = range(3)
+
 next_level = kernel(buckets.next_level)
 
 
 class Tables(NamedTuple):
     """A model as plain arrays. The row after the last state's is the start distribution."""
 
-    bounds: Ints
+    row_bounds: Ints
     successors: Ints
     probabilities: Floats
-    possible: Bools  # by action and state
-    applies: Bools
-    prices: Ints  # by bucket, action and state
-    rules: Ints  # base, gain and capacity of each bucket
-    chances: Floats
+    possible: Bools  # by action and system state
+    applies: Bools  # by bucket and system state
+    spends: Ints  # by bucket, action and system state, in the bucket's own units
+    buckets: Ints  # by bucket: SURE_REFILL, EXTRA_REFILL and CAPACITY
+    refill_probabilities: Floats  # by bucket: of the extra refill
 
     @classmethod
     def of(cls, model: Model) -> "Tables":
-        system, rows = model.system, model.system.rows
+        system = model.system
+        rows = system.rows
         starts = np.flatnonzero(system.start)
-        rules = [(bucket.base, bucket.gain, bucket.capacity) for bucket in model.buckets]
+        constants = [(bucket.base, bucket.gain, bucket.capacity) for bucket in model.buckets]
         return cls(
-            np.append(rows.bounds, rows.bounds[-1] + starts.size),
-            np.append(rows.successors, starts),
-            np.append(rows.probabilities, system.start[starts]),
-            system.allowed.T.copy(),
-            model.layout.applies,
-            model.layout.prices.transpose(0, 2, 1).copy(),
-            np.array(rules, np.int64).reshape(-1, 3),
-            np.array([bucket.chance for bucket in model.buckets]),
+            row_bounds=np.append(rows.bounds, rows.bounds[-1] + starts.size),
+            successors=np.append(rows.successors, starts),
+            probabilities=np.append(rows.probabilities, system.start[starts]),
+            possible=system.allowed.T.copy(),
+            applies=model.layout.applies,
+            spends=model.layout.prices.transpose(0, 2, 1).copy(),
+            buckets=np.array(constants, np.int64).reshape(-1, 3),
+            refill_probabilities=np.array([bucket.chance for bucket in model.buckets]),
         )
 
 
 class Batch(NamedTuple):
-    """The state of every copy. `levels` has one row per bucket, and `allowed` per action."""
+    """The state of every copy."""
 
-    states: Ints
-    levels: Ints
-    allowed: Bools
-    streams: Streams
+    states: Ints  # by copy: the index of the system's state
+    levels: Ints  # by bucket and copy
+    allowed: Bools  # by action and copy
+    streams: Streams  # by copy
 
     @classmethod
-    def of(cls, model: Model, streams: Streams) -> "Batch":
+    def empty(cls, model: Model, streams: Streams) -> "Batch":
+        """One copy for each stream, not yet reset."""
         size = streams.size
-        levels = np.zeros((len(model.buckets), size), np.int64)
-        allowed = np.ones((len(model.system.actions), size), np.bool_)
-        return cls(np.zeros(size, np.int64), levels, allowed, streams)
+        return cls(
+            states=np.zeros(size, np.int64),
+            levels=np.zeros((len(model.buckets), size), np.int64),
+            allowed=np.ones((len(model.system.actions), size), np.bool_),
+            streams=streams,
+        )
+
+    @classmethod
+    def at_start(cls, model: Model, tables: Tables, streams: Streams) -> "Batch":
+        """One copy for each stream, with empty buckets and a state drawn from the start."""
+        batch = cls.empty(model, streams)
+        idle = np.zeros(streams.size, np.int64)
+        restart = np.ones(streams.size, np.bool_)
+        advance(tables, batch, idle, restart)
+        return batch
 
 
 @kernel
 def scramble(bits: np.uint64) -> np.uint64:
+    """SplitMix64's output function."""
     bits = (bits ^ (bits >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
     bits = (bits ^ (bits >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
     return bits ^ (bits >> np.uint64(31))
@@ -73,23 +93,15 @@ def scramble(bits: np.uint64) -> np.uint64:
 
 @kernel
 def streams_from(seeds: Streams) -> Streams:
+    """One stream for each seed. Scrambling keeps those of nearby seeds apart."""
     return np.array([scramble(seed) for seed in seeds])
 
 
 @kernel
 def uniform(stream: np.uint64) -> float:
     """The number in [0, 1) at this point of a stream. The next point is one `STRIDE` on."""
-    return float(np.int64(scramble(stream) >> np.uint64(11)) * 2.0**-53)
-
-
-@kernel
-def entry_of(probabilities: Floats, first: int, end: int, draw: float) -> np.uint64:
-    """The entry of a row on which a draw falls."""
-    entry = passed = np.uint64(first)
-    while passed < np.uint64(end - 1):
-        draw -= probabilities[passed]
-        entry, passed = entry + np.uint64(draw >= 0), passed + np.uint64(1)
-    return entry
+    top_53_bits = scramble(stream) >> np.uint64(11)
+    return float(np.int64(top_53_bits) * 2.0**-53)
 
 
 @kernel
@@ -103,34 +115,68 @@ def uniforms(streams: Streams) -> Floats:
 
 
 @kernel
-def advance(tables: Tables, batch: Batch, actions: Ints, restart: Bools) -> None:
-    """Move each copy on one slot, or back to the start. `actions` must respect the masks.
+def sample_entry(probabilities: Floats, first: int, end: int, draw: float) -> np.uint64:
+    """Inverse transform sampling: the entry from `first` up to `end` on which a draw falls."""
+    chosen = np.uint64(first)
+    entry = np.uint64(first)
+    while entry < np.uint64(end - 1):
+        draw -= probabilities[entry]
+        chosen += np.uint64(draw >= 0)
+        entry += np.uint64(1)
+    return chosen
 
-    The loops avoid branches on random values, which the processor cannot predict. Unsigned indices
-    skip the wrap-around test.
-    """
-    bounds, successors, probabilities, possible, applies, prices, rules, chances = tables
-    states, levels, allowed, streams = batch
-    count, one = len(possible), np.uint64(1)
-    for k in range(chances.size):
-        base, gain, capacity, chance = rules[k, 0], rules[k, 1], rules[k, 2], chances[k]
-        draws, level, active, price = uniforms(streams), levels[k], applies[k], prices[k]
+
+@kernel
+def advance(tables: Tables, batch: Batch, actions: Ints, restart: Bools) -> None:
+    """Move each copy on one slot, or back to the start. `actions` must respect the masks."""
+    _move_buckets(tables, batch, actions, restart)
+    _move_systems(tables, batch, actions, restart)
+    _update_masks(tables, batch)
+
+
+@kernel
+def _move_buckets(tables: Tables, batch: Batch, actions: Ints, restart: Bools) -> None:
+    states = batch.states
+    for k in range(len(tables.buckets)):
+        sure = tables.buckets[k, SURE_REFILL]
+        extra = tables.buckets[k, EXTRA_REFILL]
+        capacity = tables.buckets[k, CAPACITY]
+        probability = tables.refill_probabilities[k]
+        applies = tables.applies[k]
+        spends = tables.spends[k]
+        levels = batch.levels[k]
+        draws = uniforms(batch.streams)
         for i in range(states.size):
             state = np.uint64(states[i])
-            gained = (base + gain * (draws[i] < chance)) * active[state]
-            after = next_level(level[i], price[np.uint64(actions[i]), state], gained, capacity)
-            level[i] = after * (not restart[i])
+            spent = spends[np.uint64(actions[i]), state]
+            refill = (sure + extra * (draws[i] < probability)) * applies[state]
+            levels[i] = next_level(levels[i], spent, refill, capacity) * (not restart[i])
 
-    draws = uniforms(streams)
+
+@kernel
+def _move_systems(tables: Tables, batch: Batch, actions: Ints, restart: Bools) -> None:
+    states = batch.states
+    bounds = tables.row_bounds
+    n_actions = len(tables.possible)
+    start_row = bounds.size - 2
+    draws = uniforms(batch.streams)
     for i in range(states.size):
-        row = np.uint64(bounds.size - 2 if restart[i] else count * states[i] + actions[i])
-        states[i] = successors[entry_of(probabilities, bounds[row], bounds[row + one], draws[i])]
+        row = np.uint64(start_row if restart[i] else n_actions * states[i] + actions[i])
+        end = bounds[row + np.uint64(1)]
+        entry = sample_entry(tables.probabilities, bounds[row], end, draws[i])
+        states[i] = tables.successors[entry]
 
-    for action in range(1, count):
-        mask, open_to = allowed[action], possible[action]
+
+@kernel
+def _update_masks(tables: Tables, batch: Batch) -> None:
+    states = batch.states
+    for action in range(1, len(tables.possible)):
+        allowed = batch.allowed[action]
+        possible = tables.possible[action]
         for i in range(states.size):
-            mask[i] = open_to[np.uint64(states[i])]
-        for k in range(chances.size):
-            level, needed = levels[k], prices[k, action]
+            allowed[i] = possible[np.uint64(states[i])]
+        for k in range(len(tables.buckets)):
+            levels = batch.levels[k]
+            needed = tables.spends[k, action]
             for i in range(states.size):
-                mask[i] &= level[i] >= needed[np.uint64(states[i])]
+                allowed[i] &= levels[i] >= needed[np.uint64(states[i])]

@@ -4,8 +4,8 @@ import itertools
 import keyword
 import math
 from collections import namedtuple
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Iterable, Mapping
+from typing import Any, TypeAlias
 
 import numpy as np
 
@@ -13,45 +13,58 @@ from .arrays import Ints
 
 MAX_SYSTEM_STATES = 1_000_000
 
+# A named tuple, whose fields each system chooses for itself.
+State: TypeAlias = Any
+
 
 def grid(fields: Mapping[str, range]) -> Ints:
     """Every combination of the fields' values, one to a row."""
     shape = [len(values) for values in fields.values()]
     lows = [values.start for values in fields.values()]
-    return np.ascontiguousarray(np.indices(shape).reshape(len(shape), -1).T + lows, np.int64)
+    offsets = np.indices(shape).reshape(len(shape), -1).T
+    return np.ascontiguousarray(offsets + lows, np.int64)
 
 
-def describe(fields: Mapping[str, range]) -> str:
+def describe_fields(fields: Mapping[str, range]) -> str:
     """The fields as text, such as 'tokens 0..5, age 0..30'."""
     return ", ".join(f"{name} {values[0]}..{values[-1]}" for name, values in fields.items())
+
+
+def describe_state(names: Iterable[str], values: Iterable[int]) -> str:
+    """One state as text, such as 'tokens=0, age=3'."""
+    return ", ".join(f"{name}={value}" for name, value in zip(names, values, strict=True))
 
 
 class States:
     """The states as named tuples, and the way back from a state to its index."""
 
     def __init__(self, fields: Mapping[str, range]) -> None:
-        _check(fields)
+        _check_fields(fields)
         self.fields = dict(fields)
         state = namedtuple("state", list(fields))  # type: ignore[misc]
-        self.all: list[Any] = list(map(state._make, itertools.product(*fields.values())))
+        self.all: list[State] = list(map(state._make, itertools.product(*fields.values())))
         self._indices = {state: index for index, state in enumerate(self.all)}
 
-    def index(self, state: object) -> int:
+    def index(self, state: State) -> int:
         """The index of a state given as a sequence, a mapping by name, or a lone field's value."""
-        values: Any = state
-        if isinstance(state, int):
-            values = (state,)
-        elif not isinstance(state, tuple):
-            if isinstance(state, Mapping) and state.keys() == self.fields.keys():
-                values = [state[name] for name in self.fields]
-            values = tuple(np.ravel(values).tolist())
+        values = self._as_tuple(state)
         try:
             return self._indices[values]
         except (KeyError, TypeError):
-            raise ValueError(f"unknown state {state!r}; allowed: {describe(self.fields)}") from None
+            allowed = describe_fields(self.fields)
+            raise ValueError(f"unknown state {state!r}; allowed: {allowed}") from None
+
+    def _as_tuple(self, state: State) -> tuple[object, ...]:
+        if isinstance(state, int):
+            return (state,)
+        if isinstance(state, tuple):
+            return state
+        if isinstance(state, Mapping) and state.keys() == self.fields.keys():
+            state = [state[name] for name in self.fields]
+        return tuple(np.ravel(state).tolist())
 
 
-def _check(fields: Mapping[str, range]) -> None:
+def _check_fields(fields: Mapping[str, range]) -> None:
     if not isinstance(fields, Mapping) or not fields:
         raise ValueError(f"fields must map at least one name to a range, got {fields!r}")
     for name, values in fields.items():
@@ -65,6 +78,6 @@ def _check(fields: Mapping[str, range]) -> None:
     size = math.prod(values.stop - values.start for values in fields.values())
     if size > MAX_SYSTEM_STATES:
         raise ValueError(
-            f"the system has {size:,} states ({describe(fields)}); "
+            f"the system has {size:,} states ({describe_fields(fields)}); "
             f"the limit is {MAX_SYSTEM_STATES:,}"
         )

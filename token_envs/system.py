@@ -1,21 +1,17 @@
-"""A system: a finite decision process, and the budgets on its actions."""
+"""A system: a finite constrained MDP, described by its states, transitions, cost and budgets."""
 
 import hashlib
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike
 
 from . import checks, tables
 from .actions import TWO_ACTIONS, action_names
 from .arrays import Floats, Ints
-from .states import States, grid
-
-Outcomes = Mapping[Any, float] | Iterable[tuple[Any, float]]
-Predicate = Callable[[Any], bool] | ArrayLike
+from .states import State, States, grid
+from .tables import Allowed, Numbers, Predicate, Transitions
 
 
 @dataclass(frozen=True)
@@ -30,12 +26,21 @@ class Budget:
         spends: One number per action, a function `(state, action)`, or an array per state and
             action. By default, 1 for every action but idling. Buckets need whole numbers from 0,
             and 0 for idling; with `b_max=None` the spends and the rate may be any numbers.
+
+    Examples:
+        One update in ten slots, and at most one for every two slots with a request:
+
+        >>> from token_envs import Budget
+        >>> overall = Budget(0.1)
+        >>> on_request = Budget(0.5, applies=lambda state: state.request == 1, name="request")
+        >>> on_request.rate
+        0.5
     """
 
     rate: float
     applies: Predicate | None = None
     name: str | None = None
-    spends: Callable[[Any, int], float] | ArrayLike | None = None
+    spends: Numbers | None = None
 
 
 class System:
@@ -73,18 +78,32 @@ class System:
     Raises:
         ValueError: If a part is not valid, or there are over 1,000,000 states. The message names
             the state and the action.
+
+    Examples:
+        The age of information on a perfect channel, with one update in four slots:
+
+        >>> from token_envs import Budget, System
+        >>> system = System(
+        ...     fields={"age": range(1, 11)},
+        ...     transition=lambda state, update: {1 if update else min(state.age + 1, 10): 1.0},
+        ...     cost=lambda state, update: state.age,
+        ...     start=1,
+        ...     budgets=[Budget(0.25)],
+        ... )
+        >>> system.size, system.actions
+        (10, ('idle', 'update'))
     """
 
     def __init__(
         self,
         *,
         fields: Mapping[str, range],
-        transition: Callable[[Any, int], Outcomes] | Sequence[Any] | ArrayLike,
-        cost: Callable[[Any, int], float] | ArrayLike,
-        start: Any,
+        transition: Transitions,
+        cost: Numbers,
+        start: State,
         budgets: Sequence[Budget],
         actions: Sequence[str] | int = TWO_ACTIONS,
-        allowed: Callable[[Any, int], bool] | ArrayLike | None = None,
+        allowed: Allowed | None = None,
         can_update: Predicate | None = None,
         age: str | None = None,
     ) -> None:
@@ -92,9 +111,11 @@ class System:
         self.fields = states.fields
         self.size = len(states.all)
         self.states = grid(fields)
-        self.age = "age" if age is None and "age" in fields else age
-        if self.age is not None:
-            checks.choice("age field", self.age, self.fields)
+        if age is None and "age" in fields:
+            age = "age"
+        if age is not None:
+            checks.choice("age field", age, self.fields)
+        self.age = age
 
         self.actions = action_names(actions)
         possible = tables.state_mask(states, "can_update", can_update)
@@ -109,8 +130,9 @@ class System:
         self.applies = np.zeros((len(budgets), self.size), np.bool_)
         self.spends = np.zeros((len(budgets), *self.cost.shape))
         for k, (name, budget) in enumerate(zip(self.budgets, budgets, strict=True)):
-            read = checks.positive if budget.spends is None else checks.finite
-            self.rates[k] = read(f"rate of budget {name}", budget.rate)
+            # Only a budget with spends of its own can mean anything by a rate of 0 or less.
+            check_rate = checks.positive if budget.spends is None else checks.finite
+            self.rates[k] = check_rate(f"rate of budget {name}", budget.rate)
             self.applies[k] = tables.state_mask(states, f"applies of budget {name}", budget.applies)
             self.spends[k] = tables.spend_table(
                 states, f"spends of budget {name}", budget.spends, self.allowed, self.applies[k]
@@ -125,9 +147,11 @@ class System:
 
     @cached_property
     def digest(self) -> str:
-        """Tells systems apart by their tables, read in single precision."""
+        """A short hash of the tables, read in single precision."""
         parts = [*self.rows, self.cost, self.start, self.rates, self.applies, self.can_update]
-        if not np.array_equal(self.spends, self.applies[..., None] * [0, 1]):  # or more actions
+        # Stored benchmarks hold digests, and those of two-action systems have no further parts.
+        one_token_an_update = self.applies[..., None] * [0, 1]
+        if not np.array_equal(self.spends, one_token_an_update):
             parts += [self.allowed, self.spends]
         data = b"".join(part.astype("<f4").tobytes() for part in parts)
         return hashlib.sha256(data).hexdigest()[:16]
@@ -135,7 +159,8 @@ class System:
     @property
     def excess(self) -> Floats:
         """By budget, state and action: a budget holds if the long-run mean of this is at most 0."""
-        return self.spends - self.applies[:, :, None] * self.rates[:, None, None]
+        allowance = self.applies * self.rates[:, None]
+        return self.spends - allowance[:, :, None]
 
 
 def _budget_names(budgets: Sequence[Budget]) -> tuple[str, ...]:

@@ -1,19 +1,36 @@
-"""Turn the parts of a description, functions or arrays, into checked tables."""
+"""Turn the parts of a system's description, functions or arrays, into checked tables.
+
+An action that a state does not allow counts as idling. Its entries repeat those of idling, and the
+description is never asked about it.
+"""
 
 import math
 import warnings
 from collections import defaultdict
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from numbers import Real
-from typing import Any, NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
+from numpy.typing import ArrayLike
 
+from .actions import IDLE
 from .arrays import Bools, Floats, Ints
-from .states import States
+from .states import State, States
 
 # Wide enough for probabilities held in single precision.
 ROUNDING = 1e-6
+# The axes of a table by state and action.
+STATE_AXIS = 0
+ACTION_AXIS = 1
+
+# The forms in which a description may give each part.
+Outcomes = Mapping[State, float] | Iterable[tuple[State, float]]
+TransitionFunction = Callable[[State, int], Outcomes]
+Transitions = TransitionFunction | Sequence[object] | ArrayLike
+Numbers = Callable[[State, int], float] | ArrayLike
+Allowed = Callable[[State, int], bool] | ArrayLike
+Predicate = Callable[[State], bool] | ArrayLike
 
 
 class Rows(NamedTuple):
@@ -24,29 +41,32 @@ class Rows(NamedTuple):
     probabilities: Floats
 
 
-def transition_rows(states: States, transition: Any, allowed: Bools) -> Rows:
-    """Row `actions * state + action` is the next state's distribution."""
-    count = allowed.shape[1]
-    read = transition if callable(transition) else _matrix_reader(states, transition, count)
-    bounds, successors, probabilities = [0], list[int](), list[float]()
-    for state, actions in zip(states.all, _effective(allowed).tolist(), strict=True):
+def transition_rows(states: States, transition: Transitions, allowed: Bools) -> Rows:
+    """P(s' | s, a), in the row `number of actions × s + a`."""
+    if not callable(transition):
+        transition = _read_matrices(states, transition, allowed.shape[1])
+    bounds = [0]
+    successors: list[int] = []
+    probabilities: list[float] = []
+    for state, actions in zip(states.all, _effective_actions(allowed).tolist(), strict=True):
         for action in actions:
-            outcomes = read(state, action)
+            outcomes = transition(state, action)
             try:
                 row = _distribution(states, outcomes)
             except ValueError as error:
                 raise ValueError(f"transition from {state} with action {action}: {error}") from None
-            successors += row
-            probabilities += row.values()
+            successors.extend(row.keys())
+            probabilities.extend(row.values())
             bounds.append(len(successors))
     return Rows(np.array(bounds), np.array(successors), np.array(probabilities))
 
 
-def start_distribution(states: States, start: Any) -> Floats:
-    """Read one state, or a mapping from states to probabilities."""
-    spread = isinstance(start, Mapping) and start.keys() != states.fields.keys()
+def start_distribution(states: States, start: State) -> Floats:
+    """The probability of starting in each state, from one state or from a mapping."""
+    is_distribution = isinstance(start, Mapping) and start.keys() != states.fields.keys()
+    outcomes = start if is_distribution else [(start, 1)]
     try:
-        row = _distribution(states, start if spread else [(start, 1)])
+        row = _distribution(states, outcomes)
     except ValueError as error:
         raise ValueError(f"start: {error}") from None
     distribution = np.zeros(len(states.all))
@@ -54,28 +74,45 @@ def start_distribution(states: States, start: Any) -> Floats:
     return distribution
 
 
-def cost_table(states: States, cost: Any, allowed: Bools) -> Floats:
+def cost_table(states: States, cost: Numbers, allowed: Bools) -> Floats:
     """The cost of each state and action."""
-    return _numbers(states, "cost", cost, allowed, along=0)
+    return _number_table(states, "cost", cost, allowed, vector_axis=STATE_AXIS)
 
 
-def spend_table(states: States, name: str, spends: Any, allowed: Bools, applies: Bools) -> Floats:
+def spend_table(
+    states: States, name: str, spends: Numbers | None, allowed: Bools, applies: Bools
+) -> Floats:
     """What each state and action charges to a budget: nothing, where it does not apply."""
     if spends is None:
-        return np.outer(applies, np.arange(allowed.shape[1]) > 0).astype(np.float64)
-    if callable(spends):
-        given, asked = spends, dict(zip(states.all, applies.tolist(), strict=True))
-        return _numbers(states, name, lambda s, a: given(s, a) if asked[s] else 0, allowed, 1)
-    return np.asarray(_numbers(states, name, spends, allowed, along=1) * applies[:, None] + 0.0)
+        is_update = np.arange(allowed.shape[1]) != IDLE
+        return np.outer(applies, is_update).astype(np.float64)
+
+    if not callable(spends):
+        table = _number_table(states, name, spends, allowed, vector_axis=ACTION_AXIS)
+        return np.where(applies[:, None], table + 0.0, 0.0)  # adding 0.0 turns −0.0 into 0.0
+
+    applies_in = dict(zip(states.all, applies.tolist(), strict=True))
+
+    def spends_where_it_applies(state: State, action: int) -> float:
+        return spends(state, action) if applies_in[state] else 0
+
+    return _number_table(states, name, spends_where_it_applies, allowed, vector_axis=ACTION_AXIS)
 
 
-def allowed_table(states: States, allowed: Any, can_update: Bools, count: int) -> Bools:
+def allowed_table(
+    states: States, allowed: Allowed | None, can_update: Bools, n_actions: int
+) -> Bools:
     """Whether each state allows each action."""
-    table = np.column_stack([np.ones_like(can_update), *[can_update] * (count - 1)])
+    table = np.ones((can_update.size, n_actions), np.bool_)
+    table[:, 1:] = can_update[:, None]
     if allowed is None:
         return table
+
     if callable(allowed):
-        columns = [_truths(states, "allowed", lambda s, a=a: allowed(s, a)) for a in range(count)]
+        columns = []
+        for action in range(n_actions):
+            answers = [allowed(state, action) for state in states.all]
+            columns.append(_as_booleans(states, "allowed", answers))
         allowed = np.transpose(columns)
     given = np.array(allowed, dtype=object)
     if given.shape != table.shape or not np.isin(given, (0, 1)).all():
@@ -84,49 +121,25 @@ def allowed_table(states: States, allowed: Any, can_update: Bools, count: int) -
             f"{table.shape}, got {allowed!r}"
         )
     table &= given.astype(np.bool_)
-    if not table[:, 0].all():
+
+    can_idle = table[:, IDLE]
+    if not can_idle.all():
         raise ValueError(
-            f"allowed forbids action 0 at {states.all[table[:, 0].argmin()]}, but idling must "
+            f"allowed forbids action 0 at {states.all[can_idle.argmin()]}, but idling must "
             "be allowed in every state; give it a high cost there instead"
         )
     return table
 
 
-def _effective(allowed: Bools) -> Ints:
-    """An action that is not allowed is idling, and the description is not asked about it."""
-    return allowed * np.arange(allowed.shape[1])
-
-
-def _numbers(states: States, name: str, source: Any, allowed: Bools, along: int) -> Floats:
-    """A number for each state and action. A vector runs `along` the states (0) or the actions."""
-    effective = _effective(allowed)
-    if callable(source):
-        pairs = zip(states.all, effective.tolist(), strict=True)
-        source = [[source(state, action) for action in actions] for state, actions in pairs]
-    given = np.array(source, dtype=object)
-    if given.shape not in ((allowed.shape[along],), allowed.shape):
-        raise ValueError(
-            f"{name} must be a function (state, action) -> number, or an array of shape "
-            f"({allowed.shape[along]},) or {allowed.shape}, got shape {given.shape}"
-        )
-    given = given if given.ndim == 2 else np.expand_dims(given, 1 - along)
-    table = np.take_along_axis(np.broadcast_to(given, allowed.shape), effective, axis=1)
-    for row, value in enumerate(table.flat):
-        if not isinstance(value, Real | np.bool_) or not math.isfinite(value):
-            state, action = divmod(row, allowed.shape[1])
-            raise ValueError(
-                f"{name} of {states.all[state]} with action {action} must be a finite number, "
-                f"got {value!r}"
-            )
-    return table.astype(np.float64, order="C")
-
-
-def state_mask(states: States, name: str, where: Any) -> Bools:
-    """Read a set of states given as a predicate or an array. None is every state."""
+def state_mask(states: States, name: str, where: Predicate | None) -> Bools:
+    """A set of states that was given as a predicate or as an array. None is every state."""
     size = len(states.all)
     if where is None:
         return np.ones(size, np.bool_)
-    mask = np.array(_truths(states, name, where) if callable(where) else where)
+    if callable(where):
+        answers = [where(state) for state in states.all]
+        return np.array(_as_booleans(states, name, answers))
+    mask = np.array(where)
     if mask.shape != (size,) or not np.isin(mask, (0, 1)).all():
         raise ValueError(
             f"{name} must be a function of the state or {size} booleans, got {where!r}"
@@ -134,8 +147,46 @@ def state_mask(states: States, name: str, where: Any) -> Bools:
     return mask.astype(np.bool_)
 
 
-def _truths(states: States, name: str, where: Any) -> list[bool]:
-    answers = [where(state) for state in states.all]
+def _effective_actions(allowed: Bools) -> Ints:
+    """By state and action: the action itself where it is allowed, and idling elsewhere."""
+    return np.where(allowed, np.arange(allowed.shape[1]), IDLE)
+
+
+def _number_table(
+    states: States, name: str, source: Numbers, allowed: Bools, vector_axis: int
+) -> Floats:
+    """A finite number for each state and action. A vector is taken to run along `vector_axis`."""
+    effective = _effective_actions(allowed)
+    if callable(source):
+        rows = []
+        for state, actions in zip(states.all, effective.tolist(), strict=True):
+            rows.append([source(state, action) for action in actions])
+        source = rows
+
+    given = np.array(source, dtype=object)
+    vector_shape = (allowed.shape[vector_axis],)
+    if given.shape not in (vector_shape, allowed.shape):
+        raise ValueError(
+            f"{name} must be a function (state, action) -> number, or an array of shape "
+            f"{vector_shape} or {allowed.shape}, got shape {given.shape}"
+        )
+    if given.shape == vector_shape:
+        other_axis = 1 - vector_axis
+        given = np.broadcast_to(np.expand_dims(given, other_axis), allowed.shape)
+    table = np.take_along_axis(given, effective, axis=ACTION_AXIS)
+
+    for row, value in enumerate(table.flat):
+        if not isinstance(value, Real | np.bool_) or not math.isfinite(value):
+            index, action = divmod(row, allowed.shape[1])
+            raise ValueError(
+                f"{name} of {states.all[index]} with action {action} must be a finite number, "
+                f"got {value!r}"
+            )
+    return table.astype(np.float64, order="C")
+
+
+def _as_booleans(states: States, name: str, answers: Sequence[object]) -> list[bool]:
+    """A predicate's answer for each state. It warns of one that looks like a weight."""
     for state, answer in zip(states.all, answers, strict=True):
         if isinstance(answer, Real) and answer not in (0, 1):
             warnings.warn(
@@ -148,41 +199,53 @@ def _truths(states: States, name: str, where: Any) -> list[bool]:
     return [bool(answer) for answer in answers]
 
 
-def _distribution(states: States, outcomes: Any) -> dict[int, float]:
+def _distribution(states: States, outcomes: Outcomes) -> dict[int, float]:
+    """The probability of each state index, with repeats summed and the total made exactly 1."""
     if not isinstance(outcomes, Iterable):
         raise ValueError(f"expected (state, probability) pairs, got {outcomes!r}")
+    if isinstance(outcomes, Mapping):
+        outcomes = outcomes.items()
+
     row = defaultdict[int, float](float)
-    for outcome in outcomes.items() if isinstance(outcomes, Mapping) else outcomes:
+    for outcome in outcomes:
         try:
-            state, probability = outcome[0], float(outcome[1])
+            state = outcome[0]
+            probability = float(outcome[1])
         except (TypeError, ValueError, LookupError):
             raise ValueError(f"expected a (state, probability) pair, got {outcome!r}") from None
         if not probability >= -ROUNDING:
             raise ValueError(f"the probability of {state!r} must be in [0, 1], got {probability}")
         if probability > 0:
             row[states.index(state)] += probability
+
     total = math.fsum(row.values())
     if abs(total - 1) > ROUNDING:
         raise ValueError(f"probabilities must sum to 1, got {total:.9g}")
     return {index: probability / total for index, probability in row.items()}
 
 
-def _matrix_reader(states: States, matrices: Any, count: int) -> Any:
+def _read_matrices(states: States, given: object, n_actions: int) -> TransitionFunction:
+    """The transition function that one matrix for each action stands for."""
     from scipy import sparse
 
     size = len(states.all)
-    shapes = [np.shape(matrix) for matrix in matrices] if isinstance(matrices, Iterable) else None
-    if shapes != [(size, size)] * count:
+    matrices = cast(Iterable[ArrayLike], given)
+    if isinstance(given, Iterable):
+        shapes: object = [np.shape(matrix) for matrix in matrices]
+    else:
+        shapes = np.shape(cast(ArrayLike, given))
+    if shapes != [(size, size)] * n_actions:
         raise ValueError(
-            f"transition must be a function (state, action), or {count} matrices, one per action, "
-            f"of shape ({size}, {size}), got shape "
-            f"{np.shape(matrices) if shapes is None else shapes}"
+            f"transition must be a function (state, action), or {n_actions} matrices, one per "
+            f"action, of shape ({size}, {size}), got shape {shapes}"
         )
     by_action = [sparse.csr_array(matrix) for matrix in matrices]
 
-    def read(state: Any, action: int) -> Iterable[tuple[Any, float]]:
-        matrix, index = by_action[action], states.index(state)
-        row = slice(matrix.indptr[index], matrix.indptr[index + 1])
-        return zip((states.all[to] for to in matrix.indices[row]), matrix.data[row], strict=True)
+    def transition(state: State, action: int) -> Outcomes:
+        matrix = by_action[action]
+        index = states.index(state)
+        entries = slice(matrix.indptr[index], matrix.indptr[index + 1])
+        successors = [states.all[column] for column in matrix.indices[entries]]
+        return zip(successors, matrix.data[entries], strict=True)
 
-    return read
+    return transition

@@ -5,19 +5,33 @@ from typing import Any
 import gymnasium as gym
 import numpy as np
 from gymnasium.vector import AutoresetMode
+from numpy.typing import ArrayLike
 
-from .actions import listed
-from .arrays import Bools, Floats, Ints
+from .actions import IDLE, describe_actions
+from .arrays import Bools, Floats, Info, Ints, Masks, Observation, Streams
 from .batches import NativeBatch
 from .compiled import kernel
+from .hooks import NO_MOVE, RESET
+from .layout import Layout
 from .model import Description, Model, build
 from .rendering import Viewer
 from .sampling import Batch, Tables, advance
-from .taps import NO_MOVE, RESET
 
 
 class TokenVectorEnv(NativeBatch):
-    """The batched form of `TokenEnv`, behind `gym.make_vec`. It takes the same arguments."""
+    """The batched form of `TokenEnv`, behind `gym.make_vec`. It takes the same arguments.
+
+    Examples:
+        >>> import gymnasium as gym
+        >>> envs = gym.make_vec("token_envs:TokenAoII-v0", num_envs=1000)
+        >>> observations, info = envs.reset(seed=0)
+        >>> observations.shape, info["action_mask"].shape
+        ((1000, 2), (1000, 2))
+    """
+
+    model: Model
+    layout: Layout
+    _viewers: list[Viewer]
 
     def __init__(
         self,
@@ -35,42 +49,47 @@ class TokenVectorEnv(NativeBatch):
         self.single_action_space = gym.spaces.Discrete(len(self.layout.actions))
         super().__init__(num_envs, max_episode_steps, autoreset_mode, strict, render_mode)
         self._tables = Tables.of(self.model)
-        self._batch = Batch.of(self.model, self._streams)
-        self._viewers = [Viewer(self.layout, render_mode) for _ in range(num_envs) if render_mode]
+        self._batch = Batch.empty(self.model, self._streams)
+        self._viewers = []
+        if render_mode:
+            self._viewers = [Viewer(self.layout, render_mode) for _ in range(num_envs)]
 
-    def step(self, actions: Any) -> tuple[Any, Floats, Bools, Bools, dict[str, Any]]:
-        self._check_running()
-        wanted, system, landings = self._read(actions), self.model.system, None
-        if self.strict or self.tap is not None:
-            allowed = self._batch.allowed[wanted, np.arange(self.num_envs)]
-            moves = np.where(self._elapsed == self._limit, RESET, wanted * allowed)
-            if self.strict and (masked := ~allowed & (moves != RESET)).any():
-                observation = _observe(self._batch, system.states)[0][masked][0]
-                raise self.layout.masked_error(wanted[masked][0], observation)
-            landings = None if self.tap is None else self.tap.batch(self, moves)
+    def step(self, actions: ArrayLike) -> tuple[Observation, Floats, Bools, Bools, Info]:
+        self._check_can_step()
+        requested = self._read_actions(actions)
+        if self.strict:
+            self._refuse_masked(requested)
+        landings = None
+        if self.tap is not None:
+            landings = self.tap.batch(self, self._moves(requested))
+
+        system = self.model.system
         # Plain tuples reach a kernel faster than named ones.
-        observations, masks, rewards, truncated, charges, invalid, taken = _step(
+        true_values, masks, rewards, truncated, charges, invalid, taken = _step(
             tuple(self._tables),
             tuple(self._batch),
             system.states,
             system.cost,
             system.spends,
-            wanted,
+            requested,
             self._elapsed,
-            self._limit,
+            self._episode_steps,
         )
         if landings is not None:
             self._place(landings)
-            observations, masks = _observe(self._batch, system.states)
+            true_values, masks = _observe(self._batch, system.states)
         for i, viewer in enumerate(self._viewers):
             if self._elapsed[i] == 0:
-                viewer.begin(observations[i])
+                viewer.begin(true_values[i])
             else:
-                viewer.record(taken[i], observations[i])
-        observations, info = self._shown(observations), self._info(masks, charges, invalid)
+                viewer.record(taken[i], true_values[i])
+
+        observations = self._as_observations(true_values)
+        info = self._info(masks, charges, invalid)
         if self._mode is AutoresetMode.SAME_STEP and truncated.any():
-            observations, info = self._start_again(truncated, observations, info)
-        return observations, rewards, np.zeros(self.num_envs, np.bool_), truncated, info
+            observations, info = self._reset_within_step(truncated, observations, info)
+        terminated = np.zeros(self.num_envs, np.bool_)
+        return observations, rewards, terminated, truncated, info
 
     @property
     def position(self) -> Ints:
@@ -81,103 +100,154 @@ class TokenVectorEnv(NativeBatch):
         """Which actions each copy allows now: shape (num_envs, actions)."""
         return self._batch.allowed.T.copy()
 
-    def _restart(self, chosen: Bools, streams: Any) -> tuple[Any, dict[str, Any]]:
-        landings = self.tap.batch(self, np.where(chosen, RESET, NO_MOVE)) if self.tap else None
-        fresh = Batch.of(self.model, streams)
-        advance(self._tables, fresh, np.zeros(self.num_envs, np.int64), self._everyone)
+    def _restart(self, chosen: Bools, streams: Streams) -> tuple[Observation, Info]:
+        landings = None
+        if self.tap is not None:
+            landings = self.tap.batch(self, np.where(chosen, RESET, NO_MOVE))
+        fresh = Batch.at_start(self.model, self._tables, streams)
         for current, new in zip(self._batch, fresh, strict=True):
             current[..., chosen] = new[..., chosen]
         if landings is not None:
             self._place(landings)
 
-        observations, masks = _observe(self._batch, self.model.system.states)
-        for i in np.flatnonzero(chosen) if self._viewers else ():
-            self._viewers[i].begin(observations[i])
+        true_values, masks = _observe(self._batch, self.model.system.states)
+        for i, viewer in enumerate(self._viewers):
+            if chosen[i]:
+                viewer.begin(true_values[i])
         charges = np.zeros((self.num_envs, len(self.model.system.budgets)))
-        return self._shown(observations), self._info(masks, charges, ~self._everyone)
+        invalid = np.zeros(self.num_envs, np.bool_)
+        return self._as_observations(true_values), self._info(masks, charges, invalid)
 
-    def _place(self, landings: Ints) -> None:
-        placed = landings[:, -1] >= 0
-        levels, states = landings[placed, :-1].T, landings[placed, -1]
-        self._batch.levels[:, placed], self._batch.states[placed] = levels, states
-        self._batch.allowed[:, placed] = self.layout.masks_at(landings[placed]).T
-
-    def _read(self, actions: Any) -> Ints:
-        given, names = np.asarray(actions), self.layout.actions
-        whole = given.dtype.kind in "iub" or np.isin(given, range(len(names))).all()
-        if whole and given.shape == (self.num_envs,):
-            wanted = given.astype(np.int64)
-            if _below(wanted, len(names)):
-                return wanted
+    def _read_actions(self, actions: ArrayLike) -> Ints:
+        given = np.asarray(actions)
+        names = self.layout.actions
+        is_whole = given.dtype.kind in "iub" or np.isin(given, range(len(names))).all()
+        if is_whole and given.shape == (self.num_envs,):
+            requested = given.astype(np.int64)
+            if _all_in_range(requested, len(names)):
+                return requested
         raise ValueError(
-            f"actions must be {self.num_envs} values, each {listed(names)}, got {actions!r}"
+            f"actions must be {self.num_envs} values, each {describe_actions(names)}, "
+            f"got {actions!r}"
         )
 
-    def _info(self, masks: Any, charges: Floats, invalid: Bools) -> dict[str, Any]:
+    def _moves(self, requested: Ints) -> Ints:
+        """What each copy is about to do."""
+        is_allowed = self._batch.allowed[requested, np.arange(self.num_envs)]
+        taken = np.where(is_allowed, requested, IDLE)
+        return np.where(self._at_time_limit(), RESET, taken)
+
+    def _refuse_masked(self, requested: Ints) -> None:
+        moves = self._moves(requested)
+        is_masked = (moves != requested) & (moves != RESET)
+        if is_masked.any():
+            copy = is_masked.argmax()
+            true_values, _ = _observe(self._batch, self.model.system.states)
+            raise self.layout.masked_error(requested[copy], true_values[copy])
+
+    def _place(self, landings: Ints) -> None:
+        """Put the copies in the positions that a hook has chosen."""
+        placed = landings[:, -1] >= 0
+        positions = landings[placed]
+        self._batch.levels[:, placed] = positions[:, :-1].T
+        self._batch.states[placed] = positions[:, -1]
+        self._batch.allowed[:, placed] = self.layout.masks_at(positions).T
+
+    def _info(self, masks: Masks, charges: Floats, invalid: Bools) -> Info:
         return {
             "action_mask": masks,
-            "_action_mask": self._everyone.copy(),
+            "_action_mask": self._all_copies.copy(),
             "cost": charges,
-            "_cost": self._everyone.copy(),
+            "_cost": self._all_copies.copy(),
             "invalid_action": invalid,
-            "_invalid_action": self._everyone.copy(),
+            "_invalid_action": self._all_copies.copy(),
         }
 
 
 @kernel
-def _below(actions: Ints, count: int) -> bool:
-    bits = 0
-    for i in range(actions.size):
-        bits |= actions[i] | (count - 1 - actions[i])
-    return bits >= 0
+def _step(
+    table_arrays: tuple[Any, ...],
+    batch_arrays: tuple[Any, ...],
+    field_values: Ints,
+    cost: Floats,
+    spends: Floats,
+    requested: Ints,
+    elapsed: Ints,
+    episode_steps: int,
+) -> tuple[Ints, Masks, Floats, Bools, Floats, Bools, Ints]:
+    """One slot of every copy. A copy that has reached its time limit is only reset."""
+    batch = Batch(*batch_arrays)
+    restart = elapsed == episode_steps
+    taken = _mask_actions(requested, batch.allowed, restart)
+    invalid = (taken != requested) & ~restart
+    rewards, charges = _rewards_and_charges(cost, spends, batch.states, taken, restart)
+
+    advance(Tables(*table_arrays), batch, taken, restart)
+    for i in range(elapsed.size):
+        elapsed[i] = 0 if restart[i] else elapsed[i] + 1
+    truncated = elapsed == episode_steps
+    true_values, masks = _observe(batch, field_values)
+    return true_values, masks, rewards, truncated, charges, invalid, taken
 
 
 @kernel
-def _observe(batch: Batch, values: Ints) -> tuple[Ints, Any]:
+def _mask_actions(requested: Ints, allowed: Bools, restart: Bools) -> Ints:
+    """The actions that take effect. A masked one becomes idling."""
+    taken = np.zeros(requested.size, np.int64)
+    for action in range(1, len(allowed)):
+        is_allowed = allowed[action]
+        for i in range(requested.size):
+            takes_effect = (requested[i] == action) & is_allowed[i] & (not restart[i])
+            taken[i] += action * takes_effect
+    return taken
+
+
+@kernel
+def _rewards_and_charges(
+    cost: Floats, spends: Floats, states: Ints, actions: Ints, restart: Bools
+) -> tuple[Floats, Floats]:
+    """Each copy's reward, and what it charges to each budget."""
+    rewards = np.empty(states.size)
+    for i in range(states.size):
+        slot_cost = cost[np.uint64(states[i]), np.uint64(actions[i])]
+        rewards[i] = 0.0 if restart[i] else 0.0 - slot_cost
+
+    charges = np.empty((states.size, len(spends)))
+    for k in range(len(spends)):
+        budget_spends = spends[k]
+        for i in range(states.size):
+            charge = budget_spends[np.uint64(states[i]), np.uint64(actions[i])]
+            charges[i, k] = 0.0 if restart[i] else charge
+    return rewards, charges
+
+
+@kernel
+def _observe(batch: Batch, field_values: Ints) -> tuple[Ints, Masks]:
+    """Each copy's true values, and its action mask."""
     states, levels, allowed, _ = batch
-    buckets, size = levels.shape
-    observations = np.empty((size, buckets + values.shape[1]), np.int64)
-    for k in range(buckets):
+    n_buckets, size = levels.shape
+    n_fields = field_values.shape[1]
+
+    true_values = np.empty((size, n_buckets + n_fields), np.int64)
+    for k in range(n_buckets):
         for i in range(size):
-            observations[i, k] = levels[k, i]
-    for field in range(values.shape[1]):
+            true_values[i, k] = levels[k, i]
+    for field in range(n_fields):
+        column = np.uint64(n_buckets + field)
         for i in range(size):
-            observations[i, np.uint64(buckets + field)] = values[np.uint64(states[i]), field]
+            true_values[i, column] = field_values[np.uint64(states[i]), field]
+
     masks = np.ones((size, len(allowed)), np.int8)
     for action in range(1, len(allowed)):
         for i in range(size):
             masks[i, action] = allowed[action, i]
-    return observations, masks
+    return true_values, masks
 
 
 @kernel
-def _step(
-    tables: Any,
-    state: Any,
-    values: Ints,
-    cost: Floats,
-    spends: Floats,
-    wanted: Ints,
-    elapsed: Ints,
-    limit: int,
-) -> tuple[Ints, Any, Floats, Bools, Floats, Bools, Ints]:
-    batch, size = Batch(*state), wanted.size
-    restart, taken = elapsed == limit, np.zeros(size, np.int64)
-    for action in range(1, len(batch.allowed)):
-        allowed = batch.allowed[action]
-        for i in range(size):
-            taken[i] += action * ((wanted[i] == action) & allowed[i] & (not restart[i]))
-    invalid = (taken != wanted) & ~restart
-    rewards, charges = np.empty(size), np.empty((size, len(spends)))
-    for i in range(size):
-        paid = cost[np.uint64(batch.states[i]), np.uint64(taken[i])]
-        rewards[i] = 0.0 if restart[i] else 0.0 - paid
-        elapsed[i] = 0 if restart[i] else elapsed[i] + 1
-    for k in range(len(spends)):
-        spent = spends[k]
-        for i in range(size):
-            charge = spent[np.uint64(batch.states[i]), np.uint64(taken[i])]
-            charges[i, k] = 0.0 if restart[i] else charge
-    advance(Tables(*tables), batch, taken, restart)
-    observations, masks = _observe(batch, values)
-    return observations, masks, rewards, elapsed == limit, charges, invalid, taken
+def _all_in_range(actions: Ints, n_actions: int) -> bool:
+    """Whether 0 ≤ action < n_actions for all. It has no branch, so it is vectorised."""
+    is_outside = False
+    for i in range(actions.size):
+        is_outside |= (actions[i] < 0) | (actions[i] >= n_actions)
+    return not is_outside

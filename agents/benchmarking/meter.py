@@ -13,8 +13,8 @@ from token_envs.batches import NativeBatch
 from token_envs.env import TokenEnv
 from token_envs.fleets.env import FleetEnv
 from token_envs.fleets.model import Fleet
+from token_envs.hooks import TransitionHook as Tap
 from token_envs.model import Model
-from token_envs.taps import Tap
 
 from ..support.stacks import digest_of
 

@@ -10,8 +10,8 @@ import numpy as np
 from token_envs import checks
 from token_envs.arrays import Ints
 from token_envs.env import TokenEnv
+from token_envs.hooks import TransitionHook as Tap
 from token_envs.model import Model
-from token_envs.taps import Tap
 
 from ..learning import LEARNERS, checkpoints_up_to, installed_learners, step_count, training
 from ..planning.outcome import overspend, summarise

@@ -7,7 +7,7 @@ from typing import Any, cast
 import numpy as np
 from numpy.typing import ArrayLike
 
-from token_envs.actions import listed
+from token_envs.actions import describe_actions as listed
 from token_envs.arrays import Floats, Ints
 from token_envs.fleets.model import Fleet
 from token_envs.layout import Layout

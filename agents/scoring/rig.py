@@ -16,9 +16,10 @@ from token_envs.arrays import Ints
 from token_envs.env import TokenEnv
 from token_envs.fleets.env import FleetEnv
 from token_envs.fleets.model import Fleet
+from token_envs.hooks import NO_MOVE, RESET
+from token_envs.hooks import TransitionHook as Tap
 from token_envs.layout import Layout
 from token_envs.model import Model
-from token_envs.taps import NO_MOVE, RESET, Tap
 
 from ..support import nests, stacks
 from ..support.snapshots import Snapshot

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from token_envs.arrays import Bools, Floats, Ints
-from token_envs.taps import RESET
+from token_envs.hooks import RESET
 
 from ..policies.baselines import Uniform
 from ..policies.policy import Policy

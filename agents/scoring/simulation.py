@@ -113,7 +113,7 @@ def _run_table(
     system, tables, tails = model.system, Tables.of(model), Policy(model.layout, table).tails
 
     def run(first: int) -> tuple[Floats, Ints]:
-        batch = Batch.of(model, streams[first : first + BLOCK].astype(np.uint64))
+        batch = Batch.empty(model, streams[first : first + BLOCK].astype(np.uint64))
         everyone = np.ones(batch.states.size, np.bool_)
         advance(tables, batch, np.zeros(everyone.size, np.int64), everyone)
         for length in (warmup, slots):
@@ -152,7 +152,7 @@ def _run(
         cells[:] = 0
         for k in range(levels.shape[0]):
             for i in range(size):
-                cells[i] = cells[i] * (tables.rules[k, 2] + 1) + levels[k, i]
+                cells[i] = cells[i] * (tables.buckets[k, 2] + 1) + levels[k, i]
         draws, actions[:] = uniforms(batch.streams), 0
         for later in range(tails.shape[1]):
             for i in range(size):

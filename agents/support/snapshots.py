@@ -14,9 +14,9 @@ import gymnasium as gym
 import numpy as np
 
 from token_envs.fleets.model import Fleet
+from token_envs.hooks import TransitionHook as Tap
 from token_envs.layout import Ranges
 from token_envs.model import Model
-from token_envs.taps import Tap
 
 MAX_ITEMS, MAX_ELEMENTS = 10_000, 1_000_000  # beyond these it is data, such as a replay buffer
 ATOMS = frozenset({bool, int, float, str, bytes, type(None)})

@@ -33,3 +33,21 @@ def test_works_with_nowhere_to_cache(tmp_path):
         ["HOME", "XDG_CACHE_HOME", "NUMBA_CACHE_DIR"], str(copy / "__pycache__")
     )
     assert python(STEP, cwd=tmp_path, env=os.environ | blocked).startswith(f"(4, 2) {copy}")
+
+
+def test_an_edit_to_the_bucket_rule_reaches_cached_kernels(tmp_path):
+    """The kernel that steps a batch is in another file than the rule that it calls."""
+    copy = tmp_path / "token_envs"
+    shutil.copytree(Path(token_envs.__file__).parent, copy, ignore=lambda *_: ["__pycache__"])
+    tokens_after_a_step = (
+        "import gymnasium; envs = gymnasium.make_vec('token_envs:TokenAoI-v0', 1, alpha=1.0);"
+        "envs.reset(seed=0); print(envs.step([0])[0][0, 0])"
+    )
+    variables = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path / "cache")}
+    assert python(tokens_after_a_step, cwd=tmp_path, env=variables) == "1\n"
+    assert list(tmp_path.rglob("vector._step*.nbi"))
+
+    rule = copy / "buckets.py"
+    source = rule.read_text(encoding="utf-8")
+    rule.write_text(source.replace("spent + refill\n", "spent + 3 * refill\n"), encoding="utf-8")
+    assert python(tokens_after_a_step, cwd=tmp_path, env=variables) == "3\n"

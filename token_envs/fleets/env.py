@@ -1,24 +1,26 @@
 """The Gymnasium environment of a fleet."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Sequence
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import gymnasium as gym
 import numpy as np
+from numpy.typing import ArrayLike
 
 from ..actions import check_strict
-from ..arrays import Bools
-from ..rendering import METADATA
-from ..taps import RESET, Tap
-from .model import Fleet, build_fleet
+from ..arrays import Bools, Info, Observation
+from ..hooks import RESET, HookableEnv
+from ..rendering import METADATA, Frame
+from .layout import STEP
+from .model import Entry, Fleet, build_fleet
 from .rendering import FleetViewer
 
 if TYPE_CHECKING:
     from .sampling import Copies
 
 
-class FleetEnv(gym.Env[Any, Any]):
+class FleetEnv(gym.Env[Observation, Any], HookableEnv):
     """A scheduler that gives a few channels to many sensors, each with its own buckets.
 
     **Action space.**
@@ -49,10 +51,19 @@ class FleetEnv(gym.Env[Any, Any]):
     - `n_sensors`: or else this many of the built-in mix; ten by default.
     - `channels`: the most sensors that may update in a slot.
     - `observation`, `strict` and `render_mode`: as for one sensor.
+
+    Examples:
+        >>> import gymnasium as gym
+        >>> sensors = [{"id": "TokenAoI-v0", "p_s": 0.9, "count": 3}]
+        >>> env = gym.make("token_envs:TokenFleet-v0", sensors=sensors, channels=1)
+        >>> env.action_space
+        Discrete(4)
+        >>> env.reset(seed=0)[0]  # the tokens and the age of each sensor
+        array([0, 1, 0, 1, 0, 1])
     """
 
     metadata = METADATA
-    tap: Tap | None = None
+    model: Fleet
 
     def __init__(
         self,
@@ -61,11 +72,11 @@ class FleetEnv(gym.Env[Any, Any]):
         *,
         n_sensors: int | None = None,
         channels: int = 1,
-        sensors: Sequence[Mapping[str, Any]] | None = None,
+        sensors: Sequence[Entry] | None = None,
         observation: str = "discrete",
         strict: bool = False,
         render_mode: str | None = None,
-        **unknown: Any,
+        **unknown: object,
     ) -> None:
         self.model = fleet or build_fleet(n_sensors, channels, sensors, observation, **unknown)
         self.layout = self.model.layout
@@ -77,33 +88,35 @@ class FleetEnv(gym.Env[Any, Any]):
 
     @cached_property
     def copies(self) -> "Copies":
-        from .sampling import Copies  # it loads Numba
+        """The fleet's state, as a batch of one. Its first use loads Numba."""
+        from .sampling import Copies
 
         return Copies(self.model, np.zeros(1, np.uint64))
 
     def reset(
-        self, *, seed: int | None = None, options: dict[str, Any] | None = None
-    ) -> tuple[Any, dict[str, Any]]:
+        self, *, seed: int | None = None, options: Info | None = None
+    ) -> tuple[Observation, Info]:
         from ..sampling import streams_from
 
         super().reset(seed=seed)
         if seed is None:
-            self.copies.streams[:] = self.np_random.integers(2**64, dtype="u8")
+            self.copies.streams[:] = self.np_random.integers(2**64, dtype=np.uint64)
         else:  # as the batch does it
             self.copies.streams[:] = streams_from(np.array([seed % 2**64], np.uint64))
         observation, _, info = self._move(RESET, invalid=False)
         return observation, info
 
-    def step(self, action: Any) -> tuple[Any, float, bool, bool, dict[str, Any]]:
-        (invalid,) = self.copies.choose(self.layout.picks(action), self.strict)
-        observation, reward, info = self._move(0, bool(invalid))
+    def step(self, action: ArrayLike) -> tuple[Observation, float, bool, bool, Info]:
+        picks = self.layout.picks(action)
+        invalid = self.copies.choose(picks, self.strict)
+        observation, reward, info = self._move(STEP, bool(invalid[0]))
         return observation, reward, False, False, info
 
     def action_masks(self) -> Bools:
         """Which picks are allowed now, once for each channel, as MaskablePPO asks for them."""
         return self.layout.flat_masks(self.copies.masks[0])
 
-    def render(self) -> Any:
+    def render(self) -> Frame | None:
         return self._viewer.draw() if self._viewer else None
 
     @property
@@ -111,24 +124,23 @@ class FleetEnv(gym.Env[Any, Any]):
         """The observation's true values."""
         return list(self.copies.values[0].tolist())
 
-    def place(self, position: list[int]) -> Any:
+    def place(self, position: list[int]) -> Observation:
         """Go to `position` with no step, and return the observation there."""
         self.copies.place(0, np.array(position))
-        return self._observe()
+        return self._observation()
 
-    def visit(self, function: Callable[["FleetEnv"], Any]) -> Any:
-        """`function(self)`. Called through a vector environment, it runs in the worker."""
-        return function(self)
-
-    def _move(self, move: int, invalid: bool) -> tuple[Any, float, dict[str, Any]]:
-        copies, channels = self.copies, self.layout.channels
+    def _move(self, move: int, invalid: bool) -> tuple[Observation, float, Info]:
+        """Step or reset."""
+        copies = self.copies
         landing = None if self.tap is None else self.tap.single(self, move)
         rewards, costs, charges = copies.advance(np.array([move]))
         if landing is not None:
             self.place(landing)
         if self._viewer:
-            self._viewer.record(copies.sent[0], copies.values[0], fresh=move == RESET)
+            self._viewer.record(copies.sent[0], copies.values[0], is_reset=move == RESET)
+
         mask = copies.masks[0].copy()
+        channels = self.layout.channels
         info = {
             "action_mask": mask if channels == 1 else (mask,) * channels,
             "sensor_costs": costs[0],
@@ -136,8 +148,10 @@ class FleetEnv(gym.Env[Any, Any]):
             "cost": charges[0],
             "invalid_action": invalid,
         }
-        return self._observe(), float(rewards[0]), info
+        return self._observation(), float(rewards[0]), info
 
-    def _observe(self) -> Any:
-        values = self.copies.values[0]
-        return self.layout.scale(values) if self.model.observation == "scaled" else values.copy()
+    def _observation(self) -> Observation:
+        true_values = self.copies.values[0]
+        if self.model.observation == "scaled":
+            return self.layout.scale(true_values)
+        return np.array(true_values)

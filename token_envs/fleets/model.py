@@ -2,23 +2,33 @@
 
 import hashlib
 from collections import Counter
-from collections.abc import Mapping, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from importlib import import_module
-from typing import Any
+from typing import Any, NamedTuple
 
 import gymnasium as gym
 import numpy as np
 
 from .. import checks
+from ..arrays import Parameters
 from ..layout import OBSERVATIONS
 from ..model import Model, build
+from ..problem import Problem
 from ..registration import ENTRY_POINT
 from .layout import FleetLayout
 
-MAX_SENSORS, MAX_KINDS, MAX_KIND_STATES = 100_000, 10_000, 10_000_000
+MAX_SENSORS = 100_000
+MAX_KINDS = 10_000
+MAX_KIND_STATES = 10_000_000
+DEFAULT_SENSORS = 10
 PARAMETERS = ("n_sensors", "channels", "sensors", "observation")
+ENV_OPTIONS = ("strict", "render_mode")
+
+# An item of `sensors`: an id, the parameters of its system, and perhaps a weight and a count.
+Entry = Mapping[str, Any]
+
 MIX = (
     {"id": "TokenAoI-v0", "p_s": 0.9, "alpha": 0.3},
     {"id": "TokenAoI-v0", "p_s": 0.4, "alpha": 0.3},
@@ -30,7 +40,7 @@ EXAMPLE = "{'id': 'TokenAoI-v0', 'p_s': 0.9, 'count': 5}"
 
 
 @dataclass(frozen=True, eq=False)
-class Fleet:
+class Fleet(Problem):
     """Sensors that move independently. The cost is the mean of their costs times their weights.
 
     Attributes:
@@ -42,54 +52,71 @@ class Fleet:
 
     kinds: tuple[Model, ...]
     layout: FleetLayout
-    parameters: dict[str, Any]
+    parameters: Parameters
     observation: str = "discrete"
     env_id = "TokenFleet-v0"
 
     @cached_property
     def digest(self) -> str:
-        """Tells fleets apart by their sensors' tables, buckets and weights, and their channels."""
+        """A short hash of the sensors' tables, buckets and weights, and of the channels."""
         kinds = [(kind.system.digest, kind.buckets) for kind in self.kinds]
         layout = self.layout
         text = repr((kinds, layout.weights.tolist(), layout.sensors.tolist(), layout.channels))
         return hashlib.sha256(text.encode()).hexdigest()[:16]
 
+    @property
+    def _digest(self) -> str:
+        return self.digest
+
 
 def build_fleet(
     n_sensors: int | None = None,
     channels: int = 1,
-    sensors: Sequence[Mapping[str, Any]] | None = None,
+    sensors: Sequence[Entry] | None = None,
     observation: str = "discrete",
-    **unknown: Any,
+    **unknown: object,
 ) -> Fleet:
     """The fleet of `sensors`, or else `n_sensors` of the built-in mix."""
     for name in unknown:
-        checks.choice("fleet parameter", name, [*PARAMETERS, "strict", "render_mode"])
+        checks.choice("fleet parameter", name, [*PARAMETERS, *ENV_OPTIONS])
     channels = checks.integer("channels", channels, 1, MAX_SENSORS)
     checks.choice("observation", observation, OBSERVATIONS)
+
+    parameters: Parameters = {}
+    entries: Sequence[Entry]
     if sensors is None:
-        size = checks.integer("n_sensors", 10 if n_sensors is None else n_sensors, 1, MAX_SENSORS)
-        given: dict[str, Any] = {"n_sensors": size}
-        entries, order = MIX[:size], np.arange(size) % len(MIX)
+        if n_sensors is None:
+            n_sensors = DEFAULT_SENSORS
+        n_sensors = checks.integer("n_sensors", n_sensors, 1, MAX_SENSORS)
+        entries = MIX[:n_sensors]
+        entry_of_sensor = np.arange(n_sensors) % len(MIX)
+        parameters["n_sensors"] = n_sensors
     else:
-        order = np.arange(len(counts := _counts(sensors))).repeat(counts)
-        if n_sensors not in (None, order.size):
+        counts = _counts(sensors)
+        if n_sensors not in (None, sum(counts)):
             raise ValueError(
                 f"n_sensors is for the built-in mix, so leave it out: got n_sensors={n_sensors!r} "
-                f"beside a list of {order.size:,} sensors"
+                f"beside a list of {sum(counts):,} sensors"
             )
-        entries = tuple(dict(entry) for entry in sensors)
-        given = {"sensors": list(entries)}
-    kinds, weights, kind_of = _kinds(entries)
-    layouts = tuple(kind.layout for kind in kinds)
-    layout = FleetLayout(layouts, np.array(weights), np.array(kind_of)[order], channels)
-    given |= {"channels": channels} | (
-        {} if observation == "discrete" else {"observation": observation}
+        entries = [dict(entry) for entry in sensors]
+        entry_of_sensor = np.arange(len(entries)).repeat(counts)
+        parameters["sensors"] = entries
+    parameters["channels"] = channels
+    if observation != "discrete":
+        parameters["observation"] = observation
+
+    kinds = _group_into_kinds(entries)
+    layout = FleetLayout(
+        kinds=tuple(model.layout for model in kinds.models),
+        weights=np.array(kinds.weights),
+        sensors=np.array(kinds.of_entry)[entry_of_sensor],
+        channels=channels,
     )
-    return Fleet(kinds, layout, given, observation)
+    return Fleet(kinds.models, layout, parameters, observation)
 
 
-def _counts(sensors: Any) -> list[int]:
+def _counts(sensors: object) -> list[int]:
+    """The number of sensors in each entry, after checking the list's form."""
     if not isinstance(sensors, list | tuple) or not sensors:
         raise ValueError(
             f"sensors must be a list of one or more, such as [{EXAMPLE}], got {sensors!r}"
@@ -106,58 +133,85 @@ def _counts(sensors: Any) -> list[int]:
     return counts
 
 
-def _kinds(
-    entries: Sequence[Mapping[str, Any]],
-) -> tuple[tuple[Model, ...], list[float], list[int]]:
-    """Each kind's model and weight, and each entry's kind. Equal entries are built once."""
-    numbers, firsts, kind_of = dict[tuple[Any, float], int](), dict[Any, int](), []
+class _Kinds(NamedTuple):
+    models: tuple[Model, ...]
+    weights: list[float]
+    of_entry: list[int]
+
+
+def _group_into_kinds(entries: Sequence[Entry]) -> _Kinds:
+    """Entries with the same system and weight are one kind. Each system is built once."""
+    kind_numbers: dict[tuple[Hashable, float], int] = {}  # by system and weight
+    first_entries: dict[Hashable, int] = {}  # by system
+    kind_of_entry = []
     for i, entry in enumerate(entries):
         weight = checks.positive(f"the weight of sensors[{i}]", entry.get("weight", 1))
-        key = frozenset((k, _key(v)) for k, v in entry.items() if k not in ("weight", "count"))
-        firsts.setdefault(key, i)
-        kind_of.append(numbers.setdefault((key, weight), len(numbers)))
-    if len(numbers) > MAX_KINDS:
+        system = _system_key(entry)
+        first_entries.setdefault(system, i)
+        kind = kind_numbers.setdefault((system, weight), len(kind_numbers))
+        kind_of_entry.append(kind)
+    if len(kind_numbers) > MAX_KINDS:
         raise ValueError(
-            f"the fleet has {len(numbers):,} kinds of sensor; the limit is {MAX_KINDS:,}"
+            f"the fleet has {len(kind_numbers):,} kinds of sensor; the limit is {MAX_KINDS:,}"
         )
-    uses, models, states = Counter(key for key, _ in numbers), {}, 0
-    for description, i in firsts.items():
+
+    kinds_per_system = Counter(system for system, _ in kind_numbers)
+    models = {}
+    total_states = 0
+    for system, i in first_entries.items():
         try:
-            models[description] = _sensor(entries[i])
+            models[system] = _build_sensor(entries[i])
         except ValueError as error:
             raise ValueError(f"sensors[{i}]: {error}") from None
-        if (
-            states := states + uses[description] * models[description].system.size
-        ) > MAX_KIND_STATES:
+        total_states += kinds_per_system[system] * models[system].system.size
+        if total_states > MAX_KIND_STATES:
             raise ValueError(
-                f"up to sensors[{i}], the kinds' systems have {states:,} states in all; the limit "
-                f"is {MAX_KIND_STATES:,}"
+                f"up to sensors[{i}], the kinds' systems have {total_states:,} states in all; the "
+                f"limit is {MAX_KIND_STATES:,}"
             )
-    return tuple(models[key] for key, _ in numbers), [weight for _, weight in numbers], kind_of
+    return _Kinds(
+        models=tuple(models[system] for system, _ in kind_numbers),
+        weights=[weight for _, weight in kind_numbers],
+        of_entry=kind_of_entry,
+    )
 
 
-def _key(value: Any) -> Any:
+def _system_key(entry: Entry) -> Hashable:
+    """Equal for two entries that describe the same system."""
+    names = entry.keys() - {"weight", "count"}
+    return frozenset((name, _value_key(entry[name])) for name in names)
+
+
+def _value_key(value: object) -> object:
+    """Numbers, text and lists of them compare by type and value, and the rest by identity."""
     if isinstance(value, list | tuple):
-        return tuple(map(_key, value))
-    return (type(value), value) if isinstance(value, str | int | float | np.generic) else id(value)
+        return tuple(map(_value_key, value))
+    if isinstance(value, str | int | float | np.generic):
+        return type(value), value
+    return id(value)
 
 
-def _sensor(entry: Mapping[str, Any]) -> Model:
-    module, _, name = entry["id"].rpartition(":")
+def _build_sensor(entry: Entry) -> Model:
+    """The model of one entry, if it can be part of a fleet."""
+    module, _, env_id = entry["id"].rpartition(":")
     if module:
         import_module(module)
-    ours = [key for key, spec in gym.registry.items() if spec.entry_point == ENTRY_POINT]
-    arguments = gym.registry[checks.choice("id", name, ours)].kwargs | dict(entry)
-    for option in {"strict", "render_mode"} & entry.keys():
-        raise ValueError(f"{option} is set on the fleet, not on a sensor")
-    for option in ("id", "weight", "count", "strict", "render_mode"):
-        arguments.pop(option, None)
+    known_ids = [name for name, spec in gym.registry.items() if spec.entry_point == ENTRY_POINT]
+    checks.choice("id", env_id, known_ids)
+    for option in ENV_OPTIONS:
+        if option in entry:
+            raise ValueError(f"{option} is set on the fleet, not on a sensor")
+
+    arguments = gym.registry[env_id].kwargs | dict(entry)
+    for name in ("id", "weight", "count", *ENV_OPTIONS):
+        arguments.pop(name, None)
     model = build(**arguments)
+
     system = model.system
     if model.observation != "discrete" and "observation" in entry:
         raise ValueError("observation is set on the fleet, not on a sensor")
     if len(system.actions) != 2:
-        raise ValueError(f"a sensor must have two actions, but {name} has {len(system.actions)}")
+        raise ValueError(f"a sensor must have two actions, but {env_id} has {len(system.actions)}")
     for budget, rate, excess in zip(system.budgets, system.rates, system.excess, strict=True):
         if model.constrained and excess.max() > 0:
             raise ValueError(

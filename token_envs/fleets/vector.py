@@ -1,15 +1,16 @@
 """Many copies of a fleet, stepped by one compiled call."""
 
-from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 from gymnasium.vector import AutoresetMode
+from numpy.typing import ArrayLike
 
 from .. import checks
-from ..arrays import Bools, Floats, Ints
-from ..batches import MAX_ENVS, NativeBatch
-from ..taps import NO_MOVE, RESET
+from ..arrays import Bools, Floats, Info, Ints, Observation, Streams
+from ..batches import MAX_ENVS, NativeBatch, Seeds
+from ..hooks import NO_MOVE, RESET
+from .layout import STEP, FleetLayout
 from .model import Fleet, build_fleet
 from .rendering import FleetViewer
 from .sampling import Copies
@@ -20,6 +21,10 @@ class FleetVectorEnv(NativeBatch):
 
     With several channels, `info["action_mask"]` is a read-only view by copy, channel and pick.
     """
+
+    model: Fleet
+    layout: FleetLayout
+    _viewers: list[FleetViewer]
 
     def __init__(
         self,
@@ -36,34 +41,34 @@ class FleetVectorEnv(NativeBatch):
         self.model = fleet or build_fleet(**parameters)
         self.layout = self.model.layout
         self.single_action_space = self.layout.action_space()
-        most = MAX_ENVS // max(self.layout.sensors.size, self.layout.channels)
-        checks.integer(f"num_envs, for {self.layout},", num_envs, 1, most)
+        max_envs = MAX_ENVS // max(self.layout.sensors.size, self.layout.channels)
+        checks.integer(f"num_envs, for {self.layout},", num_envs, 1, max_envs)
         super().__init__(num_envs, max_episode_steps, autoreset_mode, strict, render_mode)
         self.copies = Copies(self.model, self._streams)
+        self._viewers = []
         if render_mode:
             self._viewers = [FleetViewer(self.layout, render_mode) for _ in range(num_envs)]
 
-    def reset(
-        self,
-        *,
-        seed: int | Sequence[int | None] | None = None,
-        options: dict[str, Any] | None = None,
-    ) -> tuple[Any, dict[str, Any]]:
+    def reset(self, *, seed: Seeds = None, options: Info | None = None) -> tuple[Observation, Info]:
         observations, info = super().reset(seed=seed, options=options)
-        return observations, self._by_channel(info)
+        self._repeat_masks_by_channel(info)
+        return observations, info
 
-    def step(self, actions: Any) -> tuple[Any, Floats, Bools, Bools, dict[str, Any]]:
-        self._check_running()
-        going = self._elapsed != self._limit
-        picks = self.layout.picks(actions, self.num_envs) * going[:, None]
+    def step(self, actions: ArrayLike) -> tuple[Observation, Floats, Bools, Bools, Info]:
+        self._check_can_step()
+        is_step = ~self._at_time_limit()  # the others are only reset
+        picks = self.layout.picks(actions, self.num_envs) * is_step[:, None]
         invalid = self.copies.choose(picks, self.strict)
-        observations, rewards, info = self._move(np.where(going, 0, RESET), invalid)
-        self._elapsed[:] = going * (self._elapsed + 1)
-        truncated = self._elapsed == self._limit
+        observations, rewards, info = self._move(np.where(is_step, STEP, RESET), invalid)
+
+        self._elapsed[:] = (self._elapsed + 1) * is_step
+        truncated = self._at_time_limit()
         if self._mode is AutoresetMode.SAME_STEP and truncated.any():
-            observations, info = self._start_again(truncated, observations, info)
-            self._by_channel(info["final_info"])
-        return observations, rewards, ~self._everyone, truncated, self._by_channel(info)
+            observations, info = self._reset_within_step(truncated, observations, info)
+            self._repeat_masks_by_channel(info["final_info"])
+        self._repeat_masks_by_channel(info)
+        terminated = np.zeros(self.num_envs, np.bool_)
+        return observations, rewards, terminated, truncated, info
 
     @property
     def position(self) -> Ints:
@@ -72,33 +77,41 @@ class FleetVectorEnv(NativeBatch):
 
     def action_masks(self) -> Bools:
         """For each copy, which picks it allows now, once for each channel."""
-        return np.asarray(self.layout.flat_masks(self.copies.masks))
+        return self.layout.flat_masks(self.copies.masks)
 
-    def _restart(self, chosen: Bools, streams: Any) -> tuple[Any, dict[str, Any]]:
-        self._streams[chosen], self.copies.sent[:] = streams[chosen], False
-        observations, _, info = self._move(np.where(chosen, RESET, NO_MOVE), ~self._everyone)
+    def _restart(self, chosen: Bools, streams: Streams) -> tuple[Observation, Info]:
+        self._streams[chosen] = streams[chosen]
+        self.copies.sent[:] = False
+        moves = np.where(chosen, RESET, NO_MOVE)
+        observations, _, info = self._move(moves, invalid=np.zeros(self.num_envs, np.bool_))
         return observations, info
 
-    def _move(self, moves: Ints, invalid: Bools) -> tuple[Any, Floats, dict[str, Any]]:
+    def _move(self, moves: Ints, invalid: Bools) -> tuple[Observation, Floats, Info]:
+        """Step, reset or leave each copy."""
         copies = self.copies
         landings = None if self.tap is None else self.tap.batch(self, moves)
         rewards, costs, charges = copies.advance(moves)
         if landings is not None:
-            copies.place(landings[:, -1] >= 0, landings[landings[:, -1] >= 0])
+            placed = landings[:, -1] >= 0
+            copies.place(placed, landings[placed])
         for i, viewer in enumerate(self._viewers):
             if moves[i] != NO_MOVE:
-                viewer.record(copies.sent[i], copies.values[i], fresh=moves[i] == RESET)
+                viewer.record(copies.sent[i], copies.values[i], is_reset=moves[i] == RESET)
+
         info = {
             "action_mask": copies.masks.copy(),
             "sensor_costs": costs,
             "sent": copies.sent.copy(),
+            "cost": charges,
+            "invalid_action": invalid,
         }
-        info |= {"cost": charges, "invalid_action": invalid}
-        info |= {f"_{key}": self._everyone.copy() for key in info}
-        return self._shown(copies.values.copy()), rewards, info
+        for key in list(info):  # Gymnasium's way to say which copies have a key
+            info[f"_{key}"] = self._all_copies.copy()
+        return self._as_observations(copies.values.copy()), rewards, info
 
-    def _by_channel(self, info: dict[str, Any]) -> dict[str, Any]:
-        if (channels := self.layout.channels) > 1:
-            masks = info["action_mask"][:, None]
-            info["action_mask"] = np.broadcast_to(masks, (self.num_envs, channels, masks.shape[2]))
-        return info
+    def _repeat_masks_by_channel(self, info: Info) -> None:
+        channels = self.layout.channels
+        if channels > 1:
+            masks = info["action_mask"]
+            shape = (self.num_envs, channels, masks.shape[1])
+            info["action_mask"] = np.broadcast_to(masks[:, None], shape)

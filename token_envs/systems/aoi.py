@@ -1,10 +1,12 @@
-"""Age of information over a lossy channel."""
+"""Age of information (AoI) over a lossy channel.
 
-from typing import Any
+The age falls to 1 when an update is delivered, and otherwise grows by 1, up to `delta_max`.
+"""
 
 from .. import checks
-from ..states import MAX_SYSTEM_STATES
-from ..system import Budget, Outcomes, System
+from ..states import MAX_SYSTEM_STATES, State
+from ..system import Budget, System
+from ..tables import Outcomes
 
 
 def aoi(alpha: float = 0.1, p_s: float = 0.8, delta_max: int = 60) -> System:
@@ -24,8 +26,10 @@ def aoi(alpha: float = 0.1, p_s: float = 0.8, delta_max: int = 60) -> System:
     p_s = checks.probability("p_s", p_s, zero=False)
     delta_max = checks.integer("delta_max", delta_max, 1, MAX_SYSTEM_STATES)
 
-    def transition(state: Any, update: int) -> Outcomes:
-        return [(1, update * p_s), (min(state.age + 1, delta_max), 1 - update * p_s)]
+    def transition(state: State, update: int) -> Outcomes:
+        p_delivered = p_s if update else 0
+        older = min(state.age + 1, delta_max)
+        return [(1, p_delivered), (older, 1 - p_delivered)]
 
     return System(
         fields={"age": range(1, delta_max + 1)},

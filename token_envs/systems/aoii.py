@@ -1,10 +1,18 @@
-"""Age of incorrect information under one budget (Delfani and Pappas, 2024)."""
+"""Age of incorrect information (AoII) under one budget (Delfani and Pappas, 2024).
 
-from typing import Any
+A symmetric Markov source keeps its value with probability p_r, and moves to each other value with
+probability p_t. The age is 0 while the receiver is right, and otherwise grows by 1 in each slot.
+The receiver is right in the next slot with probability
+
+    p_r                             if it is right now,
+    p_t                             if it is wrong and the sender idles,
+    β = p_s p_r + (1 − p_s) p_t     if it is wrong and the sender updates.
+"""
 
 from .. import checks
-from ..states import MAX_SYSTEM_STATES
-from ..system import Budget, Outcomes, System
+from ..states import MAX_SYSTEM_STATES, State
+from ..system import Budget, System
+from ..tables import Outcomes
 
 
 def aoii(
@@ -38,9 +46,15 @@ def aoii(
         )
     beta = p_s * p_r + (1 - p_s) * p_t
 
-    def transition(state: Any, update: int) -> Outcomes:
-        right = p_r if state.age == 0 else (p_t, beta)[update]
-        return [(0, right), (min(state.age + 1, delta_max), 1 - right)]
+    def transition(state: State, update: int) -> Outcomes:
+        if state.age == 0:
+            p_right = p_r
+        elif update:
+            p_right = beta
+        else:
+            p_right = p_t
+        older = min(state.age + 1, delta_max)
+        return [(0, p_right), (older, 1 - p_right)]
 
     return System(
         fields={"age": range(delta_max + 1)},

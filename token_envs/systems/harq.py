@@ -1,10 +1,9 @@
 """Age of information with hybrid ARQ (after Ceran, Gündüz and György, arXiv:1710.04971)."""
 
-from typing import Any
-
 from .. import checks
-from ..states import MAX_SYSTEM_STATES
-from ..system import Budget, Outcomes, System
+from ..states import MAX_SYSTEM_STATES, State
+from ..system import Budget, System
+from ..tables import Outcomes
 
 IDLE, NEW, RETRANSMIT = range(3)
 
@@ -28,18 +27,22 @@ def harq(
         ValueError: If a parameter is out of its range.
     """
     alpha = checks.probability("alpha", alpha, zero=False)
-    p_e, decay = checks.probability("p_e", p_e), checks.probability("decay", decay)
+    p_e = checks.probability("p_e", p_e)
+    decay = checks.probability("decay", decay)
     r_max = checks.integer("r_max", r_max, 0, MAX_SYSTEM_STATES)
     delta_max = checks.integer("delta_max", delta_max, 1, MAX_SYSTEM_STATES)
 
-    def transition(state: Any, action: int) -> Outcomes:
+    def transition(state: State, action: int) -> Outcomes:
         older = min(state.age + 1, delta_max)
         if action == IDLE:
             return [((older, 0), 1)]
-        earlier = state.attempts if action == RETRANSMIT else 0
-        fails = p_e * decay**earlier
-        attempts = 0 if earlier == r_max else earlier + 1
-        return [((min(earlier + 1, delta_max), 0), 1 - fails), ((older, attempts), fails)]
+        earlier_attempts = state.attempts if action == RETRANSMIT else 0
+        p_failure = p_e * decay**earlier_attempts
+        age_if_delivered = min(earlier_attempts + 1, delta_max)
+        attempts_if_failed = earlier_attempts + 1
+        if attempts_if_failed > r_max:  # the update is dropped
+            attempts_if_failed = 0
+        return [((age_if_delivered, 0), 1 - p_failure), ((older, attempts_if_failed), p_failure)]
 
     return System(
         fields={"age": range(1, delta_max + 1), "attempts": range(r_max + 1)},

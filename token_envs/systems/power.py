@@ -1,10 +1,9 @@
 """Age of information with a choice of power, on a channel that is good or bad."""
 
 from collections.abc import Iterator, Sequence
-from typing import Any
 
 from .. import checks
-from ..states import MAX_SYSTEM_STATES
+from ..states import MAX_SYSTEM_STATES, State
 from ..system import Budget, System
 
 
@@ -31,19 +30,21 @@ def power(
     Raises:
         ValueError: If a parameter is out of its range, or the three lists differ in length.
     """
-    alpha, flip = checks.positive("alpha", alpha), checks.probability("flip", flip)
+    alpha = checks.positive("alpha", alpha)
+    flip = checks.probability("flip", flip)
     spends = checks.each("powers", powers, checks.positive)
-    delivery = [
-        [0, *checks.each(name, chances, checks.probability, len(spends))]
-        for name, chances in (("p_bad", p_bad), ("p_good", p_good))
-    ]
+    p_bad = checks.each("p_bad", p_bad, checks.probability, len(spends))
+    p_good = checks.each("p_good", p_good, checks.probability, len(spends))
     delta_max = checks.integer("delta_max", delta_max, 1, MAX_SYSTEM_STATES // 2)
+    delivery = [[0, *p_bad], [0, *p_good]]  # by channel and action
 
-    def transition(state: Any, action: int) -> Iterator[Any]:
-        delivered, older = delivery[state.good][action], min(state.age + 1, delta_max)
-        for good, chance in ((state.good, 1 - flip), (1 - state.good, flip)):
-            yield (1, good), chance * delivered
-            yield (older, good), chance * (1 - delivered)
+    def transition(state: State, action: int) -> Iterator[tuple[State, float]]:
+        p_delivered = delivery[state.good][action]
+        older = min(state.age + 1, delta_max)
+        next_channel = {state.good: 1 - flip, 1 - state.good: flip}
+        for good, p_channel in next_channel.items():
+            yield (1, good), p_channel * p_delivered
+            yield (older, good), p_channel * (1 - p_delivered)
 
     return System(
         fields={"age": range(1, delta_max + 1), "good": range(2)},

@@ -1,10 +1,13 @@
-"""Age of information under two budgets (Delfani and Pappas, 2024)."""
+"""Age of information under two budgets (Delfani and Pappas, 2024).
 
-from typing import Any
+The age falls to 1 after an update, and otherwise grows by 1, up to `delta_max`. The receiver asks
+for an update with probability q in each slot, whatever has happened before.
+"""
 
 from .. import checks
-from ..states import MAX_SYSTEM_STATES
-from ..system import Budget, Outcomes, System
+from ..states import MAX_SYSTEM_STATES, State
+from ..system import Budget, System
+from ..tables import Outcomes
 
 
 def two_rate(
@@ -29,7 +32,7 @@ def two_rate(
     alpha_max = checks.probability("alpha_max", alpha_max, zero=False)
     delta_max = checks.integer("delta_max", delta_max, 1, MAX_SYSTEM_STATES // 2)
 
-    def transition(state: Any, update: int) -> Outcomes:
+    def transition(state: State, update: int) -> Outcomes:
         age = 1 if update else min(state.age + 1, delta_max)
         return [((age, 0), 1 - q), ((age, 1), q)]
 

@@ -1,10 +1,12 @@
-"""Version age of information."""
+"""Version age of information.
+
+A delivered update clears the age, and each new version at the source then adds 1 to it.
+"""
 
 from collections.abc import Iterator
-from typing import Any
 
 from .. import checks
-from ..states import MAX_SYSTEM_STATES
+from ..states import MAX_SYSTEM_STATES, State
 from ..system import Budget, System
 
 
@@ -29,10 +31,12 @@ def version_aoi(
     p_s = checks.probability("p_s", p_s, zero=False)
     delta_max = checks.integer("delta_max", delta_max, 1, MAX_SYSTEM_STATES - 1)
 
-    def transition(state: Any, update: int) -> Iterator[tuple[int, float]]:
-        for new, chance in ((0, 1 - p_g), (1, p_g)):
-            yield new, chance * update * p_s
-            yield min(state.age + new, delta_max), chance * (1 - update * p_s)
+    def transition(state: State, update: int) -> Iterator[tuple[State, float]]:
+        p_delivered = p_s if update else 0
+        for new_versions, p_source in ((0, 1 - p_g), (1, p_g)):
+            older = min(state.age + new_versions, delta_max)
+            yield new_versions, p_source * p_delivered
+            yield older, p_source * (1 - p_delivered)
 
     return System(
         fields={"age": range(delta_max + 1)},

@@ -8,8 +8,8 @@ import numpy as np
 
 from token_envs.arrays import Ints
 from token_envs.fleets.model import Fleet
+from token_envs.hooks import RESET
 from token_envs.layout import Layout
-from token_envs.taps import RESET
 
 from ...planning.fleets.averages import FleetOutcome, averages, chances_of
 from ...planning.fleets.joint import Joint

@@ -11,7 +11,7 @@ from token_envs.arrays import Bools, Floats
 from token_envs.fleets.model import Fleet
 from token_envs.fleets.sampling import Copies
 from token_envs.fleets.vector import FleetVectorEnv
-from token_envs.taps import RESET
+from token_envs.hooks import RESET
 
 from ...planning.bracket import promised
 from ...planning.fleets.relaxed import relaxation

@@ -5,10 +5,10 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from token_envs import replay
-from token_envs.arrays import Floats, Ints
+from token_envs.arrays import Floats, Ints, Streams
 from token_envs.compiled import kernel
 from token_envs.replay import Link
-from token_envs.sampling import Streams, next_level, uniforms
+from token_envs.sampling import next_level, uniforms
 
 from ...policies.policy import Policy
 from ...scoring.estimates import t_interval
