@@ -1,26 +1,28 @@
 # The public names. Whatever is listed here is promised for good.
+from .api import baseline as baseline
+from .api import evaluate as evaluate
+from .api import simulate as simulate
+from .api import solve as solve
+from .api import train as train
 from .benchmarking.results import BenchmarkResults as BenchmarkResults
 from .benchmarking.runner import benchmark as benchmark
 from .experiments.comparison import compare as compare
 from .experiments.sweeping import sweep as sweep
-from .learning import train as train
-from .planning.baselines import baseline as baseline
+from .fleets.planning.relaxed import solve_relaxed as solve_relaxed
+from .fleets.planning.whittle import whittle_indices as whittle_indices
+from .fleets.policies import FleetPolicy as FleetPolicy
 from .planning.constrained.sizing import smallest_bucket as smallest_bucket
 from .planning.constrained.solver import solve_constrained as solve_constrained
+from .planning.errors import SolverError as SolverError
 from .planning.exports import to_matrices as to_matrices
 from .planning.exports import write_storm as write_storm
-from .planning.fleets.relaxed import solve_relaxed as solve_relaxed
-from .planning.fleets.whittle import whittle_indices as whittle_indices
-from .planning.solver import solve as solve
-from .policies.fleets import FleetPolicy as FleetPolicy
 from .policies.policy import Policy as Policy
 from .regret import RecordRegret as RecordRegret
-from .scoring.evaluation import evaluate as evaluate
-from .scoring.simulation import simulate as simulate
 from .sensors.firmware.c_export import export_c as export_c
 from .sensors.firmware.esphome import export_esphome as export_esphome
 from .sensors.logs.reading import read_log as read_log
 from .sensors.rules.fitting import fit as fit
 from .sensors.rules.tuned.rule import SendingRule as SendingRule
 from .sensors.rules.tuned.tuning import tune as tune
-from .support.limits import SolverError as SolverError
+
+__version__: str

@@ -1,10 +1,87 @@
-"""Stable-Baselines3 on the batched environment. Needs the `ppo` extra."""
+"""Stable-Baselines3 on the batched environment, scored as it trains. Needs the `ppo` extra."""
+
+# ruff: noqa: E402
 
 from .support import extras
 
 extras.require("ppo")
 
-from .learning.adapter import VecEnvAdapter  # noqa: E402
-from .scoring.callback import ExactGapCallback  # noqa: E402
+from stable_baselines3.common.callbacks import BaseCallback
+
+from token_envs import checks
+
+from . import api
+from .adapters import EnvLike, VecEnvAdapter, log_own_row, problem_of
+from .fleets import FleetScore
+from .scoring.evaluation import Score
 
 __all__ = ["ExactGapCallback", "VecEnvAdapter"]
+
+
+class ExactGapCallback(BaseCallback):
+    """Log `exact/cost` and `exact/gap` during any training run, in rows of their own.
+
+    The model is scored through its training environment, with any running statistics as they
+    stand. Training goes on exactly as it would without the callback.
+
+    Args:
+        env: The system on which to score, if that is not the one being trained on. Its own
+            wrappers are used only if the training environment cannot be.
+        every: Steps between scores. The final model is scored too.
+        deterministic: As for `evaluate`.
+
+    Attributes:
+        history: The (steps, score) pairs so far.
+
+    Raises:
+        ValueError: If `env` has no model; or, as training starts, if `evaluate` refuses the agent.
+
+    Examples:
+        >>> import gymnasium as gym
+        >>> from stable_baselines3 import A2C
+        >>> from token_agents.sb3 import ExactGapCallback
+        >>> callback = ExactGapCallback(every=20)
+        >>> _ = A2C("MlpPolicy", gym.make("token_envs:TokenAoII-v0")).learn(30, callback)
+        >>> [steps for steps, score in callback.history]
+        [20, 30]
+    """
+
+    def __init__(
+        self, env: EnvLike | None = None, every: int = 10_000, *, deterministic: bool = True
+    ) -> None:
+        super().__init__()
+        self._target = None if env is None else problem_of(env)
+        self.env = env
+        self.every = checks.integer("every", every, 1)
+        self.deterministic = deterministic
+        self.history: list[tuple[int, Score | FleetScore]] = []
+
+    def _on_training_start(self) -> None:
+        if not self.history:
+            self._score()  # to be refused now, and not after hours
+
+    def _on_step(self) -> bool:
+        is_due = self.num_timesteps % self.every < self.training_env.num_envs
+        if is_due:
+            self._log(self._score())
+        return True
+
+    def _on_training_end(self) -> None:
+        self._log(self._score())
+
+    def _score(self) -> Score | FleetScore:
+        try:
+            if self._target is None:  # it is kept, so that its optimum is solved for only once
+                self._target = problem_of(self.training_env)
+            return api.evaluate_in_training(
+                self._target, self.training_env, self.model, self.deterministic
+            )
+        except ValueError:
+            if self.env is None:
+                raise
+        return api.evaluate(self.env, self.model, deterministic=self.deterministic)
+
+    def _log(self, score: Score | FleetScore) -> None:
+        self.history.append((self.num_timesteps, score))
+        values = {"exact/cost": score.cost, "exact/gap": score.gap}
+        log_own_row(self.model, values, self.num_timesteps)

@@ -7,10 +7,10 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from token_agents import baseline, simulate, solve_relaxed, train
-from token_agents.experiments.parallel import run_all
-from token_agents.learning import LEARNERS
+from token_agents.learning.registry import LEARNERS
 from token_agents.support import style
 from token_agents.support.text import aligned
+from token_agents.support.workers import run_all
 
 FLEET = "token_envs:TokenFleet-v0"
 SIZES = (10, 30, 100, 300, 1000)

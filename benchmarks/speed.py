@@ -31,7 +31,7 @@ from token_agents import (
     train,
     whittle_indices,
 )
-from token_agents.planning.algebra import sweep_kernels
+from token_agents.planning.fast import sweep_kernels
 from token_agents.support.text import aligned
 
 AOI, FLEET = "TokenAoI-v0", "TokenFleet-v0"

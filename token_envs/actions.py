@@ -20,7 +20,11 @@ def action_names(actions: object) -> tuple[str, ...]:
     if type(names) is int and names <= MAX_ACTIONS:
         names = TWO_ACTIONS if names == 2 else range(names)
 
-    if isinstance(names, Sequence) and not isinstance(names, str) and 2 <= len(names) <= MAX_ACTIONS:
+    if (
+        isinstance(names, Sequence)
+        and not isinstance(names, str)
+        and 2 <= len(names) <= MAX_ACTIONS
+    ):
         labels = tuple(map(str, names))
         if len(set(labels)) == len(labels):
             return labels

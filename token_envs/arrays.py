@@ -22,5 +22,5 @@ Parameters = dict[str, Any]
 
 # Wrappers may give an environment any observations and actions.
 Env: TypeAlias = gym.Env[Any, Any]
-Envs: TypeAlias = "VectorEnv[Any, Any, Any]"
+Envs: TypeAlias = VectorEnv[Any, Any, Any]
 Space: TypeAlias = gym.Space[Any]

@@ -29,14 +29,16 @@ MIN_STEADY_RATE = 1e-7
 Level = TypeVar("Level", int, Ints)
 
 
-def next_level(level: Level, spent: Level, refill: Level, capacity: Level) -> Level:
+def next_level(
+    level: Level, spent: Level | int, refill: Level | int, capacity: Level | int
+) -> Level:
     """The bucket rule: min(level − spent + refill, capacity).
 
     It is written without `min`, so that it serves integers, arrays and kernels alike.
     """
     unclipped = level - spent + refill
-    overflow = (unclipped > capacity) * (unclipped - capacity)
-    return unclipped - overflow
+    overflow = (unclipped - capacity) * (unclipped > capacity)
+    return unclipped - overflow  # type: ignore[return-value]
 
 
 @dataclass(frozen=True)

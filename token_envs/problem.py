@@ -1,8 +1,10 @@
 """What every model has in common, whether it describes one sensor or a fleet."""
 
 from collections.abc import Hashable
+from typing import TYPE_CHECKING
 
 from .arrays import Parameters
+from .layout import Ranges
 
 
 class Problem:
@@ -12,11 +14,17 @@ class Problem:
         env_id: The id that it was made from, if any.
         parameters: The arguments that it was made from.
         observation: How environments show a state: "discrete" or "scaled".
+        layout: What an observation means.
     """
 
     env_id: str | None
     parameters: Parameters
     observation: str
+
+    if TYPE_CHECKING:  # a subclass may have it as a field or as a property
+
+        @property
+        def layout(self) -> Ranges: ...
 
     @property
     def _digest(self) -> str:

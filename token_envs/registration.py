@@ -50,6 +50,12 @@ def register(env_id: str, system: System | Callable[..., System], **defaults: ob
     )
 
 
+def ids_with_models() -> list[str]:
+    """Every registered id whose environment has a model, and so an oracle."""
+    entry_points = (ENTRY_POINT, FLEET_ENTRY_POINT)
+    return [env_id for env_id, spec in gym.registry.items() if spec.entry_point in entry_points]
+
+
 def _by_name(system: System | Callable[..., System]) -> object:
     """Refer to an importable function by name, which keeps the spec valid JSON for Minari."""
     module = getattr(system, "__module__", "")

@@ -1,1 +1,4 @@
-"""The benchmark: agents × tasks × seeds, with the exact gap at every checkpoint."""
+"""The benchmark: agents × tasks × seeds, with the exact gap at every checkpoint.
+
+A *run* is one agent on one task with one seed. Its stored record is called a *cell*.
+"""

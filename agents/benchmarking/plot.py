@@ -1,8 +1,11 @@
 """A benchmark's learning curves and interquartile means."""
 
-from collections.abc import Iterable
+import math
+from collections import defaultdict
+from collections.abc import Collection, Iterable
 
 import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
@@ -12,70 +15,83 @@ from .results import BenchmarkResults
 
 def curves_figure(results: BenchmarkResults) -> Figure:
     """A panel for each task: the median over seeds, and the band between the quartiles."""
-    tasks, agents = results.settings["tasks"], results.settings["agents"]
-    columns = 3 if len(tasks) in (5, 6) else min(len(tasks), 4)
-    rows = -(-len(tasks) // columns)
-    figure = Figure((max(3 * columns, 6), 2.7 * rows + 0.9), layout="constrained")
-    grid = figure.subplots(rows, columns, sharex=True, sharey=True, squeeze=False).ravel()
-    for axes, task in zip(grid, tasks, strict=False):
-        for index, agent in enumerate(agents, start=1):
-            if gaps := results.gaps(task, agent):
-                quartiles = [
-                    np.percentile(g, [50, 25, 75], method="nearest") for g in gaps.values()
-                ]
-                style.band(axes, _taken(results, agent, gaps, task), np.array(quartiles), index)
-        if (greedy := results.references[task]["greedy"]) is not None:
-            axes.axhline(greedy, color="0.55", linewidth=1)
-        to_bound = ", to its bound" * ("lower_bound" in results.references[task])
-        axes.set_title(style.literal(task) + to_bound, fontsize=10)
-        style.gap_axes(axes)
-    grid[0].set_ylim(bottom=0)
-    for axes in grid[len(tasks) :]:
+    tasks = results.settings["tasks"]
+    n_columns = 3 if len(tasks) in (5, 6) else min(len(tasks), 4)
+    n_rows = math.ceil(len(tasks) / n_columns)
+    figure = Figure((max(3 * n_columns, 6), 2.7 * n_rows + 0.9), layout="constrained")
+    panels = figure.subplots(n_rows, n_columns, sharex=True, sharey=True, squeeze=False).ravel()
+    for axes, task in zip(panels, tasks, strict=False):
+        _draw_task(axes, results, task)
+    panels[0].set_ylim(bottom=0)
+    for axes in panels[len(tasks) :]:
         axes.set_visible(False)
+
+    gap = "exact gap" if results.exact else "gap"
     figure.supxlabel("steps taken", fontsize=11)
-    figure.supylabel(f"{'exact ' * results.exact}gap: median and quartiles", fontsize=11)
-    handles = [*_handles(results), Line2D([], [], color="0.55", linewidth=1)]
-    labels = [*map(style.literal, agents), "greedy"]
+    figure.supylabel(f"{gap}: median and quartiles", fontsize=11)
+    handles = [*_handles(results), Line2D([], [], color=style.REFERENCE_GREY, linewidth=1)]
+    labels = [*map(style.literal, results.settings["agents"]), "greedy"]
     figure.legend(handles, labels, loc="outside upper center", ncols=4, frameon=False)
     return figure
 
 
+def _draw_task(axes: Axes, results: BenchmarkResults, task: str) -> None:
+    for number, agent in enumerate(results.settings["agents"], start=1):
+        by_steps = results.gaps(task, agent)
+        if by_steps:
+            rows = [
+                np.percentile(gaps, [50, 25, 75], method="nearest") for gaps in by_steps.values()
+            ]
+            style.band(axes, _steps_taken(results, agent, by_steps, [task]), rows, number)
+    references = results.references[task]
+    if references["greedy"] is not None:
+        axes.axhline(references["greedy"], color=style.REFERENCE_GREY, linewidth=1)
+    title = style.literal(task)
+    if "lower_bound" in references:
+        title += ", to its bound"
+    axes.set_title(title, fontsize=10)
+    style.log_percent_axes(axes)
+
+
 def iqm_figure(results: BenchmarkResults) -> Figure:
     """The interquartile mean over all tasks and seeds, with its bootstrap interval."""
+    agents = results.settings["agents"]
+    tasks = results.settings["tasks"]
     figure = Figure((6.4, 3.8), layout="constrained")
-    axes, agents = figure.subplots(), results.settings["agents"]
-    for index, (name, agent) in enumerate(agents.items(), start=1):
-        means = {
-            steps: mean for steps in agent["checkpoints"] if (mean := results.iqm(name, steps))
-        }
-        if means:
-            style.band(axes, _taken(results, name, means), np.array(list(means.values())), index)
-    style.gap_axes(axes)
+    axes = figure.subplots()
+    for number, (name, agent) in enumerate(agents.items(), start=1):
+        iqms = {steps: results.iqm(name, steps) for steps in agent["checkpoints"]}
+        complete = {steps: iqm for steps, iqm in iqms.items() if iqm is not None}
+        if complete:
+            taken = _steps_taken(results, name, complete, tasks)
+            style.band(axes, taken, list(complete.values()), number)
+
+    style.log_percent_axes(axes)
     gap = "exact gap to the optimum" if results.exact else "gap to the optimum or a bound"
     axes.set(xlabel="steps taken", ylabel=gap, ylim=(0, None))
-    counts = f"{len(results.settings['tasks'])} tasks × {len(results.settings['seeds'])} seeds"
+    counts = f"{len(tasks)} tasks × {len(results.settings['seeds'])} seeds"
     axes.set_title(f"Interquartile mean over {counts}, with 95% intervals", fontsize=10)
     axes.legend(_handles(results), list(map(style.literal, agents)), frameon=False, handlelength=3)
     return figure
 
 
-def _taken(
-    results: BenchmarkResults, agent: str, marks: Iterable[int], task: str | None = None
+def _steps_taken(
+    results: BenchmarkResults, agent: str, checkpoints: Iterable[int], tasks: Collection[str]
 ) -> list[float]:
     """The median count at each checkpoint. One that is unknown is NaN, and is not drawn.
 
     The checkpoint stands in where nothing was counted, which the logarithmic axis could not show.
     """
-    counts: dict[int, list[float]] = {mark: [] for mark in marks}
+    counts = defaultdict(list)
     for cell in results.cells:
-        for point in (
-            cell["curve"] if cell["agent"] == agent and task in (None, cell["task"]) else ()
-        ):
-            taken = point.get("taken", 0)
-            counts.get(point["steps"], []).append(np.nan if taken is None else taken)
-    return [float(np.median(found)) or mark for mark, found in counts.items()]
+        if cell["agent"] == agent and cell["task"] in tasks:
+            for point in cell["curve"]:
+                taken = point.get("taken", 0)
+                counts[point["steps"]].append(np.nan if taken is None else taken)
+    return [float(np.median(counts[steps])) or steps for steps in checkpoints]
 
 
 def _handles(results: BenchmarkResults) -> list[Line2D]:
-    indices = range(1, len(results.settings["agents"]) + 1)
-    return [Line2D([], [], **style.line(index), **style.marker(index)) for index in indices]
+    """The legend's sample of each agent's line."""
+    numbers = range(1, len(results.settings["agents"]) + 1)
+    return [Line2D([], [], **style.line(number), **style.marker(number)) for number in numbers]

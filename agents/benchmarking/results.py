@@ -1,22 +1,27 @@
 """A benchmark's folder: its settings, and one file for each finished cell."""
 
 import math
+from collections import defaultdict
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import NamedTuple
 
 import filelock
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy import stats
 
 from token_envs.arrays import Floats
 
-from ..support.files import PathLike, plain, read_json, write_json
+from ..support.files import Document, PathLike, plain, read_json, write_json
 
 VERSION = 2
-SETTINGS, CELLS, LOCK = "benchmark.json", "cells", ".lock"
+SETTINGS = "benchmark.json"
+CELLS = "cells"
+LOCK = ".lock"
+BOOTSTRAP_RESAMPLES = 2000
 SINCE_VERSION_2 = ("taken", "rates", "overspend", "interval")
 
 
@@ -30,11 +35,17 @@ class BenchmarkResults:
             A large fleet has a `lower_bound`, and None for its optimum.
         cells: One record per run: its `curve` as far as it got, any `error`, `seconds` and
             `versions`.
+
+    Examples:
+        >>> from token_agents import BenchmarkResults, benchmark
+        >>> _ = benchmark("results", ["greedy"], ["aoii"], seeds=2, steps=100, jobs=1)
+        >>> BenchmarkResults.load("results").gaps("aoii", "greedy")[100].round(4)
+        array([0.2625, 0.2625])
     """
 
-    settings: dict[str, Any]
-    references: dict[str, dict[str, Any]]
-    cells: list[dict[str, Any]]
+    settings: Document
+    references: dict[str, Document]
+    cells: list[Document]
 
     @classmethod
     def load(cls, folder: PathLike) -> "BenchmarkResults":
@@ -52,18 +63,15 @@ class BenchmarkResults:
         """
         head = read_json(Path(folder, SETTINGS), "benchmark", VERSION)
         try:
-            settings, cells = head["settings"], []
-            for name, *_ in cell_names(settings):
-                if (path := Path(folder, CELLS, name)).exists():
-                    cells.append(read_json(path, "benchmark cell", VERSION))
-                    for point in cells[-1]["curve"]:  # JSON has no infinity
-                        point["gap"] = math.inf if point["gap"] is None else point["gap"]
+            settings = head["settings"]
+            paths = [Path(folder, CELLS, planned.file) for planned in planned_cells(settings)]
+            cells = [_read_cell(path) for path in paths if path.exists()]
             return cls(settings, head["references"], cells)
         except (KeyError, TypeError) as error:
             raise ValueError(f"the benchmark in {folder} is damaged: {error!r}") from None
 
     @property
-    def rows(self) -> list[dict[str, Any]]:
+    def rows(self) -> list[Document]:
         """One row per task, agent, seed and checkpoint, ready for `pandas.DataFrame`.
 
         `steps` is the checkpoint, and `taken` the steps counted by then. `rates` has one entry for
@@ -71,33 +79,37 @@ class BenchmarkResults:
         None where they were not recorded. `gap_to` is "optimum", or "bound" for a large fleet,
         which has a `lower_bound` and an `interval` around its sampled cost.
         """
-        return [
-            {key: cell[key] for key in ("task", "agent", "seed")}
-            | point
-            | {key: self.references[cell["task"]].get(key) for key in ("optimum", "lower_bound")}
-            | {"gap_to": "bound" if "lower_bound" in self.references[cell["task"]] else "optimum"}
-            | {key: point.get(key) for key in SINCE_VERSION_2}
-            for cell in self.cells
-            for point in cell["curve"]
-        ]
+        rows = []
+        for cell in self.cells:
+            references = self.references[cell["task"]]
+            for point in cell["curve"]:
+                row = {"task": cell["task"], "agent": cell["agent"], "seed": cell["seed"], **point}
+                row["optimum"] = references.get("optimum")
+                row["lower_bound"] = references.get("lower_bound")
+                row["gap_to"] = "bound" if "lower_bound" in references else "optimum"
+                for key in SINCE_VERSION_2:
+                    row.setdefault(key, None)
+                rows.append(row)
+        return rows
 
     @property
     def exact(self) -> bool:
         """Whether every gap is exact, and none is to a bound."""
-        return not any("lower_bound" in known for known in self.references.values())
+        return not any("lower_bound" in task for task in self.references.values())
 
     @property
-    def failures(self) -> list[dict[str, Any]]:
+    def failures(self) -> list[Document]:
         """The cells that ended in an error."""
         return [cell for cell in self.cells if cell["error"]]
 
     def gaps(self, task: str, agent: str) -> dict[int, Floats]:
         """At each checkpoint, the gap of every seed that reached it."""
-        found: dict[int, list[float]] = {}
+        by_steps = defaultdict(list)
         for cell in self.cells:
-            for point in cell["curve"] if (cell["task"], cell["agent"]) == (task, agent) else ():
-                found.setdefault(point["steps"], []).append(point["gap"])
-        return {steps: np.array(found[steps]) for steps in sorted(found)}
+            if cell["task"] == task and cell["agent"] == agent:
+                for point in cell["curve"]:
+                    by_steps[point["steps"]].append(point["gap"])
+        return {steps: np.array(by_steps[steps]) for steps in sorted(by_steps)}
 
     def iqm(self, agent: str, steps: int | None = None) -> tuple[float, float, float] | None:
         """The interquartile mean of the gap over tasks and seeds, and its 95% interval.
@@ -117,28 +129,52 @@ class BenchmarkResults:
         if any(len(sample) < len(self.settings["seeds"]) for sample in samples):
             return None
 
-        def statistic(*tasks: Any, axis: int = -1) -> Any:
-            return stats.trim_mean(np.concatenate(tasks, axis), 0.25, axis)
+        def interquartile_mean(*by_task: ArrayLike, axis: int = -1) -> Floats:
+            return np.asarray(stats.trim_mean(np.concatenate(by_task, axis), 0.25, axis))
 
-        middle = float(statistic(*samples))
+        mean = float(interquartile_mean(*samples))
         if len(samples[0]) < 2 or not np.isfinite(samples).all():
-            return middle, math.nan, math.nan
-        interval = stats.bootstrap(
-            samples, statistic, n_resamples=2000, method="percentile", rng=0
-        ).confidence_interval
-        return middle, float(interval.low), float(interval.high)
+            return mean, math.nan, math.nan
+        bootstrap = stats.bootstrap(
+            samples, interquartile_mean, n_resamples=BOOTSTRAP_RESAMPLES, method="percentile", rng=0
+        )
+        low, high = bootstrap.confidence_interval
+        return mean, float(low), float(high)
 
 
-def cell_names(settings: dict[str, Any]) -> Iterator[tuple[str, str, str, int]]:
-    """Each cell's file, task, agent and seed. Files are numbered, so any name is safe."""
-    for a, agent in enumerate(settings["agents"]):
-        for t, task in enumerate(settings["tasks"]):
+class PlannedCell(NamedTuple):
+    """A run that a benchmark's settings call for, and the file of its record."""
+
+    file: str
+    task: str
+    agent: str
+    seed: int
+
+
+def planned_cells(settings: Document) -> Iterator[PlannedCell]:
+    """Every run of a benchmark. Files are numbered, so an agent or a task may have any name."""
+    for agent_number, agent in enumerate(settings["agents"]):
+        for task_number, task in enumerate(settings["tasks"]):
             for seed in settings["seeds"]:
-                yield f"agent{a}-task{t}-seed{int(seed)}.json", task, agent, seed
+                file = f"agent{agent_number}-task{task_number}-seed{int(seed)}.json"
+                yield PlannedCell(file, task, agent, seed)
+
+
+def write_cell(folder: Path, file: str, cell: Document) -> None:
+    """Store the record of one run."""
+    write_json(folder / CELLS / file, "benchmark cell", VERSION, cell)
+
+
+def _read_cell(path: Path) -> Document:
+    cell = read_json(path, "benchmark cell", VERSION)
+    for point in cell["curve"]:
+        if point["gap"] is None:  # JSON has no infinity
+            point["gap"] = math.inf
+    return cell
 
 
 @contextmanager
-def in_use(folder: Path) -> Iterator[None]:
+def locked(folder: Path) -> Iterator[None]:
     """Keep other runs out. The system frees the lock if this process is killed."""
     folder.mkdir(parents=True, exist_ok=True)
     try:
@@ -151,11 +187,12 @@ def in_use(folder: Path) -> Iterator[None]:
         yield
 
 
-def begin(folder: Path, settings: dict[str, Any], references: dict[str, Any]) -> None:
+def begin(folder: Path, settings: Document, references: Document) -> None:
     """Start a benchmark in `folder`, or check that the one there is the same."""
     if (folder / SETTINGS).exists():
         stored = BenchmarkResults.load(folder).settings
-        if differences := list(_differences(stored, plain(settings), "")):
+        differences = list(_differences(stored, plain(settings), path=""))
+        if differences:
             raise ValueError(
                 f"{folder} holds a benchmark with other settings: {'; '.join(differences)}. "
                 "Repeat those settings, or choose another folder"
@@ -166,12 +203,13 @@ def begin(folder: Path, settings: dict[str, Any], references: dict[str, Any]) ->
     (folder / CELLS).mkdir(exist_ok=True)
 
 
-def _differences(old: Any, new: Any, path: str) -> Iterator[str]:
-    if isinstance(old, dict) and isinstance(new, dict):
-        if list(old) != list(new) and not path.endswith("parameters"):
-            yield f"{path} was {list(old)}, is now {list(new)}"
-        else:
-            for key in old | new:
-                yield from _differences(old.get(key), new.get(key), f"{path}.{key}".lstrip("."))
-    elif old != new:
-        yield f"{path} was {old}, is now {new}"
+def _differences(old: object, new: object, path: str) -> Iterator[str]:
+    """Where two JSON values differ. The order of keys counts, except among parameters."""
+    if not (isinstance(old, dict) and isinstance(new, dict)):
+        if old != new:
+            yield f"{path} was {old}, is now {new}"
+    elif list(old) != list(new) and not path.endswith("parameters"):
+        yield f"{path} was {list(old)}, is now {list(new)}"
+    else:
+        for key in old | new:
+            yield from _differences(old.get(key), new.get(key), f"{path}.{key}".lstrip("."))

@@ -2,41 +2,41 @@
 
 import itertools
 import os
-import pkgutil
 import tempfile
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import Any
-
-import numpy as np
 
 from token_envs import checks
+from token_envs.problem import Problem, digest_of
 
-from ..learning import LEARNERS, installed_learners, step_count
-from ..planning.fleets.baselines import FLEET_BASELINES
-from ..policies.baselines import BASELINES
-from ..support import extras
-from ..support.files import PathLike, write_json
-from ..support.loading import explained, make, resolve
+from ..adapters import changed_parts, fingerprint, problem_of, resolve
+from ..learning.registry import step_count
+from ..support.files import Document, PathLike
 from ..support.progress import progress_bar
-from ..support.stacks import digest_of, problem_of
+from ..support.workers import Pool, check_jobs, worker_pool
 from . import report, results
-from .cells import Cell
-from .fingerprints import changes, fingerprint
-from .gaps import references
+from .arguments import (
+    AgentsArgument,
+    TasksArgument,
+    default_steps,
+    read_agents,
+    read_seeds,
+    read_tasks,
+)
 from .results import BenchmarkResults
-from .suite import ALL_TASKS, SUITE, SUITES, checkpoints, tasks_of
-from .workers import run_cells, workers
+from .runs import AgentSource, Run, make_runs
+from .suite import SUITE, checkpoints, suite_holding
+from .tasks import task_references
 
-Agent = str | Callable[..., Any]
-OWN_AGENT_STEPS = 100_000
-MAX_SEEDS = 10_000
+CHANGES_NAMED = 5
+
+Fingerprints = dict[str, dict[str, str]]  # by agent
 
 
 def benchmark(
     out: PathLike,
-    agents: Sequence[Agent] | Mapping[str, Agent] | None = None,
-    tasks: Sequence[str] | Mapping[str, Any] | None = None,
+    agents: AgentsArgument = None,
+    tasks: TasksArgument = None,
     *,
     suite: str = SUITE,
     seeds: int | Sequence[int] = 10,
@@ -49,7 +49,7 @@ def benchmark(
 ) -> BenchmarkResults:
     """Run every agent on every task with every seed, and write the results into `out`.
 
-    Calling it again with the same settings runs only the cells that failed or did not finish.
+    Calling it again with the same settings runs only those that failed or did not finish.
 
     Args:
         out: The folder.
@@ -77,140 +77,120 @@ def benchmark(
             of an agent that has since changed.
         OSError: If `out` holds files of no benchmark or is in use, or if the scheduler cannot be
             reached.
+
+    Examples:
+        >>> from token_agents import benchmark
+        >>> results = benchmark("results", ["greedy"], ["aoii"], seeds=2, jobs=1)
+        >>> [f"{row['gap']:.2%}" for row in results.rows]
+        ['26.25%', '26.25%']
     """
-    if jobs != -1:
-        checks.integer("jobs", jobs, 1)
+    jobs = check_jobs(jobs)
     if time_limit is not None:
         time_limit = checks.positive("time_limit", time_limit)
-    folder, sources, envs = Path(out), _agents(agents), _tasks(tasks, suite)
+    folder = Path(out)
+    sources = read_agents(agents)
+    envs = read_tasks(tasks, suite)
     steps = None if steps is None else step_count(steps)
-    holding = (name for name, own in SUITES.items() if envs.keys() <= own.keys())
-    settings: dict[str, Any] = {
-        "suite": None if isinstance(tasks, Mapping) else next(holding, None),
+    settings: Document = {
+        "suite": None if isinstance(tasks, Mapping) else suite_holding(envs),
         "tasks": {name: _task_settings(problem_of(env)) for name, env in envs.items()},
         "agents": {name: _agent_settings(source, steps) for name, source in sources.items()},
-        "seeds": _seeds(seeds),
+        "seeds": read_seeds(seeds),
     }
-    for name in () if (folder / results.SETTINGS).exists() else (*report.FILES, results.CELLS):
-        if (folder / name).exists():
-            raise FileExistsError(f"{folder / name} belongs to no benchmark; choose another folder")
-    prints = {name: _fingerprint(source) for name, source in sources.items()}
+    _check_no_strangers(folder)
+    fingerprints = {name: _fingerprint_of(source) for name, source in sources.items()}
 
-    with workers(jobs, scheduler) as deaths, results.in_use(folder):
-        known = {name: references(name, problem_of(env)) for name, env in envs.items()}
-        results.begin(folder, settings, known)
-        stored = [cell for cell in BenchmarkResults.load(folder).cells if not cell["error"]]
+    with (
+        worker_pool(jobs, scheduler) as pool,
+        results.locked(folder),
+        tempfile.TemporaryDirectory(prefix="token-envs-") as scratch,
+    ):
+        references = {name: task_references(name, problem_of(env)) for name, env in envs.items()}
+        results.begin(folder, settings, references)
+        finished = [cell for cell in BenchmarkResults.load(folder).cells if not cell["error"]]
         if not accept_changes:
-            _check_unchanged(folder, stored, prints)
-        finished = {(cell["task"], cell["agent"], cell["seed"]) for cell in stored}
-        with tempfile.TemporaryDirectory(prefix="token-envs-") as notes:
-            cells = [
-                Cell(
-                    file=file,
-                    task=task,
-                    agent=agent,
-                    seed=seed,
-                    checkpoints=settings["agents"][agent]["checkpoints"],
-                    env=envs[task],
-                    references=known[task],
-                    source=sources[agent],
-                    fingerprint=prints[agent],
-                    time_limit=time_limit,
-                    parent=os.getpid(),
-                    notes=Path(notes, file),
-                )
-                for file, task, agent, seed in results.cell_names(settings)
-                if (task, agent, seed) not in finished
-            ]
-            _run(folder, cells, len(finished), deaths, progress)
+            _check_agents_unchanged(folder, finished, fingerprints)
+
+        finished_keys = {(cell["task"], cell["agent"], cell["seed"]) for cell in finished}
+        runs = [
+            Run(
+                file=file,
+                task=task,
+                agent=agent,
+                seed=seed,
+                checkpoints=settings["agents"][agent]["checkpoints"],
+                env=envs[task],
+                references=references[task],
+                source=sources[agent],
+                fingerprint=fingerprints[agent],
+                time_limit=time_limit,
+                parent=os.getpid(),
+                progress_file=Path(scratch, file),
+            )
+            for file, task, agent, seed in results.planned_cells(settings)
+            if (task, agent, seed) not in finished_keys
+        ]
+        _make_and_store(folder, runs, len(finished), pool, progress)
         recorded = BenchmarkResults.load(folder)
         report.write_report(recorded, folder)
     return recorded
 
 
-def _run(
-    folder: Path, cells: list[Cell], finished: int, deaths: Any, progress: bool | None
+def _make_and_store(
+    folder: Path, runs: list[Run], n_finished: int, pool: Pool, progress: bool | None
 ) -> None:
-    done, total = itertools.count(finished + 1), finished + len(cells)
-    with progress_bar(f"running {len(cells)} of {total} cells", total, progress) as advance:
+    total = n_finished + len(runs)
+    done = itertools.count(n_finished + 1)
+    with progress_bar(f"running {len(runs)} of {total} cells", total, progress) as advance:
 
-        def keep(file: str, record: dict[str, Any]) -> None:
-            write_json(folder / results.CELLS / file, "benchmark cell", results.VERSION, record)
+        def store(run: Run, cell: Document) -> None:
+            results.write_cell(folder, run.file, cell)
             advance(next(done))
 
-        run_cells(cells, deaths, keep)
+        make_runs(dict(enumerate(runs)), pool, store)
 
 
-def _fingerprint(source: Agent) -> dict[str, str]:
-    """The built-in agents have none: each cell records this package's version."""
-    return {} if isinstance(source, str) and ":" not in source else fingerprint(resolve(source))
+def _agent_settings(source: AgentSource, steps: int | None) -> Document:
+    return {"source": source, "checkpoints": checkpoints(steps or default_steps(source))}
 
 
-def _check_unchanged(folder: Path, finished: list[Any], prints: dict[str, dict[str, str]]) -> None:
-    for cell in finished:
-        now = prints[cell["agent"]]
-        if changed := changes(cell.get("fingerprint", now), now):
-            raise ValueError(
-                f"agent {cell['agent']} has changed since its runs in {folder}: "
-                f"{', '.join(changed[:5])}{', ...' * (len(changed) > 5)}. Choose another folder, "
-                "or keep those runs with accept_changes=True (--accept-changes)"
-            )
-
-
-def _agents(agents: Sequence[Agent] | Mapping[str, Agent] | None) -> dict[str, Agent]:
-    if not isinstance(agents, Mapping):
-        listed = [agents] if isinstance(agents, str) or callable(agents) else agents
-        listed = installed_learners() if listed is None else listed
-        labels = [
-            a if isinstance(a, str) else getattr(a, "__name__", type(a).__name__) for a in listed
-        ]
-        agents = dict(zip(_distinct("agents", labels), listed, strict=True))
-    for source in agents.values():
-        if isinstance(source, str) and ":" in source:
-            with explained(f"cannot load agent {source}"):
-                source = pkgutil.resolve_name(source)
-            if not callable(source):
-                raise ValueError(f"an agent must be a function, got {source!r}")
-        elif not callable(source):
-            checks.choice(
-                "agent", source, [*LEARNERS, *(BASELINES | FLEET_BASELINES), "module:function"]
-            )
-            if source in extras.MODULES:
-                extras.require(source)
-    return {label: agents[label] for label in _distinct("agents", list(agents))}
-
-
-def _tasks(tasks: Sequence[str] | Mapping[str, Any] | None, suite: str) -> dict[str, Any]:
-    whole = tasks_of(suite)
-    if isinstance(tasks, Mapping):
-        return {label: tasks[label] for label in _distinct("tasks", list(tasks))}
-    names = [tasks] if isinstance(tasks, str) else list(whole if tasks is None else tasks)
-    return {name: make_task(name, {}) for name in _distinct("tasks", names)}
-
-
-def make_task(name: str, parameters: Mapping[str, Any]) -> Any:
-    """The environment of a task in a suite, or of an id."""
-    env_id, own = ALL_TASKS.get(name, (name, {}))
-    return make(env_id, own | dict(parameters), also=list(ALL_TASKS))
-
-
-def _seeds(seeds: int | Sequence[int]) -> list[int]:
-    if not isinstance(seeds, Sequence | np.ndarray):
-        return list(range(checks.integer("seeds", seeds, 1, MAX_SEEDS)))
-    return _distinct("seeds", [checks.integer("a seed", seed, 0) for seed in seeds])
-
-
-def _distinct(name: str, values: list[Any]) -> list[Any]:
-    if not values or len(set(values)) < len(values):
-        raise ValueError(f"{name} must be one or more, all different, got {values}")
-    return values
-
-
-def _agent_settings(source: Agent, steps: int | None) -> dict[str, Any]:
-    own = LEARNERS.get(source, OWN_AGENT_STEPS) if isinstance(source, str) else OWN_AGENT_STEPS
-    return {"source": source, "checkpoints": checkpoints(steps or own)}
-
-
-def _task_settings(model: Any) -> dict[str, Any]:
+def _task_settings(problem: Problem) -> Document:
     """The digest notices a system that was edited but kept its id and its parameters."""
-    return {"env_id": model.env_id, "parameters": model.parameters, "tables": digest_of(model)}
+    return {
+        "env_id": problem.env_id,
+        "parameters": problem.parameters,
+        "tables": digest_of(problem),
+    }
+
+
+def _check_no_strangers(folder: Path) -> None:
+    """Refuse to overwrite files that have a benchmark's names but belong to none."""
+    if (folder / results.SETTINGS).exists():
+        return
+    for name in (*report.FILES, results.CELLS):
+        if (folder / name).exists():
+            raise FileExistsError(f"{folder / name} belongs to no benchmark; choose another folder")
+
+
+def _fingerprint_of(source: AgentSource) -> dict[str, str]:
+    """The built-in agents have none: each cell records this package's version."""
+    if isinstance(source, str) and ":" not in source:
+        return {}
+    return fingerprint(resolve(source))
+
+
+def _check_agents_unchanged(
+    folder: Path, finished: list[Document], fingerprints: Fingerprints
+) -> None:
+    for cell in finished:
+        current = fingerprints[cell["agent"]]
+        changed = changed_parts(cell.get("fingerprint", current), current)
+        if not changed:
+            continue
+        named = ", ".join(changed[:CHANGES_NAMED])
+        if len(changed) > CHANGES_NAMED:
+            named += ", ..."
+        raise ValueError(
+            f"agent {cell['agent']} has changed since its runs in {folder}: {named}. Choose "
+            "another folder, or keep those runs with accept_changes=True (--accept-changes)"
+        )

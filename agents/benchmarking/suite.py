@@ -1,10 +1,11 @@
 """The benchmark's tasks. A released suite never changes; other tasks get a new name."""
 
-from typing import Any
+from collections.abc import Collection
 
 from token_envs import checks
+from token_envs.arrays import Parameters
 
-Tasks = dict[str, tuple[str, dict[str, Any]]]
+Tasks = dict[str, tuple[str, Parameters]]  # by name: an id and its parameters
 
 SUITE = "freshness-v1"
 
@@ -45,7 +46,16 @@ FINES = {"aoii-no-buckets": 2}
 
 
 def tasks_of(suite: str) -> Tasks:
+    """The tasks of the suite with this name."""
     return SUITES[checks.choice("suite", suite, SUITES)]
+
+
+def suite_holding(names: Collection[str]) -> str | None:
+    """The suite that has all these tasks, if one does."""
+    for suite, tasks in SUITES.items():
+        if all(name in tasks for name in names):
+            return suite
+    return None
 
 
 def checkpoints(steps: int) -> list[int]:

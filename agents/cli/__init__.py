@@ -10,7 +10,7 @@ from typing import Annotated
 
 import typer
 
-from ..support.limits import SolverError
+from ..planning.errors import SolverError
 from . import experiments, listing, logs, planning, sensors
 
 app = typer.Typer(
@@ -37,9 +37,9 @@ app.command("list")(listing.listing)
 
 def _print_version(asked: bool) -> None:
     if asked:
-        from importlib.metadata import version
+        from token_envs import __version__
 
-        print("token-envs", version("token-envs"))
+        print("token-envs", __version__)
         raise typer.Exit
 
 
@@ -57,11 +57,13 @@ def _options(
 
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run the command. A user's mistake gives one line on standard error and exit code 2."""
-    arguments = sys.argv[1:] if arguments is None else arguments
+    if arguments is None:
+        arguments = sys.argv[1:]
     try:
         with warnings.catch_warnings():
             warnings.showwarning = _show_warning
-            return int(app(arguments or ["--help"], "token-envs", standalone_mode=False) or 0)
+            exit_code = app(arguments or ["--help"], "token-envs", standalone_mode=False)
+            return int(exit_code or 0)
     except (KeyboardInterrupt, typer.Abort):
         return 130
     except SolverError as error:

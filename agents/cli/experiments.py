@@ -1,8 +1,9 @@
 """Subcommands that run experiments."""
 
 import sys
+from collections.abc import Sequence
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated
 
 import typer
 
@@ -32,23 +33,30 @@ def compare(
     as_json: options.Json = False,
 ) -> None:
     """Train the learners, and show how far each is from the true optimum."""
+    from ..adapters import problem_of
     from ..experiments import comparison
 
     options.check_outputs(plot=plot)
-    envs = [options.environment(name, settings) for name in ([env_id] if env_id else PAPER_IDS)]
-    count = None if steps is None else options.value_of(steps)
-    results, data = [], []
+    envs = [options.environment(name, settings) for name in _ids(env_id)]
+    learners = options.names(learner)
+    results = []
+    data = []
     for env in envs:
-        result = comparison.compare(env, options.names(learner), count, seed, progress=True)
+        result = comparison.compare(
+            env, learners, options.optional_value(steps), seed, progress=True
+        )
         if not as_json:
             options.show(False, None, f"{result}\n")
-        model = env.unwrapped.model
-        rows = [{k: v for k, v in vars(row).items() if k != "policy"} for row in result.rows]
         results.append(result)
+
+        problem = problem_of(env)
+        rows = [dict(vars(row)) for row in result.rows]
+        for row in rows:
+            del row["policy"]
         data.append(
             {
-                "env_id": model.env_id,
-                "parameters": model.parameters,
+                "env_id": problem.env_id,
+                "parameters": problem.parameters,
                 "rows": rows,
                 "notes": result.notes,
                 "gap_to": result.gap_to,
@@ -82,21 +90,21 @@ def sweep(
     as_json: options.Json = False,
 ) -> None:
     """Solve a system at every point of a grid of parameters."""
+    from ..adapters import make
     from ..experiments import sweeping
-    from ..support.loading import make
 
     options.check_outputs(csv, plot)
     options.reach_working_directory()
-    grid, fixed = options.grid(over), options.parameters(settings)
-    env = make(env_id, fixed | {name: values[0] for name, values in grid.items()})
-    found = sweeping.sweep(
-        env, grid, policies=options.names(policy) or (), jobs=jobs, progress=True
-    )
-    options.show(as_json, {"env_id": found.title, "rows": found.rows}, found)
+    grid = options.grid(over)
+    first_point = {name: values[0] for name, values in grid.items()}
+    env = make(env_id, options.parameters(settings) | first_point)
+    policies = options.names(policy) or ()
+    table = sweeping.sweep(env, grid, policies=policies, jobs=jobs, progress=True)
+    options.show(as_json, {"env_id": table.title, "rows": table.rows}, table)
     if csv:
-        found.save(csv)
+        table.save(csv)
     if plot:
-        found.plot(plot)
+        table.plot(plot)
 
 
 def budgets(
@@ -110,18 +118,19 @@ def budgets(
     as_json: options.Json = False,
 ) -> None:
     """Train the learners with buckets and with multipliers, and draw cost and overspending."""
+    from ..adapters import model_of
     from ..experiments.budgets import as_text, learn_both_ways
     from ..experiments.budgets_plot import budgets_figure
     from ..support import style
     from ..support.files import write_csv
-    from ..support.stacks import model_of
 
-    ids = [env_id] if env_id else PAPER_IDS
-    models = [model_of(options.environment(name, settings)) for name in ids]
+    models = [model_of(options.environment(name, settings)) for name in _ids(env_id)]
     out.mkdir(parents=True, exist_ok=True)
     options.check_outputs(out / "budgets.csv", out / "budgets.png")
-    count = None if steps is None else options.value_of(steps)
-    rows = learn_both_ways(models, options.names(learner), count, seeds, jobs, progress=True)
+    learners = options.names(learner)
+    rows = learn_both_ways(
+        models, learners, options.optional_value(steps), seeds, jobs, progress=True
+    )
     write_csv(out / "budgets.csv", list(rows[0]), rows)
     style.save(budgets_figure(rows), out / "budgets.png")
     options.show(as_json, {"rows": rows}, f"{as_text(rows)}\nThe table and the figure are in {out}")
@@ -172,14 +181,17 @@ def benchmark(
 ) -> None:
     """Run agents x tasks x seeds. The same command resumes an unfinished run."""
     from ..benchmarking import report, runner
+    from ..benchmarking.arguments import TasksArgument, make_task
     from ..benchmarking.suite import tasks_of
     from ..support import extras
 
     options.reach_working_directory()
-    tasks: Any = options.names(task)
-    if parameters := options.parameters(settings):
-        tasks = {name: runner.make_task(name, parameters) for name in tasks or tasks_of(suite)}
-    if not agent and (advice := extras.advice("ppo")):
+    tasks: TasksArgument = options.names(task)
+    parameters = options.parameters(settings)
+    if parameters:
+        tasks = {name: make_task(name, parameters) for name in tasks or tasks_of(suite)}
+    advice = extras.advice("ppo")
+    if advice and not agent:
         print(f"PPO is skipped: {advice}", file=sys.stderr)
     results = runner.benchmark(
         out,
@@ -187,7 +199,7 @@ def benchmark(
         tasks,
         suite=suite,
         seeds=options.value_of(seeds),
-        steps=None if steps is None else options.value_of(steps),
+        steps=options.optional_value(steps),
         jobs=jobs,
         scheduler=scheduler,
         time_limit=time_limit,
@@ -203,3 +215,7 @@ def benchmark(
     options.show(as_json, data, f"{report.as_text(results)}\nTables and plots are in {out}")
     if results.failures:
         raise typer.Exit(1)
+
+
+def _ids(env_id: str | None) -> Sequence[str]:
+    return [env_id] if env_id else PAPER_IDS

@@ -1,9 +1,23 @@
 """The subcommand that says what there is."""
 
+from __future__ import annotations
+
 import inspect
-from typing import Any
+import textwrap
+from typing import TYPE_CHECKING
+
+from ..support.files import Document
+from ..support.text import labelled
+
+if TYPE_CHECKING:
+    from gymnasium.envs.registration import EnvSpec
+
+    from ..benchmarking.suite import Tasks
 
 from . import options
+
+# The arguments that environments pass among themselves.
+INTERNAL = ("system", "env_id", "fleet")
 
 
 def listing(as_json: options.Json = False) -> None:
@@ -11,15 +25,21 @@ def listing(as_json: options.Json = False) -> None:
     import gymnasium as gym
 
     from ..benchmarking.suite import SUITE, SUITES, TASKS
-    from ..learning import LEARNERS, installed_learners
-    from ..planning.fleets.baselines import FLEET_BASELINES
+    from ..fleets import FLEET_BASELINES
+    from ..learning.registry import LEARNERS, installed_learners
     from ..policies.baselines import BASELINES
 
-    specs = [s for s in gym.registry.values() if str(s.entry_point).startswith("token_envs.")]
+    environments = {}
+    for spec in gym.registry.values():
+        if str(spec.entry_point).startswith("token_envs."):
+            environments[spec.id] = _environment(spec)
     installed = installed_learners()
+    learners = {
+        name: {"steps": steps, "installed": name in installed} for name, steps in LEARNERS.items()
+    }
     data = {
-        "environments": {spec.id: _environment(spec) for spec in specs},
-        "learners": {n: {"steps": s, "installed": n in installed} for n, s in LEARNERS.items()},
+        "environments": environments,
+        "learners": learners,
         "baselines": BASELINES,
         "suite": SUITE,
         "tasks": _tasks(TASKS),
@@ -29,58 +49,77 @@ def listing(as_json: options.Json = False) -> None:
     options.show(as_json, data, _text(data))
 
 
-def _tasks(tasks: dict[str, Any]) -> dict[str, Any]:
-    return {name: {"env_id": i, "parameters": own} for name, (i, own) in tasks.items()}
+def _tasks(tasks: Tasks) -> Document:
+    return {
+        name: {"env_id": env_id, "parameters": parameters}
+        for name, (env_id, parameters) in tasks.items()
+    }
 
 
-def _environment(spec: Any) -> dict[str, Any]:
+def _environment(spec: EnvSpec) -> Document:
+    """What an id is about, and the parameters that it takes."""
     from token_envs.model import build
 
-    from ..support.loading import resolve
+    from ..adapters import resolve
 
-    kind, given = resolve(spec.entry_point), dict(spec.kwargs)
-    system = resolve(given.pop("system", kind))
-    own, required = {}, []
-    for source in [kind] if system is kind else [system, build, kind]:
-        for name, p in inspect.signature(source).parameters.items() if callable(source) else ():
-            if name in ("system", "env_id", "fleet") or p.kind in (p.VAR_KEYWORD, p.VAR_POSITIONAL):
+    env_class = resolve(spec.entry_point)
+    registered = dict(spec.kwargs)
+    has_system = "system" in registered
+    subject = resolve(registered.pop("system", env_class))
+    takers = [subject, build, env_class] if has_system else [env_class]
+
+    defaults = {}
+    required = []
+    for taker in filter(callable, takers):
+        for name, parameter in inspect.signature(taker).parameters.items():
+            is_variadic = parameter.kind in (parameter.VAR_KEYWORD, parameter.VAR_POSITIONAL)
+            if is_variadic or name in INTERNAL:
                 continue
-            if name in given or p.default is not p.empty:
-                own[name] = given.get(name, p.default)
-            else:
+            default = registered.get(name, parameter.default)
+            if default is parameter.empty:
                 required.append(name)
-    if system is not kind:
-        own.setdefault("observation", given.get("observation", "discrete"))
-    about = (inspect.getdoc(system) or "").partition("\n")[0].removeprefix(f"`{spec.id}`: ")
-    return {"about": about, "required": required, "parameters": own}
+            else:
+                defaults[name] = default
+    if has_system:
+        defaults.setdefault("observation", registered.get("observation", "discrete"))
+
+    first_line, _, _ = (inspect.getdoc(subject) or "").partition("\n")
+    about = first_line.removeprefix(f"`{spec.id}`: ")
+    return {"about": about, "required": required, "parameters": defaults}
 
 
-def _text(data: dict[str, Any]) -> str:
-    import textwrap
-
-    def settings(parameters: dict[str, Any]) -> list[str]:
-        shown = {
-            n: f"[{len(v)} listed]" if isinstance(v, list) else v for n, v in parameters.items()
-        }
-        return [f"{name}={value}" for name, value in shown.items()]
-
-    def section(title: str, rows: dict[str, str]) -> list[str]:
-        width = max(map(len, rows))
-        return ["", title, *(f"  {name:<{width}}  {text}" for name, text in rows.items())]
-
+def _text(data: Document) -> str:
     lines = ["Environments (change a parameter with --set NAME=VALUE)"]
-    for name, entry in data["environments"].items():
-        words = [*(f"{n} (required)" for n in entry["required"]), *settings(entry["parameters"])]
-        lines.append(f"  {name}: {entry['about']}")
+    for env_id, entry in data["environments"].items():
+        words = [f"{name} (required)" for name in entry["required"]]
+        words += _settings(entry["parameters"])
+        lines.append(f"  {env_id}: {entry['about']}")
         lines += [f"      {line}" for line in textwrap.wrap(", ".join(words), 74)]
-    learners = {
-        name: f"{entry['steps']:,} steps by default"
-        + ("" if entry["installed"] else f"; needs the '{name}' extra")
-        for name, entry in data["learners"].items()
-    }
-    lines += section("Learners", learners) + section("Baselines", data["baselines"])
-    lines += section("Baselines of a fleet", data["fleet_baselines"])
+
+    learners = {}
+    for name, entry in data["learners"].items():
+        learners[name] = f"{entry['steps']:,} steps by default"
+        if not entry["installed"]:
+            learners[name] += f"; needs the '{name}' extra"
+    lines += _section("Learners", learners)
+    lines += _section("Baselines", data["baselines"])
+    lines += _section("Baselines of a fleet", data["fleet_baselines"])
+
     for suite, tasks in data["suites"].items():
-        rows = {n: " ".join([e["env_id"], *settings(e["parameters"])]) for n, e in tasks.items()}
-        lines += section(f"Tasks of the suite {suite}", rows)
+        rows = {}
+        for name, task in tasks.items():
+            rows[name] = " ".join([task["env_id"], *_settings(task["parameters"])])
+        lines += _section(f"Tasks of the suite {suite}", rows)
     return "\n".join(lines)
+
+
+def _settings(parameters: Document) -> list[str]:
+    settings = []
+    for name, value in parameters.items():
+        shown = f"[{len(value)} listed]" if isinstance(value, list) else value
+        settings.append(f"{name}={shown}")
+    return settings
+
+
+def _section(title: str, rows: dict[str, str]) -> list[str]:
+    return ["", title, *(f"  {line}" for line in labelled(rows))]

@@ -4,9 +4,12 @@ import functools
 from collections.abc import Callable
 from inspect import Parameter, signature
 from pathlib import Path
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
+
+if TYPE_CHECKING:
+    from ..sensors.logs import log as logs
 
 from . import options
 
@@ -36,19 +39,27 @@ REPEATABLE = ("where", "missing")
 
 
 def reads_log(command: Callable[..., None]) -> Callable[..., None]:
-    """Spell out a command's `**reading` for Typer."""
-    own = [p for p in signature(command).parameters.values() if p.kind is not p.VAR_KEYWORD]
-    for name, text in READING.items():
-        kind: Any = list[str] | None if name in REPEATABLE else str | None
-        annotation = Annotated[kind, typer.Option(help=text)]
-        own.append(Parameter(name, Parameter.KEYWORD_ONLY, default=None, annotation=annotation))
-    spelled: Any = functools.wraps(command)(lambda **given: command(**given))
-    spelled.__signature__ = signature(command).replace(parameters=own)
-    spelled.__annotations__ = {parameter.name: parameter.annotation for parameter in own}
-    return spelled  # type: ignore[no-any-return]
+    """Give a command that takes `**reading` one option for each keyword, where Typer can see it."""
+    parameters = list(signature(command).parameters.values())
+    parameters.pop()  # **reading itself
+    for name, help_text in READING.items():
+        value_type: Any = list[str] | None if name in REPEATABLE else str | None
+        annotation = Annotated[value_type, typer.Option(help=help_text)]
+        parameters.append(
+            Parameter(name, Parameter.KEYWORD_ONLY, default=None, annotation=annotation)
+        )
+
+    @functools.wraps(command)
+    def spelled_out(**given: object) -> None:
+        command(**given)
+
+    spelled_out.__signature__ = signature(command).replace(parameters=parameters)  # type: ignore[attr-defined]
+    spelled_out.__annotations__ = {each.name: each.annotation for each in parameters}
+    return spelled_out
 
 
-def read(log: Path, reading: dict[str, Any]) -> Any:
+def read(log: Path, reading: dict[str, Any]) -> "logs.Log":
+    """Read a log with the options of the command line."""
     from ..sensors.logs.reading import read_log
     from ..support.progress import working
 
@@ -71,12 +82,16 @@ def inspect(
 
     options.check_outputs(plot=plot, source=log)
     with working(f"reading {log.name}"):
-        found = inspect_log(log, Options(**reading), slot)
-    if plot and found.slotted:
+        inspection = inspect_log(log, Options(**reading), slot)
+    facts = inspection.facts
+    if plot and inspection.slotted:
         from ..sensors.logs.plot import log_figure
         from ..support import style
 
-        style.save(log_figure(found.slotted, found.facts["name"], found.facts["labels"]), plot)
-    options.show(as_json, found.facts, found)
-    if found.problem and (plot or not isinstance(found.problem, SeveralColumns)):
-        raise ValueError(f"cannot read {log}: {found.problem}")
+        style.save(log_figure(inspection.slotted, facts["name"], facts["labels"]), plot)
+    options.show(as_json, facts, inspection)
+
+    # To list several columns is an answer, unless one of them was to be drawn.
+    is_answer = isinstance(inspection.problem, SeveralColumns) and not plot
+    if inspection.problem and not is_answer:
+        raise ValueError(f"cannot read {log}: {inspection.problem}")

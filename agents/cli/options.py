@@ -1,4 +1,11 @@
-"""The arguments that subcommands share."""
+"""The arguments that subcommands share, how their text is read, and how results are printed."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from token_envs.arrays import Env, Parameters
 
 import json
 import sys
@@ -31,8 +38,9 @@ MAX_RANGE = 10_000
 WORDS = {"none": None, "null": None, "true": True, "false": False}
 
 
-def environment(env_id: str, settings: Sequence[str] | None) -> Any:
-    from ..support.loading import make
+def environment(env_id: str, settings: Sequence[str] | None) -> Env:
+    """The environment of an id, with the parameters of `--set`."""
+    from ..adapters import make
 
     reach_working_directory()
     return make(env_id, parameters(settings))
@@ -44,7 +52,8 @@ def reach_working_directory() -> None:
         sys.path.append(str(Path.cwd()))
 
 
-def parameters(settings: Sequence[str] | None) -> dict[str, Any]:
+def parameters(settings: Sequence[str] | None) -> Parameters:
+    """The values of `--set NAME=VALUE`."""
     parsed = {}
     for setting in settings or ():
         name, equals, text = setting.partition("=")
@@ -54,25 +63,31 @@ def parameters(settings: Sequence[str] | None) -> dict[str, Any]:
     return parsed
 
 
-def grid(axes: Sequence[str]) -> dict[str, Sequence[Any]]:
-    found: dict[str, Sequence[Any]] = {}
+def grid(axes: Sequence[str]) -> dict[str, list[object]]:
+    """The values of each `--over NAME=VALUES`."""
+    by_name: dict[str, list[object]] = {}
     for axis in axes:
-        name, _, text = (part.strip() for part in axis.partition("="))
-        parts = [part for part in text.split(";" if ";" in text else ",") if part.strip()]
-        if not name or not parts or name in found:
+        name, _, text = axis.partition("=")
+        name = name.strip()
+        separator = ";" if ";" in text else ","
+        parts = [part for part in text.strip().split(separator) if part.strip()]
+        if not name or not parts or name in by_name:
             raise ValueError(
                 f"--over takes each NAME=VALUES once, such as b_max=5,10,none, got {axis!r}"
             )
-        found[name] = [value for part in parts for value in _values(part)]
-    return found
+        by_name[name] = []
+        for part in parts:
+            by_name[name] += _range_of(part) if ":" in part else [value_of(part)]
+    return by_name
 
 
-def _values(text: str) -> Sequence[Any]:
-    """One value, or FIRST:LAST:STEP with both ends. The step is 1 unless it is given."""
-    if ":" not in text:
-        return [value_of(text)]
+def _range_of(text: str) -> list[object]:
+    """FIRST:LAST:STEP, with both ends. The step is 1 unless it is given."""
+    parts = text.split(":")
+    if len(parts) == 2:
+        parts.append("1")
     try:
-        first, last, step = map(Fraction, text.split(":") + ["1"] * (text.count(":") == 1))
+        first, last, step = map(Fraction, parts)
         count = (last - first) // step + 1
     except (ValueError, ArithmeticError):
         count = 0
@@ -81,8 +96,13 @@ def _values(text: str) -> Sequence[Any]:
             f"a range must be FIRST:LAST:STEP with 1 to {MAX_RANGE:,} values, such as "
             f"0.1:0.5:0.1, got {text!r}"
         )
-    kind = int if first.denominator == step.denominator == 1 else float
-    return [kind(first + k * step) for k in range(count)]
+    number_type = int if first.denominator == step.denominator == 1 else float
+    return [number_type(first + k * step) for k in range(count)]
+
+
+def optional_value(text: str | None) -> Any:
+    """`value_of` an option that may have been left out."""
+    return None if text is None else value_of(text)
 
 
 def value_of(text: str) -> Any:
@@ -108,12 +128,15 @@ def value_of(text: str) -> Any:
 
 def names(values: Sequence[str] | None) -> list[str] | None:
     """Values of a repeatable option, which may also be joined by commas."""
-    return [part.strip() for value in values for part in value.split(",")] if values else None
+    if not values:
+        return None
+    return [part.strip() for part in ",".join(values).split(",")]
 
 
 def check_outputs(
     save: Path | None = None, plot: Path | None = None, source: Path | None = None
 ) -> None:
+    """Refuse a file that cannot be written, or that is the `source`, before any long work."""
     for output in (save, plot):
         if output and source and output.resolve() == source.resolve():
             raise ValueError(
@@ -127,7 +150,7 @@ def check_outputs(
         style.check_path(plot)
 
 
-def show(as_json: bool, data: Any, text: object) -> None:
+def show(as_json: bool, data: object, text: object) -> None:
     """Print the result. A character that the terminal cannot show does not lose it."""
     output = json.dumps(plain(data), allow_nan=False) if as_json else str(text)
     encoding = sys.stdout.encoding or "utf-8"

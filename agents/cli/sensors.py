@@ -5,6 +5,7 @@ from typing import Annotated, Any
 
 import typer
 
+from ..support.files import Document
 from . import logs, options
 
 RATE = "The budget: 0.1 of the slots, 6/hour, 30/day."
@@ -47,24 +48,52 @@ def tune(
     **reading: Any,
 ) -> None:
     """Find the sending rule of least error in a sensor's own units, and test it on its log."""
-    own = "log", "save", "plot", "as_json", "reading", "own"
-    settings = {name: value for name, value in dict(locals()).items() if name not in own}
     from ..sensors.rules.tuned import tuning
 
     options.check_outputs(save, plot, source=log)
-    result = tuning.tune(logs.read(log, reading), **settings, progress=True)
+    result = tuning.tune(
+        logs.read(log, reading),
+        rate=rate,
+        max_error=max_error,
+        airtime=airtime,
+        duty_cycle=duty_cycle,
+        spreading_factor=spreading_factor,
+        payload=payload,
+        bandwidth=bandwidth,
+        metric=metric,
+        ack=ack,
+        max_silence=max_silence,
+        p_s=p_s,
+        b_max=b_max,
+        refill=refill,
+        holdout=holdout,
+        slot=slot,
+        seed=seed,
+        progress=True,
+    )
     if save:
         result.rule.save(save)
     if plot:
         result.plot(plot)
-    names = "chosen", "metric", "rate", "validation", "periodic_updates", "verdict", "notes"
-    data = {name: getattr(result, name) for name in names}
-    data |= {"slots": result.values.size, "fitted_slots": result.split, "ack": ack}
-    data |= {"name": result.rule.name, "slot_seconds": result.rule.slot_seconds}
-    data["replay"] = {name: _figures(errors) for name, errors in result.replay.items()}
-    data["platforms"] = {
+    platforms = {
         name: vars(platform) | {"replay": _figures(platform.replay)}
         for name, platform in result.platforms.items()
+    }
+    data = {
+        "chosen": result.chosen,
+        "metric": result.metric,
+        "rate": result.rate,
+        "validation": result.validation,
+        "periodic_updates": result.periodic_updates,
+        "verdict": result.verdict,
+        "notes": result.notes,
+        "slots": result.values.size,
+        "fitted_slots": result.split,
+        "ack": ack,
+        "name": result.rule.name,
+        "slot_seconds": result.rule.slot_seconds,
+        "replay": {name: _figures(errors) for name, errors in result.replay.items()},
+        "platforms": platforms,
     }
     options.show(as_json, data, result)
 
@@ -95,7 +124,7 @@ def fit(
         logs.read(log, reading),
         rate,
         levels=levels,
-        edges=None if edges is None else options.value_of(edges),
+        edges=options.optional_value(edges),
         p_s=p_s,
         b_max=b_max,
         delta_max=delta_max,
@@ -109,14 +138,21 @@ def fit(
         result.policy.save(save)
     if plot:
         result.plot(plot)
-    replay = {
-        name: _figures(outcome)
-        | {"predicted": result.rules[result.chosen if name == "chosen" else name].predicted}
-        for name, outcome in result.replay.items()
+    replay = {}
+    for name, outcome in result.replay.items():
+        rule = result.rules[result.chosen if name == "chosen" else name]
+        replay[name] = _figures(outcome) | {"predicted": rule.predicted}
+    data = {
+        "chosen": result.chosen,
+        "rate": result.link.bucket.rate,
+        "slots": result.levels.size,
+        "fitted_slots": result.split,
+        **result.sensor,
+        "validation": result.validation,
+        "replay": replay,
+        "verdict": result.verdict,
+        "notes": result.notes,
     }
-    data = {"chosen": result.chosen, "rate": result.link.bucket.rate, "slots": result.levels.size}
-    data |= {"fitted_slots": result.split, **result.sensor, "validation": result.validation}
-    data |= {"replay": replay, "verdict": result.verdict, "notes": result.notes}
     options.show(as_json, data, result)
 
 
@@ -146,17 +182,21 @@ def export(
         raise ValueError("give --c FILE.h, or --esphome FILE.yaml, or both with their own names")
     for output in (header, esphome):
         options.check_outputs(output, source=policy)
-    rule: Any = (SendingRule if is_stored(policy, "rule") else Policy).load(policy)
-    data, lines = dict[str, Any](), []
+    rule: Any = SendingRule.load(policy) if is_stored(policy, "rule") else Policy.load(policy)
+    data: Document = {}
+    lines = []
     if esphome:
         export_esphome(rule, esphome)
         data["esphome"] = esphome
         lines.append(f"Wrote {esphome}: copy its update_interval and filters to your sensor.")
     if header:
-        data |= {"file": header, "prefix": (prefix := export_c(rule, header, name))}
+        prefix = export_c(rule, header, name)
+        data["file"] = header
+        data["prefix"] = prefix
         lines.append(f"Wrote {header}: call {prefix}_init once, then {prefix}_step in every slot.")
     options.show(as_json, data, "\n".join(lines))
 
 
-def _figures(replay: Any) -> dict[str, Any]:
+def _figures(replay: object) -> Document:
+    """A replay's numbers, without the per-block ones behind its intervals."""
     return {key: value for key, value in vars(replay).items() if key != "blocks"}

@@ -1,1 +1,1 @@
-"""Experiments built on the oracles: comparisons, and the paper's figures."""
+"""Experiments built on the oracles: comparisons, sweeps, budgets and the paper's figures."""

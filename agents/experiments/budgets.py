@@ -1,45 +1,64 @@
-"""Is it easier to learn under buckets, or under the budgets themselves with multipliers?"""
+"""Compare two ways to learn under budgets: with token buckets, and with Lagrange multipliers."""
 
 import itertools
 import math
+from collections import defaultdict
 from collections.abc import Sequence
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 
 from token_envs import checks
-from token_envs.arrays import Ints
+from token_envs.arrays import Floats, Ints
 from token_envs.env import TokenEnv
-from token_envs.hooks import TransitionHook as Tap
+from token_envs.hooks import HookableBatch, HookableEnv, TransitionHook
 from token_envs.model import Model
 
-from ..learning import LEARNERS, checkpoints_up_to, installed_learners, step_count, training
+from .. import api
+from ..learning.registry import LEARNERS, checkpoints_up_to, installed_learners, step_count
 from ..planning.outcome import overspend, summarise
-from ..planning.solver import optimum
+from ..planning.solver import optimal_cost
 from ..scoring.evaluation import OVERSPEND, measure
+from ..support.files import Document
 from ..support.text import aligned
-from .parallel import run_all
+from ..support.workers import run_all
 
 FORMAT_VERSION = 1
 CHECKPOINTS = 13
 WAYS = ("buckets", "multipliers")
-MEASURES = ("cost", "overspend", "training_cost", "training_overspend")
 
-Rows = list[dict[str, Any]]
+Rows = list[Document]
 
 
-class Usage(Tap):
+class Run(NamedTuple):
+    """One learner on one system, in one way and with one seed."""
+
+    model: Model
+    learner: str
+    way: str
+    seed: int
+    checkpoints: list[int]
+
+
+class CurveKey(NamedTuple):
+    env_id: str
+    learner: str
+    way: str
+
+
+class ActionCounter(TransitionHook):
     """Counts each action taken in each system state."""
 
     def __init__(self, model: Model) -> None:
         self.counts = np.zeros(model.system.cost.shape)
 
-    def single(self, env: Any, move: int) -> None:
+    def single(self, env: HookableEnv, move: int) -> None:
         if move >= 0:
             self.counts[env.position[-1], move] += 1
 
-    def batch(self, env: Any, moves: Ints) -> None:
-        np.add.at(self.counts, (env.position[moves >= 0, -1], moves[moves >= 0]), 1)
+    def batch(self, env: HookableBatch, moves: Ints) -> None:
+        steps = moves >= 0
+        np.add.at(self.counts, (env.position[steps, -1], moves[steps]), 1)
 
 
 def learn_both_ways(
@@ -52,54 +71,74 @@ def learn_both_ways(
 ) -> Rows:
     """One row for each system, learner, way, seed and checkpoint."""
     names = [checks.choice("learner", name, LEARNERS) for name in learners or installed_learners()]
-    for model in models:
-        if not model.buckets:
-            raise ValueError("one of the two ways needs buckets, so give a budget and a b_max")
-    marks = {
-        name: checkpoints_up_to(LEARNERS[name] if steps is None else step_count(steps), CHECKPOINTS)
-        for name in names
-    }
-    runs = itertools.product(models, marks.items(), WAYS, range(checks.integer("seeds", seeds, 1)))
-    return list(itertools.chain(*run_all(_run, list(runs), jobs, "training", progress)))
+    if not all(model.buckets for model in models):
+        raise ValueError("one of the two ways needs buckets, so give a budget and a b_max")
+    steps = None if steps is None else step_count(steps)
+    seeds = checks.integer("seeds", seeds, 1)
+
+    runs = []
+    for model, name, way, seed in itertools.product(
+        models, dict.fromkeys(names), WAYS, range(seeds)
+    ):
+        checkpoints = checkpoints_up_to(steps or LEARNERS[name], CHECKPOINTS)
+        runs.append(Run(model, name, way, seed, checkpoints))
+    results = run_all(_train_and_measure, runs, jobs, "training", progress)
+    return [row for rows in results for row in rows]
 
 
-def medians(rows: Rows) -> dict[tuple[str, str, str], Any]:
-    """By system, learner and way: a row of steps and `MEASURES` for each checkpoint.
+def median_curves(rows: Rows) -> dict[CurveKey, Floats]:
+    """The medians over the seeds, with one row for each checkpoint.
 
-    Costs are given as their share above the constrained optimum.
+    The columns are the steps; the policy's cost and overspending; and those of the training so far.
+    A cost is given as its share above the constrained optimum.
     """
-    groups: dict[Any, dict[int, list[Any]]] = {}
+    points: dict[CurveKey, dict[int, list[list[float]]]] = defaultdict(lambda: defaultdict(list))
     for row in rows:
-        shown = [
-            (row[name] - row["bound"]) / (abs(row["bound"]) or 1) if "cost" in name else row[name]
-            for name in MEASURES
-        ]
-        curve = groups.setdefault((row["env_id"], row["learner"], row["way"]), {})
-        curve.setdefault(row["steps"], []).append([row["steps"], *shown])
-    return {key: np.median(list(curve.values()), axis=1) for key, curve in groups.items()}
+        scale = abs(row["bound"]) or 1
+        cost = (row["cost"] - row["bound"]) / scale
+        training_cost = (row["training_cost"] - row["bound"]) / scale
+        point = [row["steps"], cost, row["overspend"], training_cost, row["training_overspend"]]
+        key = CurveKey(row["env_id"], row["learner"], row["way"])
+        points[key][row["steps"]].append(point)
+    return {key: np.median(list(by_steps.values()), axis=1) for key, by_steps in points.items()}
 
 
 def as_text(rows: Rows) -> str:
+    """A table of the medians at the last checkpoint."""
     table = [["system", "learner", "way", "steps", "cost", "over", "in training", "over"]]
-    for key, curve in medians(rows).items():
-        table.append([*key, f"{curve[-1, 0]:,.0f}", *(f"{share:z.1%}" for share in curve[-1, 1:])])
+    for key, curve in median_curves(rows).items():
+        steps, *shares = curve[-1]
+        table.append([*key, f"{steps:,.0f}", *(f"{share:z.1%}" for share in shares)])
     return "\n".join([*aligned(table), "Medians. Costs are above the constrained optimum."])
 
 
-def _run(job: tuple[Model, tuple[str, list[int]], str, int]) -> Rows:
-    model, (learner, marks), way, seed = job
-    free, system = model.resized(None), model.system
-    env = TokenEnv(model if way == "buckets" else free)
-    env.tap = usage = Usage(model)
-    key = {"env_id": model.env_id, "learner": learner, "way": way, "seed": seed}
+def _train_and_measure(run: Run) -> Rows:
+    system = run.model.system
+    without_buckets = run.model.resized(None)
+    env = TokenEnv(run.model if run.way == "buckets" else without_buckets)
+    counter = ActionCounter(run.model)
+    env.tap = counter
+
     rows = []
-    for steps, policy in zip(marks, training(learner, env, marks, seed), strict=True):
-        outcomes, values = [measure(env.model, policy)], [math.nan] * len(MEASURES)
-        if usage.counts.any():
-            outcomes.append(summarise(system, usage.counts / usage.counts.sum()))
-        for i, outcome in enumerate(outcomes):
-            values[2 * i : 2 * i + 2] = outcome.cost, overspend(system, outcome.rates, OVERSPEND)
-        found = dict(zip(MEASURES, values, strict=True))
-        rest = {"bound": optimum(free), "format_version": FORMAT_VERSION}
-        rows.append(key | {"steps": steps} | found | rest)
+    policies = api.training(run.learner, env, run.checkpoints, run.seed)
+    for steps, policy in zip(run.checkpoints, policies, strict=True):
+        outcome = measure(env.model, policy)
+        row = {
+            "env_id": run.model.env_id,
+            "learner": run.learner,
+            "way": run.way,
+            "seed": run.seed,
+            "steps": steps,
+            "cost": outcome.cost,
+            "overspend": overspend(system, outcome.rates, OVERSPEND),
+            "training_cost": math.nan,
+            "training_overspend": math.nan,
+            "bound": optimal_cost(without_buckets),
+            "format_version": FORMAT_VERSION,
+        }
+        if counter.counts.any():
+            so_far = summarise(system, counter.counts / counter.counts.sum())
+            row["training_cost"] = so_far.cost
+            row["training_overspend"] = overspend(system, so_far.rates, OVERSPEND)
+        rows.append(row)
     return rows

@@ -3,7 +3,7 @@
 from matplotlib.figure import Figure
 
 from ..support import style
-from .budgets import WAYS, Rows, medians
+from .budgets import WAYS, Rows, median_curves
 
 TITLES = (
     "policy: cost above the bound",
@@ -11,25 +11,32 @@ TITLES = (
     "training so far: cost above the bound",
     "training so far: overspending",
 )
+LINEAR_BELOW = (0.1, 0.01, 0.1, 0.01)  # for each of those panels
 
 
 def budgets_figure(rows: Rows) -> Figure:
-    curves = medians(rows)
-    systems, learners = (list(dict.fromkeys(key[i] for key in curves)) for i in (0, 1))
+    """A row of panels for each system. A learner has its colour, and a way its dashes."""
+    curves = median_curves(rows)
+    systems = list(dict.fromkeys(key.env_id for key in curves))
+    learners = list(dict.fromkeys(key.learner for key in curves))
     figure = Figure((12, 0.9 + 2.7 * len(systems)), layout="constrained")
     grid = figure.subplots(len(systems), len(TITLES), squeeze=False, sharex=True)
-    for (system, learner, way), curve in curves.items():
-        look = style.line(1 + learners.index(learner)) | style.marker(learners.index(learner))
-        look |= {"linestyle": style.DASHES[WAYS.index(way)], "markevery": 3}
-        for axes, values in zip(grid[systems.index(system)], curve.T[1:], strict=True):
-            axes.plot(curve[:, 0], values, label=f"{learner}, {way}", **look)
-    for system, band in zip(systems, grid, strict=True):
-        band[0].set_ylabel(style.literal(str(system)))
-        for axes, linear in zip(band, (0.1, 0.01, 0.1, 0.01), strict=True):
-            style.gap_axes(axes, linear)
-            axes.set_ylim(
-                min(axes.dataLim.y0 * 1.3, -linear / 5), max(axes.dataLim.y1 * 1.5, linear)
-            )
+
+    for key, curve in curves.items():
+        number = learners.index(key.learner)
+        look = style.line(1 + number) | style.marker(number)
+        look["linestyle"] = style.DASHES[WAYS.index(key.way)]
+        steps, *columns = curve.T
+        for axes, values in zip(grid[systems.index(key.env_id)], columns, strict=True):
+            axes.plot(steps, values, label=f"{key.learner}, {key.way}", markevery=3, **look)
+
+    for system, panels in zip(systems, grid, strict=True):
+        panels[0].set_ylabel(style.literal(str(system)))
+        for axes, linear_below in zip(panels, LINEAR_BELOW, strict=True):
+            style.log_percent_axes(axes, linear_below)
+            lowest = min(axes.dataLim.y0 * 1.3, -linear_below / 5)
+            highest = max(axes.dataLim.y1 * 1.5, linear_below)
+            axes.set_ylim(lowest, highest)
     for title, top, bottom in zip(TITLES, grid[0], grid[-1], strict=True):
         top.set_title(title, fontsize=10)
         bottom.set_xlabel("training steps")

@@ -1,30 +1,32 @@
 """Score the baselines and the learners of one environment against its optimum."""
 
 import time
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
 from typing import Any
 
 from token_envs import checks
-from token_envs.fleets.model import Fleet
+from token_envs.arrays import Env
+from token_envs.model import Model
 
-from ..learning import LEARNERS, checkpoints_up_to, installed_learners, step_count, training
-from ..planning.baselines import baseline
+from .. import api, fleets
+from ..adapters import model_of, problem_of
+from ..learning.registry import LEARNERS, checkpoints_up_to, installed_learners, step_count
+from ..learning.training import timed_checkpoints
+from ..planning.errors import SolverError
 from ..planning.outcome import Outcome, overspend, relative_gap
-from ..planning.solver import quiet_solve, solve
+from ..planning.solver import solve_model
+from ..policies.baselines import simple_policy
+from ..policies.origin import heading
 from ..scoring.evaluation import OVERSPEND, measure
+from ..scoring.standings import Comparison, Row
 from ..support import extras
-from ..support.limits import SolverError
-from ..support.progress import progress_bar
-from ..support.stacks import problem_of
-from ..support.text import heading
-from .fleet_comparison import compare_fleet
-from .standings import Comparison, Row
 
 CHECKPOINTS = 25
 
 
 def compare(
-    env: Any,
+    env: Env,
     learners: Sequence[str] | None = None,
     steps: int | None = None,
     seed: int = 0,
@@ -48,58 +50,97 @@ def compare(
     Raises:
         ValueError: If a learner is unknown or does not suit `env`, or the model is too large.
         SolverError: If the optimum cannot be certified.
+
+    Examples:
+        >>> import gymnasium as gym
+        >>> from token_agents import compare
+        >>> comparison = compare(gym.make("token_envs:TokenAoII-v0"), ["q_learning"], steps=1000)
+        >>> [row.name for row in comparison.rows[:3]]
+        ['optimal', 'q_learning', 'greedy']
     """
-    model, notes = problem_of(env), list[str]()
+    problem = problem_of(env)
     steps = None if steps is None else step_count(steps)
     checks.integer("seed", seed, 0)
-    names = [checks.choice("learner", name, LEARNERS) for name in learners or ()]
+    notes = []
     if learners is None:
-        names, missing = installed_learners(), extras.advice("ppo")
-        notes += [f"PPO was skipped: {missing}"] if missing else []
-    if isinstance(model, Fleet):
-        return compare_fleet(env, {n: steps or LEARNERS[n] for n in names}, seed, notes, progress)
-    budgets = {name: checkpoints_up_to(steps or LEARNERS[name], CHECKPOINTS) for name in names}
-    runs = {name: training(name, env, budgets[name], seed) for name in names}
+        learners = installed_learners()
+        advice = extras.advice("ppo")
+        if advice:
+            notes.append(f"PPO was skipped: {advice}")
+    names = [checks.choice("learner", name, LEARNERS) for name in learners]
+    allowances = {name: steps or LEARNERS[name] for name in names}
+
+    if api.is_fleet(problem):
+        return fleets.compare_fleet(env, allowances, seed, notes, progress)
+    return _compare_sensor(env, allowances, seed, notes, progress)
+
+
+def _compare_sensor(
+    env: Env, steps: Mapping[str, int], seed: int, notes: Sequence[str], progress: bool | None
+) -> Comparison:
+    model = model_of(env)
+    checkpoints = {name: checkpoints_up_to(most, CHECKPOINTS) for name, most in steps.items()}
+    # Each is started now, so that a learner which does not suit is refused before any solving.
+    trainings = {name: api.training(name, env, checkpoints[name], seed) for name in steps}
 
     began = time.perf_counter()
-    best = solve(env)
+    best = api.solve(env)
+    table = _Standings(model, best.cost, list(notes))
+    table.add("optimal", best, seconds=time.perf_counter() - began, policy=best.policy)
 
-    def row(name: str, outcome: Outcome, **more: Any) -> Row:
-        gap = relative_gap(outcome.cost, best.cost)
-        more["overspend"] = overspend(model.system, outcome.rates, OVERSPEND)
-        return Row(name, outcome.cost, gap, outcome.rates, **more)
+    for name, policies in trainings.items():
+        curve = []
+        label = f"{model.env_id}: training {name}"
+        for checkpoint in timed_checkpoints(policies, checkpoints[name], label, progress):
+            outcome = measure(model, checkpoint.policy)
+            curve.append((checkpoint.steps, relative_gap(outcome.cost, best.cost)))
+        table.add(name, outcome, **vars(checkpoint), curve=tuple(curve))
 
-    rows = [row("optimal", best, seconds=time.perf_counter() - began, policy=best.policy)]
-    for name, marks in budgets.items():
-        curve, seconds = [], 0.0
-        with progress_bar(f"{model.env_id}: training {name}", marks[-1], progress) as report:
-            for mark in marks:
-                began = time.perf_counter()
-                policy = next(runs[name])
-                seconds += time.perf_counter() - began
-                outcome = measure(model, policy)
-                curve.append((mark, relative_gap(outcome.cost, best.cost)))
-                report(mark)
-        rows.append(
-            row(name, outcome, steps=mark, seconds=seconds, curve=tuple(curve), policy=policy)
-        )
+    table.add_baselines()
+    table.note_overspending()
+    return Comparison(heading(model), tuple(table.rows), tuple(table.notes))
 
-    free = model.resized(None)
-    for name in ("never",) if model.constrained else ("greedy", "never"):
-        rows.append(row(name, measure(model, baseline(name, model))))
-    if model.buckets:
+
+@dataclass
+class _Standings:
+    """The rows and the notes of one sensor's comparison, as they are gathered."""
+
+    model: Model
+    optimum: float
+    notes: list[str]
+    rows: list[Row] = field(default_factory=list)
+
+    def add(self, name: str, outcome: Outcome, **details: Any) -> None:
+        gap = relative_gap(outcome.cost, self.optimum)
+        excess = overspend(self.model.system, outcome.rates, OVERSPEND)
+        self.rows.append(Row(name, outcome.cost, gap, outcome.rates, overspend=excess, **details))
+
+    def add_baselines(self) -> None:
+        model = self.model
+        without_buckets = model.resized(None)
+        if not model.constrained:
+            self.add("greedy", measure(model, simple_policy("greedy", model)))
+        self.add("never", measure(model, simple_policy("never", model)))
+        if model.buckets:
+            self._add_constrained_bound(without_buckets)
+        for name in ("uniform", "random"):
+            try:
+                policy = simple_policy(name, without_buckets)
+                self.add(f"{name} (no buckets)", measure(without_buckets, policy))
+            except ValueError as error:  # the counters of uniform can pass the state limit
+                self.notes.append(f"{name} was skipped: {error}")
+
+    def note_overspending(self) -> None:
+        over = [f"{row.name} by {row.overspend:.2%}" for row in self.rows if row.overspend]
+        if over:
+            self.notes.append(f"Over budget, which may lower the cost: {', '.join(over)}.")
+
+    def _add_constrained_bound(self, without_buckets: Model) -> None:
         try:
-            rows.append(row("constrained bound", quiet_solve(free)))
+            bound = solve_model(without_buckets)
         except SolverError as error:
-            notes.append(f"The constrained bound was skipped: {error}")
-        else:
-            price = relative_gap(best.cost, rows[-1].cost)
-            notes.insert(0, f"The buckets cost {price:z.2%} over the bound. Gaps are to 'optimal'.")
-    for name in ("uniform", "random"):
-        try:
-            rows.append(row(f"{name} (no buckets)", measure(free, baseline(name, free))))
-        except ValueError as error:  # the counters of uniform can pass the state limit
-            notes.append(f"{name} was skipped: {error}")
-    if over := [f"{row.name} by {row.overspend:.2%}" for row in rows if row.overspend]:
-        notes.append(f"Over budget, which may lower the cost: {', '.join(over)}.")
-    return Comparison(heading(model), tuple(rows), tuple(notes))
+            self.notes.append(f"The constrained bound was skipped: {error}")
+            return
+        self.add("constrained bound", bound)
+        loss = relative_gap(self.optimum, bound.cost)
+        self.notes.insert(0, f"The buckets cost {loss:z.2%} over the bound. Gaps are to 'optimal'.")

@@ -1,43 +1,61 @@
 """Draw a comparison: the learning curves beside the policies."""
 
 from collections.abc import Sequence
-from typing import Any
 
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from ..policies.plot import draw_key, draw_policy
 from ..policies.policy import Policy
+from ..scoring.standings import Comparison, Row
 from ..support import style
-from .standings import Comparison
+
+# The baselines that are drawn as level lines, and their dashes.
+REFERENCE_LINES = {"greedy": "-", "oldest_first": "-", "index": "--"}
 
 
 def comparison_figure(comparisons: Sequence[Comparison]) -> Figure:
     """A band for each comparison: the learning curves, then each policy that has a table."""
-    columns = max(sum(isinstance(row.policy, Policy) for row in c.rows) for c in comparisons)
-    figure = Figure((max(4.5 + 3.2 * columns, 6.4), 4.2 * len(comparisons)), layout="constrained")
+    tables = [_rows_with_tables(comparison) for comparison in comparisons]
+    n_panels = max(map(len, tables))
+    size = (max(4.5 + 3.2 * n_panels, 6.4), 4.2 * len(comparisons))
+    figure = Figure(size, layout="constrained")
     bands = figure.subfigures(len(comparisons), squeeze=False)[:, 0]
-    for band, comparison in zip(bands, comparisons, strict=True):
+    widths = [1.4] + [1] * n_panels
+    actions = None
+    for band, comparison, drawn in zip(bands, comparisons, tables, strict=True):
         band.suptitle(style.literal(comparison.title), fontsize=11)
-        widths = [1.4] + [1] * columns
-        curves, *panels = band.subfigures(1, 1 + columns, squeeze=False, width_ratios=widths)[0]
+        curves, *panels = band.subfigures(1, len(widths), squeeze=False, width_ratios=widths)[0]
         _draw_curves(curves.subplots(), comparison)
-        drawn = [(row, row.policy) for row in comparison.rows if isinstance(row.policy, Policy)]
         for panel, (row, policy) in zip(panels, drawn, strict=False):
             draw_policy(panel, policy)
             panel.suptitle(f"{row.name}: gap {row.gap:z.2%}", fontsize=10)
-    if columns:
-        draw_key(figure, policy.layout.actions)
+            actions = policy.layout.actions
+    if actions:
+        draw_key(figure, actions)
     return figure
 
 
-def _draw_curves(axes: Any, comparison: Comparison) -> None:
-    for index, row in enumerate((row for row in comparison.rows if row.curve), start=1):
-        axes.plot(*zip(*row.curve, strict=True), label=row.name, **style.line(index))
+def _rows_with_tables(comparison: Comparison) -> list[tuple[Row, Policy]]:
+    return [(row, row.policy) for row in comparison.rows if isinstance(row.policy, Policy)]
+
+
+def _draw_curves(axes: Axes, comparison: Comparison) -> None:
+    learners = [row for row in comparison.rows if row.curve]
+    for number, row in enumerate(learners, start=1):
+        steps, gaps = zip(*row.curve, strict=True)
+        axes.plot(steps, gaps, label=row.name, **style.line(number))
     for row in comparison.rows:
-        if dashes := {"greedy": "-", "oldest_first": "-", "index": "--"}.get(row.name):
-            axes.axhline(row.gap, color="0.55", linewidth=1, linestyle=dashes, label=row.name)
-    style.gap_axes(axes)
-    gap = "exact gap" if comparison.gap_to == "optimum" else "gap to the bound"
-    axes.set(xlabel="training steps", ylabel=gap, ylim=(min(0, axes.dataLim.y0), None))
+        if row.name in REFERENCE_LINES:
+            look: style.Options = {
+                "color": style.REFERENCE_GREY,
+                "linestyle": REFERENCE_LINES[row.name],
+            }
+            axes.axhline(row.gap, linewidth=1, label=row.name, **look)
+
+    style.log_percent_axes(axes)
+    axes.set_xlabel("training steps")
+    axes.set_ylabel("exact gap" if comparison.gap_to == "optimum" else "gap to the bound")
+    axes.set_ylim(bottom=min(0, axes.dataLim.y0))
     if axes.lines:
         axes.legend(frameon=False, fontsize=9)

@@ -1,7 +1,6 @@
 """A figure one column wide: exact values as lines, simulations as markers."""
 
-from collections.abc import Mapping, Sequence
-from typing import Any
+from collections.abc import Sequence
 
 import numpy as np
 from matplotlib.figure import Figure
@@ -9,28 +8,29 @@ from matplotlib.lines import Line2D
 from matplotlib.ticker import MaxNLocator
 
 from ..support import style
+from ..support.files import Document
 
 
-def paper_figure(rows: Sequence[Mapping[str, Any]], x: str, labels: tuple[str, str]) -> Figure:
+def paper_figure(rows: Sequence[Document], x: str, x_label: str, y_label: str) -> Figure:
+    """Draw each `curve` of the rows against their column `x`."""
     figure = Figure((5, 3.7), layout="constrained")
-    axes, handles = figure.subplots(), []
-    for index, name in enumerate(dict.fromkeys(row["curve"] for row in rows)):
-        keys = (x, "exact", "simulated", "low", "high")
-        table = np.array(
-            [[row[key] for key in keys] for row in rows if row["curve"] == name], float
-        )
-        at, exact, mean, low, high = table.T
-        line, marker = style.line(index), style.marker(index)
-        axes.plot(at, exact, **line)
-        errors = np.abs([mean - low, high - mean])
-        axes.errorbar(
-            at, mean, errors, color=line["color"], linestyle="", capsize=2, elinewidth=0.8, **marker
-        )
+    axes = figure.subplots()
+    handles = []
+    for number, name in enumerate(dict.fromkeys(row["curve"] for row in rows)):
+        columns = (x, "exact", "simulated", "low", "high")
+        table = [[row[column] for column in columns] for row in rows if row["curve"] == name]
+        xs, exact, simulated, low, high = np.array(table, np.float64).T
+        line = style.line(number)
+        marker = style.marker(number)
+        axes.plot(xs, exact, **line)
+        errors = np.abs([simulated - low, high - simulated])
+        bars: style.Options = {"color": line["color"], "capsize": 2, "elinewidth": 0.8}
+        axes.errorbar(xs, simulated, errors, linestyle="", **bars, **marker)
         handles.append(Line2D([], [], label=name.replace("b_max", r"$b_\max$"), **line, **marker))
     if x == "b_max":
         axes.set_yscale("log")
         axes.xaxis.set_major_locator(MaxNLocator(integer=True))
-    axes.set(xlabel=labels[0], ylabel=labels[1])
+    axes.set(xlabel=x_label, ylabel=y_label)
     axes.legend(handles=handles, frameon=False, fontsize=9, handlelength=3.5)
     style.tidy(axes)
     return figure

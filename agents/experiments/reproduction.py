@@ -1,103 +1,122 @@
 """The five figures of Delfani and Pappas (2024), from exact values and from simulation."""
 
-import itertools
 import zlib
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
 
 from token_envs import checks
+from token_envs.arrays import Parameters
+from token_envs.env import TokenEnv
 
-from ..planning.solver import optimum
-from ..scoring.simulation import simulate
+from .. import api
+from ..adapters import make, model_of
+from ..planning.solver import optimal_cost
 from ..support import style
-from ..support.files import PathLike, write_csv
-from ..support.loading import make
+from ..support.files import Document, PathLike, write_csv
 from ..support.progress import progress_bar
-from ..support.stacks import model_of
 from .paper_plot import paper_figure
 from .sweeping import sweep
 
 FORMAT_VERSION = 1
-SAMPLED = ("simulated", "low", "high")
-AOII, TWO_RATE = "TokenAoII-v0", "TokenTwoRateAoI-v0"
+SAMPLED_COLUMNS = ("simulated", "low", "high")
+AOII = "TokenAoII-v0"
+TWO_RATE = "TokenTwoRateAoI-v0"
 
 
 @dataclass(frozen=True)
 class Curve:
+    """One line of a figure: a policy, and the parameters that stay fixed along it."""
+
     label: str
-    parameters: dict[str, Any]
+    parameters: Parameters
     policy: str = "optimal"
 
 
 @dataclass(frozen=True)
-class Figure:
-    """One figure. Every `marked`-th value is simulated too. `gap` subtracts the CMDP optimum."""
+class PaperFigure:
+    """One figure: some curves against the `values` of one `parameter`.
+
+    Attributes:
+        marker_every: One value in so many is simulated too.
+        shows_gap: Whether the constrained optimum is subtracted from each cost.
+    """
 
     name: str
     env_id: str
     parameter: str
     values: tuple[float, ...]
-    marked: int
+    marker_every: int
     curves: tuple[Curve, ...]
-    labels: tuple[str, str]
-    gap: bool = False
+    x_label: str
+    y_label: str
+    shows_gap: bool = False
 
 
 def _twentieths(first: int, last: int) -> tuple[float, ...]:
     return tuple(k / 20 for k in range(first, last + 1))
 
 
-CMDP = Curve("CMDP optimum", {"b_max": None})
-TOKENS = (CMDP, *(Curve(f"tokens, b_max = {b}", {"b_max": b}) for b in (5, 10, 20)))
-RIVALS = (*TOKENS, *(Curve(name, {"b_max": None}, name) for name in ("uniform", "random")))
-REQUESTS = tuple(Curve(f"q = {q}", {"q": q}) for q in (0.2, 0.5))
+OPTIMA = (
+    Curve("CMDP optimum", {"b_max": None}),
+    Curve("tokens, b_max = 5", {"b_max": 5}),
+    Curve("tokens, b_max = 10", {"b_max": 10}),
+    Curve("tokens, b_max = 20", {"b_max": 20}),
+)
+BASELINE_CURVES = (
+    Curve("uniform", {"b_max": None}, policy="uniform"),
+    Curve("random", {"b_max": None}, policy="random"),
+)
 FIGURES = (
-    Figure(
-        "figure1_aoii_alpha",
-        AOII,
-        "alpha",
-        _twentieths(1, 19),
-        3,
-        TOKENS,
-        (r"update rate $\alpha$", "average AoII (slots)"),
+    PaperFigure(
+        name="figure1_aoii_alpha",
+        env_id=AOII,
+        parameter="alpha",
+        values=_twentieths(1, 19),
+        marker_every=3,
+        curves=OPTIMA,
+        x_label=r"update rate $\alpha$",
+        y_label="average AoII (slots)",
     ),
-    Figure(
-        "figure2_aoii_p_r",
-        AOII,
-        "p_r",
-        _twentieths(3, 19),
-        2,
-        TOKENS,
-        ("probability that the source stays, $p_R$", "average AoII (slots)"),
+    PaperFigure(
+        name="figure2_aoii_p_r",
+        env_id=AOII,
+        parameter="p_r",
+        values=_twentieths(3, 19),
+        marker_every=2,
+        curves=OPTIMA,
+        x_label="probability that the source stays, $p_R$",
+        y_label="average AoII (slots)",
     ),
-    Figure(
-        "figure3_aoi_q",
-        TWO_RATE,
-        "q",
-        _twentieths(2, 18),
-        2,
-        RIVALS,
-        ("request probability $q$", "average AoI (slots)"),
+    PaperFigure(
+        name="figure3_aoi_q",
+        env_id=TWO_RATE,
+        parameter="q",
+        values=_twentieths(2, 18),
+        marker_every=2,
+        curves=OPTIMA + BASELINE_CURVES,
+        x_label="request probability $q$",
+        y_label="average AoI (slots)",
     ),
-    Figure(
-        "figure4_aoi_alpha_max",
-        TWO_RATE,
-        "alpha_max",
-        _twentieths(2, 20),
-        3,
-        RIVALS,
-        (r"update rate on request, $\alpha_\max$", "average AoI (slots)"),
+    PaperFigure(
+        name="figure4_aoi_alpha_max",
+        env_id=TWO_RATE,
+        parameter="alpha_max",
+        values=_twentieths(2, 20),
+        marker_every=3,
+        curves=OPTIMA + BASELINE_CURVES,
+        x_label=r"update rate on request, $\alpha_\max$",
+        y_label="average AoI (slots)",
     ),
-    Figure(
-        "figure5_gap_b_max",
-        TWO_RATE,
-        "b_max",
-        tuple(range(1, 21)),
-        2,
-        REQUESTS,
-        (r"bucket size $b_\max$", "AoI above the CMDP optimum (slots)"),
-        gap=True,
+    PaperFigure(
+        name="figure5_gap_b_max",
+        env_id=TWO_RATE,
+        parameter="b_max",
+        values=tuple(range(1, 21)),
+        marker_every=2,
+        curves=(Curve("q = 0.2", {"q": 0.2}), Curve("q = 0.5", {"q": 0.5})),
+        x_label=r"bucket size $b_\max$",
+        y_label="AoI above the CMDP optimum (slots)",
+        shows_gap=True,
     ),
 )
 
@@ -111,48 +130,67 @@ def reproduce(
     progress: bool | None = None,
 ) -> list[Path]:
     """Write each figure as PNG and PDF, with its numbers as CSV. Return the files."""
-    checks.integer("slots", slots, 1), checks.integer("runs", runs, 2)
+    checks.integer("slots", slots, 1)
+    checks.integer("runs", runs, 2)
     checks.integer("seed", seed, 0)
-    folder, written, done = Path(out), list[Path](), itertools.count(1)
+    folder = Path(out)
     folder.mkdir(parents=True, exist_ok=True)
-    total = sum(len(figure.curves) for figure in FIGURES)
-    with progress_bar("solving and simulating", total, progress) as report:
+
+    written = []
+    curves_done = 0
+    n_curves = sum(len(figure.curves) for figure in FIGURES)
+    with progress_bar("solving and simulating", n_curves, progress) as report:
         for figure in FIGURES:
             rows = []
             for curve in figure.curves:
-                rows += _curve(figure, curve, slots, runs, seed)
-                report(next(done))
-            table, *images = (folder / f"{figure.name}.{kind}" for kind in ("csv", "png", "pdf"))
-            write_csv(table, list(rows[0]), rows)
-            drawing = paper_figure(rows, figure.parameter, figure.labels)
-            for image in images:
-                style.save(drawing, image)
-            written += [table, *images]
+                rows += _curve_rows(figure, curve, slots, runs, seed)
+                curves_done += 1
+                report(curves_done)
+            written += _write_figure(folder, figure, rows)
     return written
 
 
-def _curve(figure: Figure, curve: Curve, slots: int, runs: int, seed: int) -> list[dict[str, Any]]:
-    def simulated(env: Any, policy: Any) -> dict[str, Any]:
+def _curve_rows(
+    figure: PaperFigure, curve: Curve, slots: int, runs: int, seed: int
+) -> list[Document]:
+    def simulated_columns(env: TokenEnv, policy: object) -> Document:
         value = env.model.parameters[figure.parameter]
-        if figure.values.index(value) % figure.marked:
-            return dict.fromkeys(SAMPLED)
+        if figure.values.index(value) % figure.marker_every:
+            return dict.fromkeys(SAMPLED_COLUMNS)
         # A seed of its own for each point, or all the markers would err the same way.
-        own = zlib.crc32(f"{seed} {figure.name} {curve.label} {value}".encode())
-        estimate = simulate(env, policy, slots, runs, own)
-        return dict(zip(SAMPLED, (estimate.cost, *estimate.interval), strict=True))
+        point_seed = zlib.crc32(f"{seed} {figure.name} {curve.label} {value}".encode())
+        estimate = api.simulate(env, policy, slots, runs, point_seed)
+        low, high = estimate.interval
+        return {"simulated": estimate.cost, "low": low, "high": high}
 
-    grid, fixed = {figure.parameter: figure.values}, curve.parameters
-    found = sweep(
-        figure.env_id, grid, policies=[curve.policy], extra=simulated, progress=False, **fixed
+    table = sweep(
+        figure.env_id,
+        {figure.parameter: figure.values},
+        policies=[curve.policy],
+        extra=simulated_columns,
+        progress=False,
+        **curve.parameters,
     )
-    floor = optimum(model_of(make(figure.env_id, fixed)).resized(None)) if figure.gap else 0.0
-    return [
-        {
-            "curve": curve.label,
-            figure.parameter: row[figure.parameter],
-            "exact": row["cost"] - floor,
-        }
-        | {name: None if row[name] is None else row[name] - floor for name in SAMPLED}
-        | {"format_version": FORMAT_VERSION}
-        for row in found.rows
-    ]
+    offset = 0.0
+    if figure.shows_gap:
+        offset = optimal_cost(model_of(make(figure.env_id, curve.parameters)).resized(None))
+
+    rows = []
+    for point in table.rows:
+        row = {"curve": curve.label, figure.parameter: point[figure.parameter]}
+        row["exact"] = point["cost"] - offset
+        for column in SAMPLED_COLUMNS:
+            row[column] = None if point[column] is None else point[column] - offset
+        row["format_version"] = FORMAT_VERSION
+        rows.append(row)
+    return rows
+
+
+def _write_figure(folder: Path, figure: PaperFigure, rows: list[Document]) -> list[Path]:
+    table = folder / f"{figure.name}.csv"
+    write_csv(table, list(rows[0]), rows)
+    images = [folder / f"{figure.name}.png", folder / f"{figure.name}.pdf"]
+    drawing = paper_figure(rows, figure.parameter, figure.x_label, figure.y_label)
+    for image in images:
+        style.save(drawing, image)
+    return [table, *images]

@@ -1,33 +1,43 @@
 """Draw one column of a sweep against one parameter."""
 
 from collections import defaultdict
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from numbers import Real
-from typing import Any
 
 from matplotlib.figure import Figure
 
 from ..support import style
+from ..support.files import Document
 
 
 def grid_figure(
-    title: str, rows: Sequence[Mapping[str, Any]], x: str, y: str, labels: Sequence[str]
+    title: str, rows: Sequence[Document], x: str, y: str, others: Sequence[str]
 ) -> Figure:
-    """`labels` are the columns that tell the lines apart."""
-    labels = [name for name in labels if len({str(row[name]) for row in rows}) > 1]
-    numeric, lines = all(isinstance(row[x], Real) for row in rows), defaultdict(list)
-    for row in sorted(rows, key=lambda row: row[x]) if numeric else rows:
-        parts = (row[name] if name == "policy" else f"{name} = {row[name]}" for name in labels)
-        lines[", ".join(parts)].append((row[x] if numeric else style.literal(str(row[x])), row[y]))
+    """One line for each combination of those of the `others` columns that vary."""
+    varying = [name for name in others if len({str(row[name]) for row in rows}) > 1]
+    is_numeric = all(isinstance(row[x], Real) for row in rows)
+    if is_numeric:
+        rows = sorted(rows, key=lambda row: row[x])
+    lines = defaultdict(list)
+    for row in rows:
+        across = row[x] if is_numeric else style.literal(str(row[x]))
+        lines[_line_label(row, varying)].append((across, row[y]))
+
     figure = Figure((7, 4), layout="constrained")
     axes = figure.subplots()
-    for index, points in enumerate(lines.values()):
-        axes.plot(
-            *zip(*points, strict=True), **style.line(index), **style.marker(index + index // 7)
-        )
+    for number, points in enumerate(lines.values()):
+        xs, ys = zip(*points, strict=True)
+        # Once the colours start again, they are paired with other markers.
+        marker = style.marker(number + number // len(style.COLOURS))
+        axes.plot(xs, ys, **style.line(number), **marker)
     axes.set(title=style.literal(title), xlabel=style.literal(x), ylabel=style.literal(y))
     style.tidy(axes)
-    if labels:
-        names = list(map(style.literal, lines))
-        figure.legend(axes.lines, names, loc="outside right upper", frameon=False, fontsize=9)
+    if varying:
+        labels = list(map(style.literal, lines))
+        figure.legend(axes.lines, labels, loc="outside right upper", frameon=False, fontsize=9)
     return figure
+
+
+def _line_label(row: Document, columns: Sequence[str]) -> str:
+    parts = [row[name] if name == "policy" else f"{name} = {row[name]}" for name in columns]
+    return ", ".join(parts)

@@ -12,24 +12,27 @@ import gymnasium as gym
 import numpy as np
 
 from token_envs import checks
+from token_envs.arrays import Env, Parameters
 from token_envs.env import TokenEnv
 from token_envs.model import Model
 
-from ..planning.baselines import baseline
-from ..planning.solver import quiet_solve
-from ..policies.baselines import BASELINES
-from ..scoring.evaluation import evaluate
-from ..support.files import PathLike, write_csv
-from ..support.limits import SolverError, check_size
-from ..support.loading import make
-from ..support.stacks import model_of
+from .. import api
+from ..adapters import make, model_of
+from ..planning.errors import SolverError
+from ..planning.outcome import Outcome
+from ..planning.solver import solve_model
+from ..policies.baselines import BASELINES, simple_policy
+from ..policies.limits import check_size
+from ..support.errors import warn
+from ..support.files import Document, PathLike, write_csv
 from ..support.text import aligned
-from .parallel import run_all
+from ..support.workers import run_all
 
 FORMAT_VERSION = 1
 MAX_POINTS = 10_000
 
-Extra = Callable[[Any, Any], Mapping[str, Any]]
+Grid = Mapping[str, Iterable[object]]
+Extra = Callable[[TokenEnv, Any], Mapping[str, object]]
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,16 +49,15 @@ class Sweep:
 
     title: str
     parameters: tuple[str, ...]
-    rows: list[dict[str, Any]]
+    rows: list[Document]
 
     def __str__(self) -> str:
         columns = [name for name in self.rows[0] if name != "note"]
-        cells = [[self._cell(name, row[name]) for name in columns] for row in self.rows]
-        notes = ["", *(row["note"] for row in self.rows)]
-        lines = (
-            f"{a}  {b}".rstrip() for a, b in zip(aligned([columns, *cells]), notes, strict=True)
-        )
-        return "\n".join([self.title, *lines])
+        body = [[self._format(name, row[name]) for name in columns] for row in self.rows]
+        header, *lines = aligned([columns, *body])
+        pairs = zip(lines, self.rows, strict=True)
+        with_notes = [f"{line}  {row['note']}".rstrip() for line, row in pairs]
+        return "\n".join([self.title, header, *with_notes])
 
     def save(self, path: PathLike) -> None:
         """Write the table as CSV.
@@ -66,12 +68,10 @@ class Sweep:
         Raises:
             OSError: If it cannot be written.
         """
-        rows = [
-            row
-            | {name: "none" for name in self.parameters if row[name] is None}
-            | {"format_version": FORMAT_VERSION}
-            for row in self.rows
-        ]
+        rows = [row | {"format_version": FORMAT_VERSION} for row in self.rows]
+        for row, name in itertools.product(rows, self.parameters):
+            if row[name] is None:
+                row[name] = "none"
         write_csv(path, list(rows[0]), rows)
 
     def plot(self, path: PathLike, x: str | None = None, y: str = "cost") -> None:
@@ -89,20 +89,23 @@ class Sweep:
         from .sweep_plot import grid_figure
 
         x = checks.choice("parameter", x or self.parameters[0], self.parameters)
-        labels = [*self.parameters, "policy"]
-        checks.choice("column", y, [name for name in self.rows[0] if name not in [*labels, "note"]])
-        labels.remove(x)
-        style.save(grid_figure(self.title, self.rows, x, y, labels), path)
+        keys = [*self.parameters, "policy"]
+        results = [name for name in self.rows[0] if name not in (*keys, "note")]
+        checks.choice("column", y, results)
+        others = [name for name in keys if name != x]
+        style.save(grid_figure(self.title, self.rows, x, y, others), path)
 
-    def _cell(self, name: str, value: Any) -> str:
-        if name in self.parameters or not isinstance(value, float):
+    def _format(self, column: str, value: object) -> str:
+        if column in self.parameters or not isinstance(value, float):
             return str(value)
-        return f"{value:z.2%}" if name in ("gap", "at_cap") else f"{value:.6f}"
+        if column in ("gap", "at_cap"):
+            return f"{value:z.2%}"
+        return f"{value:.6f}"
 
 
 def sweep(
-    env: Any,
-    grid: Mapping[str, Iterable[Any]],
+    env: str | Env,
+    grid: Grid,
     *,
     policies: Sequence[str] = ("optimal",),
     extra: Extra | None = None,
@@ -127,83 +130,112 @@ def sweep(
 
     Raises:
         ValueError: Before any solving, if a point is not valid or its model is too large.
+
+    Examples:
+        >>> from token_agents import sweep
+        >>> table = sweep("token_envs:TokenAoII-v0", {"b_max": [2, 5, None]})
+        >>> [round(row["cost"], 3) for row in table.rows]
+        [6.742, 5.968, 5.051]
     """
-    names = [policies] if isinstance(policies, str) else list(policies) or ["optimal"]
-    names = [checks.choice("policy", name, ["optimal", *BASELINES]) for name in names]
+    if isinstance(policies, str):
+        policies = [policies]
+    names = list(policies) or ["optimal"]
+    for name in names:
+        checks.choice("policy", name, ["optimal", *BASELINES])
     points = _points(grid)
-    models = [_model(env, parameters, point) for point in points]
-    work = partial(_results, names, extra)
-    results = zip(points, run_all(work, models, jobs, "solving", progress), strict=True)
-    rows = [(point, found) for point, each in results for found in each]
-    columns = [
-        *dict.fromkeys(name for _, found in rows for name in found if name != "note"),
-        "note",
-    ]
-    if clash := set(grid) & set(columns):
-        raise ValueError(f"{min(clash)!r} names both a parameter and a result; rename one")
-    if noted := [found["note"] for _, found in rows if found["note"]]:
-        warnings.warn(
-            f"{len(noted)} of {len(rows)} rows have a note, such as: {noted[0]}",
-            RuntimeWarning,
-            stacklevel=2,
-        )
-    table = [point | dict.fromkeys(columns, math.nan) | found for point, found in rows]
-    return Sweep(models[0].env_id or "System", tuple(grid), table)
+    models = [_model_at(env, parameters, point) for point in points]
+    by_point = run_all(partial(_solve_point, names, extra), models, jobs, "solving", progress)
+
+    all_results = list(itertools.chain.from_iterable(by_point))
+    columns = _result_columns(all_results, grid)
+    _warn_of_notes(all_results)
+    blank = dict.fromkeys(columns, math.nan)
+    rows = []
+    for point, results in zip(points, by_point, strict=True):
+        rows += [point | blank | result for result in results]
+    return Sweep(models[0].env_id or "System", tuple(grid), rows)
 
 
-def _points(grid: Mapping[str, Iterable[Any]]) -> list[dict[str, Any]]:
+def _points(grid: Grid) -> list[Parameters]:
+    """Every combination of the grid's values."""
     if not isinstance(grid, Mapping) or not grid:
         raise ValueError(f"grid must map at least one parameter to its values, got {grid!r}")
     axes = []
     for name, values in grid.items():
         if isinstance(values, str) or not np.iterable(values):
             raise ValueError(f"the values of {name} must be a list, got {values!r}")
-        some = itertools.islice(values, MAX_POINTS + 1)
-        axes.append([value.item() if isinstance(value, np.generic) else value for value in some])
+        enough = itertools.islice(values, MAX_POINTS + 1)
+        axes.append([value.item() if isinstance(value, np.generic) else value for value in enough])
     if not 0 < math.prod(map(len, axes)) <= MAX_POINTS:
         sizes = " x ".join(f"{len(axis):,}" for axis in axes)
         raise ValueError(f"a grid must have from 1 to {MAX_POINTS:,} points, got {sizes} or more")
     return [dict(zip(grid, values, strict=True)) for values in itertools.product(*axes)]
 
 
-def _model(env: Any, fixed: dict[str, Any], point: dict[str, Any]) -> Model:
+def _model_at(env: str | Env, fixed: Parameters, point: Parameters) -> Model:
     spec = getattr(getattr(env, "unwrapped", None), "spec", None)
     if spec is None and not isinstance(env, str):
         raise ValueError(f"expected an id, or an environment from gym.make, got {env!r}")
+    parameters = fixed | point
     try:
-        given = fixed | point
-        model = model_of(make(env, given) if spec is None else gym.make(spec, **given))
+        made = make(str(env), parameters) if spec is None else gym.make(spec, **parameters)
+        model = model_of(made)
         check_size(model.layout.size)
     except ValueError as error:
         raise ValueError(f"at {point}: {error}") from None
     return model
 
 
-def _results(names: list[str], extra: Extra | None, model: Model) -> list[dict[str, Any]]:
-    rows = []
+def _solve_point(names: list[str], extra: Extra | None, model: Model) -> list[Document]:
+    """One result for each policy. A warning or a refusal becomes its note."""
+    results = []
     for name in names:
-        row: dict[str, Any] = {"policy": name, "cost": math.nan, "gap": math.nan}
+        result: Document = {"policy": name, "cost": math.nan, "gap": math.nan}
+        refusals = []
         with warnings.catch_warnings(record=True, action="always") as caught:
             try:
-                policy, result = _scored(name, model)
+                policy, columns = _score(name, model)
             except (SolverError, ValueError) as error:
-                warnings.warn(str(error), stacklevel=1)
+                refusals.append(str(error))
             else:
-                row |= {
-                    "cost": result.cost,
-                    "gap": getattr(result, "gap", 0.0),
-                    "at_cap": result.at_cap,
-                }
-                budgets = (f"rate_{budget}" for budget in model.system.budgets)
-                row |= dict(zip(budgets, result.rates, strict=True))
-                row |= extra(TokenEnv(model), policy) if extra else {}
-        rows.append(row | {"note": "; ".join(dict.fromkeys(str(w.message) for w in caught))})
-    return rows
+                result |= columns
+                if extra:
+                    result |= extra(TokenEnv(model), policy)
+        notes = [str(warning.message) for warning in caught] + refusals
+        result["note"] = "; ".join(dict.fromkeys(notes))
+        results.append(result)
+    return results
 
 
-def _scored(name: str, model: Model) -> tuple[Any, Any]:
+def _score(name: str, model: Model) -> tuple[object, Document]:
+    """The policy of this name, and its columns."""
+    policy: object
+    outcome: Outcome
     if name == "optimal":
-        best = quiet_solve(model)
-        return best.policy, best
-    policy = baseline(name, model)
-    return policy, evaluate(model, policy)
+        outcome = solve_model(model)
+        policy = outcome.policy
+        gap = 0.0
+    else:
+        policy = simple_policy(name, model)
+        outcome = api.evaluate(model, policy)
+        gap = outcome.gap
+    columns = {"cost": outcome.cost, "gap": gap, "at_cap": outcome.at_cap}
+    for budget, rate in zip(model.system.budgets, outcome.rates, strict=True):
+        columns[f"rate_{budget}"] = rate
+    return policy, columns
+
+
+def _result_columns(results: list[Document], grid: Grid) -> list[str]:
+    """The columns that any result has, with the note last."""
+    names = dict.fromkeys(name for result in results for name in result if name != "note")
+    columns = [*names, "note"]
+    clashes = set(grid) & set(columns)
+    if clashes:
+        raise ValueError(f"{min(clashes)!r} names both a parameter and a result; rename one")
+    return columns
+
+
+def _warn_of_notes(results: list[Document]) -> None:
+    notes = [result["note"] for result in results if result["note"]]
+    if notes:
+        warn(f"{len(notes)} of {len(results)} rows have a note, such as: {notes[0]}")

@@ -1,11 +1,15 @@
-"""MaskablePPO from sb3-contrib, on the batched environment.
+"""Proximal policy optimisation (Schulman et al., 2017) with action masks.
 
-Without buckets, each budget's excess is charged to the reward at a learned price.
+The algorithm is sb3-contrib's MaskablePPO, on the batched environment. This module adds what a
+long-run average needs: a discount near 1, centred rewards, and inputs that resolve small ages.
+
+Without buckets the reward is the Lagrangian's,  r − Σ λ × (spent − allowed),  with learned λ.
 
 Prior knowledge: the layout, to scale the observations and to turn the network into a table; and
 without buckets, each budget's rate and where it applies.
 """
 
+import math
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -18,16 +22,20 @@ from sb3_contrib import MaskablePPO
 from stable_baselines3.common.vec_env import VecEnv, VecEnvWrapper
 
 from token_envs import checks
+from token_envs.arrays import Array, Bools, Env, Floats, Info, Ints
 from token_envs.layout import Layout
 
+from ..adapters import VecEnvAdapter
 from ..policies.policy import Policy
-from .adapter import VecEnvAdapter
-from .batching import batched, layout_of, spread_seed
-from .limits import Limits, Multipliers
+from .environments import batched, sensor_layout_of, spread_seed
+from .multipliers import KnownBudgets, Multipliers
 
-MIN_UPDATES, MIN_PRICED_UPDATES = 50, 120  # with fewer, the prices outrun the policy
+MIN_UPDATES = 50
+MIN_UPDATES_WITH_MULTIPLIERS = 120  # with fewer, the multipliers outrun the policy
 TABLE_BATCH = 8192
 REWARD_MEMORY = 500  # batched steps
+
+VecStep = tuple[Array, Array, Bools, list[Info]]
 
 
 @dataclass(frozen=True)
@@ -46,7 +54,7 @@ class Settings:
         entropy: The weight of the entropy bonus.
         width: Units in each of the two hidden layers.
         reward_scale: The standard deviation given to the rewards.
-        price_speed: Without buckets, how far a price's logarithm can move over the whole run.
+        price_speed: Without buckets, how far a multiplier's logarithm can move over the whole run.
         price_damping: The weight of the recent excess in that logarithm.
     """
 
@@ -64,41 +72,49 @@ class Settings:
     price_damping: float = 2.0
 
     def __post_init__(self) -> None:
-        for name in ("copies", "rollout", "batch_size", "epochs", "width"):
-            checks.integer(name, getattr(self, name), 4 if name in ("rollout", "batch_size") else 1)
+        for name in ("copies", "epochs", "width"):
+            checks.integer(name, getattr(self, name), 1)
+        for name in ("rollout", "batch_size"):
+            checks.integer(name, getattr(self, name), 4)
         for name in ("learning_rate", "reward_scale", "price_speed", "price_damping"):
             checks.positive(name, getattr(self, name))
         for name in ("discount", "gae_lambda", "entropy"):
             checks.probability(name, getattr(self, name))
 
 
-def learn(
-    env: gym.Env[Any, Any], checkpoints: Sequence[int], seed: int, settings: Settings
-) -> Iterator[Policy]:
-    layout, limits, total = layout_of(env), Limits.of(env), checkpoints[-1]
-    updates = MIN_PRICED_UPDATES if limits else MIN_UPDATES
-    copies = int(np.clip(total // (updates * settings.rollout), 1, settings.copies))
-    per_update = copies * settings.rollout
-    batches = max(2, round(per_update / settings.batch_size))
-    adapter = VecEnvAdapter(batched(env, copies))
-    priced, step = None, settings.price_speed * copies / total
-    if limits:
-        multipliers = Multipliers(layout, len(limits.rates), step, settings.price_damping)
-        priced = Priced(adapter, layout, limits, multipliers)
-    envs = Scaled(priced or adapter, layout, settings.reward_scale)
-    rate = settings.learning_rate
+def learn(env: Env, checkpoints: Sequence[int], seed: int, settings: Settings) -> Iterator[Policy]:
+    """Yield the policy at each checkpoint."""
+    layout = sensor_layout_of(env)
+    budgets = KnownBudgets.of(env)
+    total_steps = checkpoints[-1]
+    min_updates = MIN_UPDATES_WITH_MULTIPLIERS if budgets else MIN_UPDATES
+    copies = max(min(total_steps // (min_updates * settings.rollout), settings.copies), 1)
+    steps_per_update = copies * settings.rollout
+    minibatches = max(2, round(steps_per_update / settings.batch_size))
+
+    envs: VecEnv
+    envs = adapter = VecEnvAdapter(batched(env, copies))
+    multipliers = None
+    if budgets:
+        step_size = settings.price_speed * copies / total_steps
+        multipliers = Multipliers(layout, len(budgets.rates), step_size, settings.price_damping)
+        envs = LagrangianReward(adapter, layout, budgets, multipliers)
+    envs = Normalised(envs, layout, settings.reward_scale)
+
+    # `agent.learn` is called once for each update, so its own schedule would restart each time.
+    learning_rate = settings.learning_rate
     agent = MaskablePPO(
         "MlpPolicy",
         envs,
         n_steps=settings.rollout,
-        batch_size=-(-per_update // batches),
+        batch_size=math.ceil(steps_per_update / minibatches),
         n_epochs=settings.epochs,
-        learning_rate=lambda _: rate,
+        learning_rate=lambda _: learning_rate,
         gamma=settings.discount,
         gae_lambda=settings.gae_lambda,
         ent_coef=settings.entropy,
         policy_kwargs={
-            "net_arch": [settings.width] * 2,
+            "net_arch": [settings.width, settings.width],
             "activation_fn": torch.nn.ReLU,
             "optimizer_kwargs": {"fused": True, "eps": 1e-5},
         },
@@ -106,19 +122,89 @@ def learn(
         device="cpu",
     )
     for checkpoint in checkpoints:
-        with one_thread():
-            while agent.num_timesteps + per_update <= checkpoint:
-                rate = settings.learning_rate * (1 - agent.num_timesteps / total)
-                agent.learn(per_update, reset_num_timesteps=False)
-            chances = _chances(agent, envs, layout)
-        yield Policy(
-            layout, priced.multipliers.frequencies(chances) if priced else chances.argmax(1)
-        )
+        with one_torch_thread():
+            while agent.num_timesteps + steps_per_update <= checkpoint:
+                share_left = 1 - agent.num_timesteps / total_steps
+                learning_rate = settings.learning_rate * share_left
+                agent.learn(steps_per_update, reset_num_timesteps=False)
+            probabilities = _action_probabilities(agent, layout)
+        if multipliers:
+            yield Policy(layout, multipliers.action_frequencies(probabilities))
+        else:
+            yield Policy(layout, probabilities.argmax(axis=1).astype(np.float64))
+
+
+class LagrangianReward(VecEnvWrapper):
+    """Charges each budget's excess to the reward, and updates the multipliers at every step."""
+
+    def __init__(
+        self, envs: VecEnvAdapter, layout: Layout, budgets: KnownBudgets, multipliers: Multipliers
+    ) -> None:
+        super().__init__(envs)
+        self.adapter = envs
+        self.layout = layout
+        self.budgets = budgets
+        self.multipliers = multipliers
+
+    def reset(self) -> Array:
+        observations: Array = self.adapter.reset()
+        self.states = self.layout.index(observations)
+        return observations
+
+    def step_async(self, actions: Array) -> None:
+        self.actions = actions
+        super().step_async(actions)
+
+    def step_wait(self) -> VecStep:
+        observations, rewards, dones, infos = self.adapter.step_wait()
+        spent = self.adapter.batched_info["cost"]
+        allowed = self.budgets.allowances(self.states)
+        self.multipliers.update(self.states, self.actions, -rewards, spent, allowed)
+        self.states = self.layout.index(observations)
+        penalties = (spent - allowed) @ self.multipliers.values
+        return observations, rewards - penalties, dones, infos
+
+
+class Normalised(VecEnvWrapper):
+    """Gives the observations as `features`, and centres and scales the rewards."""
+
+    def __init__(self, envs: VecEnv, layout: Layout, reward_scale: float) -> None:
+        self.highs = layout.highs
+        super().__init__(envs, gym.spaces.Box(-2, 2, (2 * self.highs.size,), np.float32))
+        self.reward_scale = reward_scale
+        self.mean = 0.0
+        self.variance = 0.0
+        self.count = 0
+
+    def reset(self) -> Array:
+        return features(np.asarray(self.venv.reset()), self.highs)
+
+    def step_wait(self) -> VecStep:
+        observations, rewards, dones, infos = self.venv.step_wait()
+        for i in np.flatnonzero(dones):
+            infos[i]["terminal_observation"] = features(
+                infos[i]["terminal_observation"], self.highs
+            )
+
+        self.count = min(self.count + 1, REWARD_MEMORY)
+        self.mean += (rewards.mean() - self.mean) / self.count
+        centred = rewards - self.mean
+        self.variance += ((centred**2).mean() - self.variance) / self.count
+        scaled = self.reward_scale * centred / np.sqrt(self.variance + 1e-8)
+        return features(np.asarray(observations), self.highs), scaled, dones, infos
+
+
+def features(observations: Ints, highs: Ints) -> Array:
+    """The network's inputs: each field on a linear and on a logarithmic scale, from −2 to 2."""
+    linear = observations / highs
+    logarithmic = np.log1p(observations) / np.log1p(highs)
+    both = np.concatenate([linear, logarithmic], axis=-1)
+    return np.asarray(4 * both - 2, np.float32)
 
 
 @contextmanager
-def one_thread() -> Iterator[None]:
-    """It is fastest for so small a network, and gives the same sums everywhere."""
+def one_torch_thread() -> Iterator[None]:
+    """One thread is fastest for so small a network, and gives the same sums everywhere."""
     threads = torch.get_num_threads()
     torch.set_num_threads(1)
     try:
@@ -127,66 +213,15 @@ def one_thread() -> Iterator[None]:
         torch.set_num_threads(threads)
 
 
-class Priced(VecEnvWrapper):
-    """Rewards less each budget's excess, at prices that it learns."""
-
-    def __init__(
-        self, envs: VecEnvAdapter, layout: Layout, limits: Limits, multipliers: Multipliers
-    ) -> None:
-        super().__init__(envs)
-        self.adapter, self.layout, self.limits = envs, layout, limits
-        self.multipliers = multipliers
-
-    def reset(self) -> Any:
-        observations: Any = self.venv.reset()
-        self.states = self.layout.index(observations)
-        return observations
-
-    def step_async(self, actions: Any) -> None:
-        self.actions = actions
-        super().step_async(actions)
-
-    def step_wait(self) -> Any:
-        observations, rewards, done, infos = self.adapter.step_wait()
-        use, granted = self.adapter.batched_info["cost"], self.limits.allowance(self.states)
-        self.multipliers.record(self.states, self.actions, -rewards, use, granted)
-        self.states = self.layout.index(observations)
-        return observations, rewards - (use - granted) @ self.multipliers.prices, done, infos
-
-
-class Scaled(VecEnvWrapper):
-    """Each field on a linear and a logarithmic scale, and rewards centred and scaled."""
-
-    def __init__(self, envs: VecEnv, layout: Layout, reward_scale: float) -> None:
-        self.highs = layout.highs
-        super().__init__(envs, gym.spaces.Box(-2, 2, (2 * self.highs.size,), np.float32))
-        self.reward_scale, self.mean, self.variance, self.count = reward_scale, 0.0, 0.0, 0
-
-    def scale(self, observations: Any) -> Any:
-        parts = observations / self.highs, np.log1p(observations) / np.log1p(self.highs)
-        return (4 * np.concatenate(parts, axis=-1) - 2).astype(np.float32)
-
-    def reset(self) -> Any:
-        return self.scale(self.venv.reset())
-
-    def step_wait(self) -> Any:
-        observations, rewards, done, infos = self.venv.step_wait()
-        for i in np.flatnonzero(done):
-            infos[i]["terminal_observation"] = self.scale(infos[i]["terminal_observation"])
-        self.count = min(self.count + 1, REWARD_MEMORY)
-        self.mean += (rewards.mean() - self.mean) / self.count
-        self.variance += (((rewards - self.mean) ** 2).mean() - self.variance) / self.count
-        rewards = self.reward_scale * (rewards - self.mean) / np.sqrt(self.variance + 1e-8)
-        return self.scale(observations), rewards, done, infos
-
-
-def _chances(agent: MaskablePPO, envs: Scaled, layout: Layout) -> Any:
-    """By observation and action."""
-    network: Any = agent.policy
-    observations, masks = layout.observations(), layout.masks.reshape(layout.size, -1)
-    chances = np.zeros(masks.shape)
-    with torch.no_grad():
-        for part in (slice(at, at + TABLE_BATCH) for at in range(0, layout.size, TABLE_BATCH)):
-            inputs = torch.as_tensor(envs.scale(observations[part]))
-            chances[part] = network.get_distribution(inputs, masks[part]).distribution.probs.numpy()
-    return chances
+@torch.no_grad()
+def _action_probabilities(agent: MaskablePPO, layout: Layout) -> Floats:
+    """The network as a table, by observation and action."""
+    observations = layout.observations()
+    masks = layout.masks.reshape(layout.size, -1)
+    probabilities = np.zeros(masks.shape)
+    for first in range(0, layout.size, TABLE_BATCH):
+        rows = slice(first, first + TABLE_BATCH)
+        inputs = torch.as_tensor(features(observations[rows], layout.highs))
+        categorical: Any = agent.policy.get_distribution(inputs, masks[rows])
+        probabilities[rows] = categorical.distribution.probs.numpy()
+    return probabilities

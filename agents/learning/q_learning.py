@@ -1,16 +1,20 @@
 """Tabular, masked Q-learning for the average reward.
 
-This is differential Q-learning (Wan, Naik and Sutton, 2021):
+This is differential Q-learning (Wan, Naik and Sutton, 2021, "Learning and Planning in
+Average-Reward Markov Decision Processes"). After a transition from s by action a to s' with
+reward r, `update_q` does
 
-    δ = r − ρ + Q(s', a') − Q(s, a),    Q(s, a) += step · δ,    ρ += η · step · δ,
+    δ        =  r − ρ + Q(s', a') − Q(s, a)
+    Q(s, a) +=  α δ
+    ρ       +=  η α δ
 
-where ρ estimates the optimal average reward and a' is the best allowed action. "Best" is judged
-by a running average of Q. The maximum of Q itself would turn its noise into optimism, most of
-all at the seldom seen full buckets, and the learner would hoard tokens.
+where ρ estimates the optimal average reward, and a' is the best allowed action in s'. "Best" is
+judged by a running average of Q. The maximum of Q itself would turn its noise into optimism, most
+of all at the seldom seen full buckets, and the learner would hoard tokens.
 
-Without buckets, each budget's excess has a table of its own, learned in the same way, and actions
-are judged at the current prices. Half of the copies then never explore. They set the prices, and
-the policy is theirs.
+Without buckets, what each budget has to spare is a further *signal* beside the reward, with a Q and
+a ρ of its own. Actions are judged by their sum at the current Lagrange multipliers. Half of the
+copies then never explore. They set the multipliers, and the policy is theirs.
 
 Prior knowledge: the layout, to index the table; and without buckets, each budget's rate and where
 it applies. Where it has not yet tried every allowed action, the policy updates, since a sender that
@@ -19,24 +23,22 @@ falls silent at the greatest age may never recover.
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-import gymnasium as gym
 import numpy as np
 
 from token_envs import checks
-from token_envs.arrays import Bools, Floats, Ints
+from token_envs.arrays import Bools, Env, Floats, Ints, Masks
 from token_envs.compiled import kernel
 from token_envs.layout import Layout
 
 from ..policies.baselines import greedy_actions
 from ..policies.policy import Policy
-from .batching import batched, layout_of, spread_seed
-from .limits import Limits, Multipliers
+from .environments import batched, sensor_layout_of, spread_seed
+from .multipliers import KnownBudgets, Multipliers
+from .tabular import EpsilonGreedy, StateIndexer
 
-VALUE, AVERAGE = range(2)
 MIN_STEPS_PER_COPY = 8000
-REDRAW_EVERY = 500
 
 
 @dataclass(frozen=True)
@@ -53,7 +55,7 @@ class Settings:
         explore_idle: The same for straying when it advises an update. Each copy draws its own
             chances below these two every so often, so some copies save up and reach the full
             buckets while others run dry.
-        price_speed: Without buckets, how far a price's logarithm can move over the whole run.
+        price_speed: Without buckets, how far a multiplier's logarithm can move over the whole run.
     """
 
     copies: int = 256
@@ -73,113 +75,163 @@ class Settings:
             checks.probability(name, getattr(self, name))
 
 
-class Learner(NamedTuple):
-    """A signal is the reward, or what a budget has to spare."""
+class Estimates(NamedTuple):
+    """What has been learned. Signal 0 is the reward, and any others belong to the budgets."""
 
-    table: Floats  # by state, action, VALUE or AVERAGE, and signal
+    q: Floats  # by state, action and signal
+    q_average: Floats  # the running average of q
+    rho: Floats  # by signal
     visits: Floats  # by state and action
-    gains: Floats  # by signal
-    weights: Floats  # by signal: 1, and then the prices
-    steps: Floats  # step_scale, step_power, η and recency
-    strides: Ints
-    lows: Ints
-    cells: Ints  # each copy's last state
-    actions: Ints  # and the action it takes there
-    explore: Floats  # each copy's chance of straying from idle, and from an update
+    weights: Floats  # by signal: 1, and then the multipliers
 
 
-def learn(
-    env: gym.Env[Any, Any], checkpoints: Sequence[int], seed: int, settings: Settings
-) -> Iterator[Policy]:
-    layout, limits, generator = layout_of(env), Limits.of(env), np.random.default_rng(seed)
-    budgets, total = len(limits.rates) if limits else 0, checkpoints[-1]
-    copies = max(min(total // MIN_STEPS_PER_COPY, settings.copies), 2 if limits else 1)
-    envs, eta = batched(env, copies), settings.gain_step / layout.size
-    learner = Learner(
-        table=np.zeros((layout.size, len(layout.actions), 2, 1 + budgets)),
-        visits=np.zeros((layout.size, len(layout.actions))),
-        gains=np.zeros(1 + budgets),
-        weights=np.eye(1, 1 + budgets)[0],
-        steps=np.array([settings.step_scale, settings.step_power, eta, settings.recency]),
-        strides=np.cumprod([1, *layout.shape[:0:-1]])[::-1].copy(),
-        lows=layout.lows,
-        cells=np.zeros(copies, np.int64),
-        actions=np.zeros(copies, np.int64),
-        explore=np.zeros((copies, 2)),
-    )
-    arrays = tuple(learner)  # a plain tuple reaches a kernel faster
-    multipliers = Multipliers(layout, budgets, settings.price_speed * copies / total)
-    steady = np.arange(copies) < (copies // 2 if limits else 0)
+class StepSizes(NamedTuple):
+    """After n visits, α = (scale / (scale + n)) ** power."""
 
-    def absorb(observations: Ints, rewards: Floats, info: dict[str, Any], fresh: Bools) -> None:
-        signals = rewards.reshape(-1, 1)
-        if limits:
-            granted = limits.allowance(learner.cells)
-            step: Any = learner.cells, learner.actions, -rewards, info["cost"], granted
-            multipliers.record(*(part[steady & ~fresh] for part in step))
-            learner.weights[1:] = multipliers.prices
-            signals = np.hstack([signals, granted - info["cost"]])
-        draws = generator.random(copies)
-        _learn_and_act(arrays, observations, info["action_mask"], signals, fresh, draws)
-
-    done, taken = np.zeros(copies, np.bool_), 0
-    observations, info = envs.reset(seed=spread_seed(seed))
-    absorb(observations, np.zeros(copies), info, ~done)
-    for checkpoint in checkpoints:
-        while (taken + 1) * copies <= checkpoint:
-            if taken % REDRAW_EVERY == 0:
-                most = settings.explore_update, settings.explore_idle
-                learner.explore[:] = generator.random((copies, 2)) * most * ~steady[:, None]
-            fresh = done  # the step after a truncation only resets, and teaches nothing
-            observations, rewards, _, done, info = envs.step(learner.actions)
-            absorb(observations, rewards, info, fresh)
-            taken += 1
-        actions = _advice(learner, layout)
-        latest = np.eye(len(layout.actions))[actions] if limits else None
-        yield Policy(layout, actions if latest is None else multipliers.frequencies(latest))
-
-
-def _advice(learner: Learner, layout: Layout) -> Any:
-    masks: Any = layout.masks.reshape(learner.visits.shape)
-    scores = np.where(masks, learner.table[:, :, AVERAGE] @ learner.weights, -np.inf)
-    best = masks.shape[1] - 1 - scores[:, ::-1].argmax(axis=1)
-    untried = (masks & (learner.visits == 0)).any(axis=1)
-    return np.where(untried, greedy_actions(layout).ravel(), best)
+    scale: float
+    power: float
+    eta: float
+    recency: float
 
 
 @kernel
-def _learn_and_act(
-    arrays: Any, observations: Ints, masks: Any, signals: Floats, fresh: Bools, draws: Floats
+def update_q(
+    estimates: Estimates,
+    sizes: StepSizes,
+    state: int,
+    action: int,
+    signals: Floats,
+    next_state: int,
+    next_action: int,
 ) -> None:
-    """Learn from each copy's last transition, and choose its next action."""
-    table, visits, gains, weights, steps, strides, lows, cells, actions, explore = arrays
-    scale, power, eta, recency = steps
-    for i in range(cells.size):
-        cell, best, top, others = 0, 0, -np.inf, -1
-        for field in range(strides.size):
-            cell += (observations[i, field] - lows[field]) * strides[field]
-        for action in range(masks.shape[1]):
-            if masks[i, action]:
-                score, others = 0.0, others + 1
-                for k in range(weights.size):
-                    score += weights[k] * table[cell, action, AVERAGE, k]
-                if score >= top:
-                    best, top = action, score
-        if not fresh[i]:
-            last, action = cells[i], actions[i]
-            seen = visits[last, action]
-            for k in range(weights.size):
-                value = table[last, action, VALUE, k]
-                error = signals[i, k] - gains[k] + table[cell, best, VALUE, k] - value
-                change = error * (scale / (scale + seen)) ** power
-                gains[k] += eta * change
-                table[last, action, VALUE, k] += change
-                lag = value + change - table[last, action, AVERAGE, k]
-                table[last, action, AVERAGE, k] += lag * recency / (recency + seen)
-            visits[last, action] += 1
-        cells[i], actions[i], chance = cell, best, explore[i, min(best, 1)]
-        if draws[i] < chance:  # the same draw picks one of the other allowed actions
-            skip = int(others * draws[i] / chance)
-            for action in range(masks.shape[1]):
-                if masks[i, action] and action != best:
-                    actions[i], skip = (action if skip == 0 else actions[i]), skip - 1
+    """The update rule, for one transition."""
+    q, q_average, rho, visits, _ = estimates
+    n = visits[state, action]
+    alpha = (sizes.scale / (sizes.scale + n)) ** sizes.power
+    for k in range(signals.size):
+        delta = signals[k] - rho[k] + q[next_state, next_action, k] - q[state, action, k]
+        q[state, action, k] += alpha * delta
+        rho[k] += sizes.eta * (alpha * delta)
+
+        lag = q[state, action, k] - q_average[state, action, k]
+        q_average[state, action, k] += lag * sizes.recency / (sizes.recency + n)
+    visits[state, action] += 1
+
+
+@kernel
+def best_action(estimates: Estimates, state: int, mask: Masks) -> int:
+    """The allowed action with the highest weighted average of Q. Of equals, the last."""
+    best = 0
+    best_value = -np.inf
+    for action in range(mask.size):
+        if mask[action]:
+            value = 0.0
+            for k in range(estimates.weights.size):
+                value += estimates.weights[k] * estimates.q_average[state, action, k]
+            if value >= best_value:
+                best = action
+                best_value = value
+    return best
+
+
+@kernel
+def learn_from_batch(
+    arrays: tuple[Floats, ...],
+    numbers: tuple[float, ...],
+    states: Ints,
+    actions: Ints,
+    signals: Floats,
+    next_states: Ints,
+    next_masks: Masks,
+    was_reset: Bools,
+) -> Ints:
+    """Learn from each copy's transition in turn, and return the best action in its new state."""
+    estimates = Estimates(*arrays)  # plain tuples reach a kernel faster than named ones
+    sizes = StepSizes(*numbers)
+    best = np.empty(states.size, np.int64)
+    for i in range(states.size):
+        best[i] = best_action(estimates, next_states[i], next_masks[i])
+        if not was_reset[i]:  # the step after a truncation only resets, and teaches nothing
+            update_q(estimates, sizes, states[i], actions[i], signals[i], next_states[i], best[i])
+    return best
+
+
+def learn(env: Env, checkpoints: Sequence[int], seed: int, settings: Settings) -> Iterator[Policy]:
+    """Yield the policy at each checkpoint."""
+    layout = sensor_layout_of(env)
+    budgets = KnownBudgets.of(env)
+    n_budgets = len(budgets.rates) if budgets else 0
+    total_steps = checkpoints[-1]
+    fewest_copies = 2 if budgets else 1
+    copies = max(min(total_steps // MIN_STEPS_PER_COPY, settings.copies), fewest_copies)
+    sets_multipliers = np.arange(copies) < (copies // 2 if budgets else 0)
+
+    estimates = _no_estimates(layout, n_signals=1 + n_budgets)
+    eta = settings.gain_step / layout.size
+    sizes = StepSizes(settings.step_scale, settings.step_power, eta, settings.recency)
+    constants = tuple(estimates), tuple(map(float, sizes))
+    multipliers = Multipliers(layout, n_budgets, settings.price_speed * copies / total_steps)
+    most_epsilon = (settings.explore_update, settings.explore_idle)
+    explorer = EpsilonGreedy(most_epsilon, explores=~sets_multipliers, seed=seed)
+    indexer = StateIndexer(layout)
+
+    envs = batched(env, copies)
+    observations, info = envs.reset(seed=spread_seed(seed))
+    states = indexer(observations)
+    masks = info["action_mask"]
+    actions = explorer.first_actions(masks)
+    was_reset = np.zeros(copies, np.bool_)
+    steps = 0
+    for checkpoint in checkpoints:
+        while steps + copies <= checkpoint:
+            observations, rewards, _, truncated, info = envs.step(actions)
+            next_states = indexer(observations)
+            masks = info["action_mask"]
+            signals = rewards.reshape(copies, 1)
+
+            if budgets:
+                spent = info["cost"]
+                allowed = budgets.allowances(states)
+                rows = sets_multipliers & ~was_reset
+                costs = -rewards[rows]
+                multipliers.update(states[rows], actions[rows], costs, spent[rows], allowed[rows])
+                estimates.weights[1:] = multipliers.values
+                signals = np.hstack([signals, allowed - spent])
+
+            best = learn_from_batch(
+                *constants, states, actions, signals, next_states, masks, was_reset
+            )
+            actions = explorer.actions(best, masks)
+            states = next_states
+            was_reset = truncated
+            steps += copies
+
+        table = _greedy_policy(estimates, layout)
+        if budgets:
+            one_hot = np.eye(len(layout.actions))[table]
+            yield Policy(layout, multipliers.action_frequencies(one_hot))
+        else:
+            yield Policy(layout, table.astype(np.float64))
+
+
+def _no_estimates(layout: Layout, n_signals: int) -> Estimates:
+    shape = (layout.size, len(layout.actions))
+    weights = np.zeros(n_signals)
+    weights[0] = 1
+    return Estimates(
+        q=np.zeros((*shape, n_signals)),
+        q_average=np.zeros((*shape, n_signals)),
+        rho=np.zeros(n_signals),
+        visits=np.zeros(shape),
+        weights=weights,
+    )
+
+
+def _greedy_policy(estimates: Estimates, layout: Layout) -> Ints:
+    """`best_action` in every state, but an update wherever an allowed action is untried."""
+    masks = layout.masks.reshape(estimates.visits.shape)
+    values = np.where(masks, estimates.q_average @ estimates.weights, -np.inf)
+    last_action = len(layout.actions) - 1
+    best = last_action - np.flip(values, axis=1).argmax(axis=1)
+    has_untried = (masks & (estimates.visits == 0)).any(axis=1)
+    return np.where(has_untried, greedy_actions(layout).ravel(), best)

@@ -1,1 +1,5 @@
-"""Exact planners. They read a model's tables and know no particular system."""
+"""Exact planners for one sensor.
+
+`solver.py` is the way in. With buckets it goes to `tokens.py`, and without them to `constrained/`.
+Both rest on `markov/` for the MDP, `methods/` for the algorithms and `fast/` for large models.
+"""

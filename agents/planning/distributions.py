@@ -11,8 +11,8 @@ from token_envs.arrays import Floats, Ints
 from token_envs.model import Model
 
 from ..policies.policy import Policy
-from .algebra.mdp import Mdp
-from .algebra.sweeps import Need
+from .fast.sweeps import Need
+from .markov.mdp import Mdp
 from .outcome import long_run
 
 ROUNDING = 1e-10
@@ -25,6 +25,13 @@ class Distribution:
     Attributes:
         values: The field's values, from the lowest.
         probabilities: The share at each.
+
+    Examples:
+        >>> import gymnasium as gym
+        >>> from token_agents import solve
+        >>> ages = solve(gym.make("token_envs:TokenAoII-v0")).distribution()
+        >>> round(ages.mean, 3), round(ages.tail(20), 3), ages.quantile(0.5)
+        (5.968, 0.05, 4)
     """
 
     values: Ints

@@ -9,9 +9,9 @@ from scipy import sparse
 
 from token_envs.arrays import Bools, Floats, Ints
 
+from ..adapters import EnvLike, model_of
 from ..support.files import PathLike, replacing
-from ..support.stacks import model_of
-from .algebra.mdp import Mdp
+from .markov.mdp import Mdp
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,7 +38,7 @@ class Matrices:
     masks: Bools
 
 
-def to_matrices(env: Any) -> Matrices:
+def to_matrices(env: EnvLike) -> Matrices:
     """The environment's model, with the product of its system and its buckets built.
 
     Args:
@@ -49,6 +49,13 @@ def to_matrices(env: Any) -> Matrices:
 
     Raises:
         ValueError: If `env` has no model, or the model is too large.
+
+    Examples:
+        >>> import gymnasium as gym
+        >>> from token_agents import to_matrices
+        >>> matrices = to_matrices(gym.make("token_envs:TokenAoII-v0"))
+        >>> matrices.transitions[0].shape, matrices.costs.shape
+        ((186, 186), (186, 2))
     """
     model = model_of(env)
     mdp, system = Mdp(model, whole=True), model.system
@@ -68,7 +75,7 @@ def to_matrices(env: Any) -> Matrices:
     )
 
 
-def write_storm(env: Any, path: PathLike) -> None:
+def write_storm(env: EnvLike, path: PathLike) -> None:
     """Write the model in Storm's DRN format. `R{"cost"}min=? [LRA]` is then the optimum.
 
     States keep the numbers of `to_matrices`. One more, the initial state, leads to the start.
@@ -80,6 +87,11 @@ def write_storm(env: Any, path: PathLike) -> None:
     Raises:
         ValueError: If `b_max` is None, or the model is too large.
         OSError: If the file cannot be written.
+
+    Examples:
+        >>> import gymnasium as gym
+        >>> from token_agents import write_storm
+        >>> write_storm(gym.make("token_envs:TokenAoII-v0"), "aoii.drn")
     """
     if model_of(env).constrained:
         raise ValueError(

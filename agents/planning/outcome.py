@@ -10,10 +10,10 @@ from token_envs.arrays import Bools, Floats
 from token_envs.system import System
 
 from ..support.threads import serial_blas
-from .algebra import chains
-from .algebra.mdp import Mdp
-from .algebra.sweeps import Need, Sweeps
-from .paths import suits_sweeps
+from .fast.selection import suits_sweeps
+from .fast.sweeps import Need, Sweeps
+from .markov import chains
+from .markov.mdp import Mdp
 
 
 @dataclass(frozen=True, eq=False)

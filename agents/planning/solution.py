@@ -1,6 +1,5 @@
 """An optimal policy with its certificate."""
 
-import warnings
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -10,14 +9,16 @@ from token_envs.arrays import Actions, Floats, Ints
 from token_envs.model import Model
 
 from ..policies.baselines import simple_policy
+from ..policies.limits import check_size
 from ..policies.policy import Policy, policy_for
-from ..support.limits import SolverError, check_size
-from .algebra.mdp import Mdp
-from .bracket import last, promised
+from ..support.errors import warn
 from .distributions import Exact
+from .errors import SolverError
+from .markov.bellman import last, promised
+from .markov.mdp import Mdp
+from .monitor import SolveMonitor
 from .outcome import Outcome
 from .values import action_values
-from .watch import Watch
 
 CAP_SHARE = 0.1
 
@@ -86,16 +87,16 @@ def _next_reachable(mdp: Mdp) -> Ints:
     return np.where(found < own.size, found, own)
 
 
-def watch_for(model: Model, time_limit: float | None) -> Watch:
+def monitor_for(model: Model, time_limit: float | None) -> SolveMonitor:
     """It starts from what takes no work: the range of the costs, and a simple policy."""
     check_size(size := model.layout.size)
-    watch, cost = Watch(f"solving {size:,} states", time_limit), model.system.cost
-    watch.offer(cost.min())
+    monitor, cost = SolveMonitor(f"solving {size:,} states", time_limit), model.system.cost
+    monitor.offer(cost.min())
     if not model.constrained:
-        watch.offer(cost.min(), cost.max(), lambda: simple_policy("greedy", model))
+        monitor.offer(cost.min(), cost.max(), lambda: simple_policy("greedy", model))
     elif (model.system.excess[..., 0] <= 0).all():
-        watch.offer(cost.min(), cost.max(), lambda: simple_policy("never", model))
-    return watch
+        monitor.offer(cost.min(), cost.max(), lambda: simple_policy("never", model))
+    return monitor
 
 
 def warn_of_cap(model: Model, outcome: Outcome) -> None:
@@ -109,9 +110,7 @@ def warn_of_cap(model: Model, outcome: Outcome) -> None:
     rising = len(ages) > 1 and top > by_age[ages[-2]]
     if rising and outcome.at_cap * (top - bottom) > CAP_SHARE * (outcome.cost - bottom) > 0:
         knob = "delta_max" if "delta_max" in model.parameters else f"the range of {system.age}"
-        warnings.warn(
+        warn(
             f"the optimal policy spends {100 * outcome.at_cap:.3g}% of its time at the "
-            f"{system.age} cap of {ages[-1]}, which holds its cost down; raise {knob}",
-            RuntimeWarning,
-            stacklevel=3,
+            f"{system.age} cap of {ages[-1]}, which holds its cost down; raise {knob}"
         )

@@ -8,15 +8,15 @@ import numpy as np
 from token_envs.arrays import Actions
 from token_envs.model import Model
 
-from .algebra.direct import Direct
-from .algebra.mdp import Mdp
-from .algebra.sweeps import Need, Sweeps
-from .bracket import Start, last
+from .fast.selection import algebra_for, suits_sweeps, warm_start
+from .fast.sweeps import Need, Sweeps
+from .markov.bellman import Start, last
+from .markov.direct import DirectSolver
+from .markov.mdp import Mdp
+from .methods.search import planner_for, search
+from .monitor import SolveMonitor
 from .outcome import long_run, occupation, summarise
-from .paths import algebra_for, suits_sweeps, warm_start
-from .search import planner_for, search
 from .solution import Solution, as_policy, certify
-from .watch import Watch
 
 METHODS = ("auto", "policy_iteration", "rvia", "lp")
 
@@ -25,24 +25,24 @@ def token_solution(
     model: Model,
     method: str = "auto",
     limit: int | None = None,
-    watch: Watch | None = None,
+    monitor: SolveMonitor | None = None,
     floor: float = -np.inf,
 ) -> Solution:
     method, mdp = method.replace("auto", "policy_iteration"), Mdp(model)
 
     def report(low: float, high: float, policy: Actions | None) -> None:
-        if watch:
-            watch.offer(low, high, None if policy is None else lambda: as_policy(mdp, policy))
+        if monitor:
+            monitor.offer(low, high, None if policy is None else lambda: as_policy(mdp, policy))
 
     start = warm_start(mdp) if method == "policy_iteration" else None
     if method == "lp":
-        from .linear_program import linear_program
+        from .methods.linear_program import linear_program
 
         # The program leaves the action open in states that it hardly visits, and its objective is
         # no bound. Policy improvement settles both.
         found = linear_program(mdp)[0]
         start = Start(last(mdp.choices & ~(found < found.max(axis=0))))
-    algebra: Any = Direct(mdp.matrix, mdp.choices) if method == "rvia" else algebra_for(mdp)
+    algebra: Any = DirectSolver(mdp.matrix, mdp.choices) if method == "rvia" else algebra_for(mdp)
     plan = search(
         mdp,
         algebra,

@@ -5,13 +5,13 @@ import numpy as np
 from token_envs.arrays import Floats
 
 from ..policies.policy import Policy
-from ..support.limits import SolverError
 from ..support.threads import serial_blas
-from .algebra.mdp import Mdp
-from .bracket import Costs, Problem, Start
 from .distributions import Chain
-from .paths import algebra_for
-from .search import level_point
+from .errors import SolverError
+from .fast.selection import algebra_for
+from .markov.bellman import Costs, PlanningProblem, Start
+from .markov.mdp import Mdp
+from .methods.search import level_point
 
 
 @serial_blas()
@@ -23,7 +23,7 @@ def action_values(chain: Chain, multipliers: Floats) -> Floats:
     # States that cannot be reached get values too, unless their optimal cost is another.
     for mdp in (Mdp(model, whole=whole) for whole in (True, False)):
         start = Start(mdp.from_table(policy.probabilities).argmax(axis=0).astype(np.uint8))
-        if point := level_point(Problem(algebra_for(mdp), costs), start):
+        if point := level_point(PlanningProblem(algebra_for(mdp), costs), start):
             break
     else:
         raise SolverError(

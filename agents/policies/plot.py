@@ -2,24 +2,28 @@
 
 import math
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 from matplotlib import colormaps
+from matplotlib.axes import Axes
 from matplotlib.colors import to_hex
-from matplotlib.figure import Figure
+from matplotlib.figure import Figure, FigureBase
 from matplotlib.patches import Patch
 from matplotlib.ticker import MaxNLocator
 
 from token_envs.arrays import Floats
+from token_envs.layout import Layout
 
 from ..support import style
 from .policy import Policy
 
-MASKED = (0.8, 0.8, 0.8)
+MASKED_COLOUR = (0.8, 0.8, 0.8)
+MAX_PANELS = 4
+MAX_RULED_BANDS = 12
 
 
 def policy_figure(policy: Policy, title: str) -> Figure:
+    """One policy, with its title and its key."""
     figure = Figure((7.5, 4.8), layout="constrained")
     draw_policy(figure, policy)
     figure.suptitle(style.literal(title.replace(" (", "\n(", 1)), fontsize=10)
@@ -28,52 +32,62 @@ def policy_figure(policy: Policy, title: str) -> Figure:
 
 
 def draw_key(figure: Figure, actions: Sequence[str]) -> None:
-    names, colours = [*actions, "masked"], [*_colours(len(actions)), MASKED]
+    """Put the colour of each action below the figure."""
+    labels = [style.literal(name) for name in (*actions, "masked")]
+    colours = [*_action_colours(len(actions)), MASKED_COLOUR]
     patches = [Patch(facecolor=to_hex(colour), edgecolor="0.5") for colour in colours]
-    options: Any = {"ncols": min(len(names), 8), "frameon": False, "fontsize": 9}
-    figure.legend(patches, list(map(style.literal, names)), loc="outside lower center", **options)
-
-
-def _colours(count: int) -> Floats:
-    """White for idling, and darker for each later action, so that grey print tells them apart."""
-    shades = colormaps["viridis"](np.linspace(0.2, 0.9, max(count - 1, 3))[: count - 1][::-1])
-    return np.vstack([np.ones(3), shades[:, :3]])
-
-
-def draw_policy(figure: Any, policy: Policy) -> None:
-    """The age runs across and the buckets run up. Other fields get panels if they are small."""
-    layout, names = policy.layout, list(policy.layout.fields)
-    across = layout.age or names[-1]
-    panels = [name for name in layout.system_fields if name != across]
-    if math.prod(len(layout.fields[name]) for name in panels) > 4:
-        panels = []
-    up = [name for name in names if name != across and name not in panels]
-    table = np.where(
-        layout.allowed[..., None], policy.probabilities @ _colours(len(layout.actions)), MASKED
+    n_columns = min(len(labels), 8)
+    figure.legend(
+        patches, labels, loc="outside lower center", ncols=n_columns, frameon=False, fontsize=9
     )
-    table = table.transpose([*(names.index(name) for name in (*panels, *up, across)), len(names)])
-    ages = layout.fields[across]
-    keys = list(np.ndindex(table.shape[: len(panels)]))
-    for key, axes in zip(
-        keys, figure.subplots(1, len(keys), squeeze=False, sharey=True)[0], strict=True
-    ):
-        image = table[key].reshape(-1, len(ages), 3).clip(0, 1)
-        outer = layout.fields[up[0]] if up else range(1)
-        extent = (ages[0] - 0.5, ages[-1] + 0.5, outer[0] - 0.5, outer[-1] + 0.5)
-        axes.imshow(
-            image,
-            origin="lower",
-            aspect="auto",
-            extent=extent,
-            interpolation="nearest",
-        )
-        for edge in outer[1:] if len(up) > 1 and len(outer) <= 12 else ():
-            axes.axhline(edge - 0.5, color="0.5", linewidth=0.6)
-        title = ", ".join(f"{n} = {layout.fields[n][i]}" for n, i in zip(panels, key, strict=True))
-        axes.set_title(title, fontsize=9)
-        axes.set(xlabel=across, ylabel=style.literal(", then ".join(up)))
-        axes.xaxis.set_major_locator(MaxNLocator(5, integer=True))
-        axes.yaxis.set_major_locator(MaxNLocator(8, integer=True))
-        if not up:
-            axes.set_yticks([])
+
+
+def _action_colours(n_actions: int) -> Floats:
+    """White for idling, and darker for each later action, so that grey print tells them apart."""
+    n_updates = n_actions - 1
+    dark_to_light = np.linspace(0.2, 0.9, max(n_updates, 3))[:n_updates]
+    shades = colormaps["viridis"](np.flip(dark_to_light))[:, :3]
+    return np.vstack([np.ones(3), shades])
+
+
+def draw_policy(figure: FigureBase, policy: Policy) -> None:
+    """The age runs across and the buckets run up. Other fields get panels if they are small."""
+    layout = policy.layout
+    fields = layout.fields
+    names = list(fields)
+    across = layout.age or names[-1]
+    panel_fields = [name for name in layout.system_fields if name != across]
+    if math.prod(len(fields[name]) for name in panel_fields) > MAX_PANELS:
+        panel_fields = []
+    up = [name for name in names if name != across and name not in panel_fields]
+
+    colours = policy.probabilities @ _action_colours(len(layout.actions))
+    colours = np.where(layout.allowed[..., None], colours, MASKED_COLOUR)
+    field_order = [names.index(name) for name in (*panel_fields, *up, across)]
+    colours = colours.transpose([*field_order, len(names)])
+
+    panels = list(np.ndindex(colours.shape[: len(panel_fields)]))
+    (row,) = figure.subplots(1, len(panels), squeeze=False, sharey=True)
+    for panel, axes in zip(panels, row, strict=True):
+        _draw_panel(axes, colours[panel], layout, across, up)
+        pairs = zip(panel_fields, panel, strict=True)
+        axes.set_title(", ".join(f"{name} = {fields[name][i]}" for name, i in pairs), fontsize=9)
         axes.label_outer()
+
+
+def _draw_panel(axes: Axes, colours: Floats, layout: Layout, across: str, up: list[str]) -> None:
+    """Each value of the first field in `up` is a band, within which the others run up."""
+    columns = layout.fields[across]
+    bands = layout.fields[up[0]] if up else range(1)
+    image = colours.reshape(-1, len(columns), 3).clip(0, 1)
+    extent = (columns[0] - 0.5, columns[-1] + 0.5, bands[0] - 0.5, bands[-1] + 0.5)
+    axes.imshow(image, origin="lower", aspect="auto", extent=extent, interpolation="nearest")
+    if len(up) > 1 and len(bands) <= MAX_RULED_BANDS:
+        for band in bands[1:]:
+            axes.axhline(band - 0.5, color="0.5", linewidth=0.6)
+
+    axes.set(xlabel=across, ylabel=style.literal(", then ".join(up)))
+    axes.xaxis.set_major_locator(MaxNLocator(5, integer=True))
+    axes.yaxis.set_major_locator(MaxNLocator(8, integer=True))
+    if not up:
+        axes.set_yticks([])

@@ -1,28 +1,29 @@
-"""A stationary policy, held as a table."""
+"""A stationary policy π(a | s), held as a table."""
 
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any, cast
+from typing import cast
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from token_envs.actions import describe_actions as listed
-from token_envs.arrays import Floats, Ints
-from token_envs.fleets.model import Fleet
-from token_envs.layout import Layout
+from token_envs.actions import IDLE, describe_actions
+from token_envs.arrays import Env, Envs, Floats, Ints
+from token_envs.layout import Layout, Ranges
 from token_envs.model import Model
 
-from ..support.files import PathLike, plain
+from ..support.files import Document, PathLike
 from . import stored
-from .fleets import fleet_policy
-from .observing import Observer
+from .base import BasePolicy
+from .origin import origin_of
 from .thresholds import Thresholds, read_thresholds
+
+SUM_TOLERANCE = 1e-5  # wide enough for probabilities held in single precision
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Policy:
-    """The chance of each action at each observation. It never picks a masked action.
+class Policy(BasePolicy):
+    """The probability of each action at each observation. It never picks a masked action.
 
     Attributes:
         layout: The state space.
@@ -34,24 +35,40 @@ class Policy:
 
     Raises:
         ValueError: If the table has the wrong size, or holds anything but probabilities.
+
+    Examples:
+        Update from an age of 10, whenever there is a token:
+
+        >>> import gymnasium as gym
+        >>> from token_agents import Policy
+        >>> layout = gym.make("token_envs:TokenAoII-v0").unwrapped.model.layout
+        >>> tokens, age = layout.observations().T
+        >>> policy = Policy(layout, age >= 10)
+        >>> policy([1, 9]), policy([1, 10]), policy([0, 10])
+        (0, 1, 0)
+        >>> policy.save("policy.json")
+        >>> Policy.load("policy.json").thresholds[1]
+        10
     """
 
     layout: Layout
     table: Floats
-    origin: dict[str, Any] = field(default_factory=dict)
+    origin: Document = field(default_factory=dict)
 
     def __post_init__(self) -> None:
-        object.__setattr__(self, "table", _checked(self.layout, np.asarray(self.table, np.float64)))
+        table = _standard_table(self.layout, np.asarray(self.table, np.float64))
+        object.__setattr__(self, "table", table)
 
     def __call__(self, observation: ArrayLike) -> int:
         """The action for one observation."""
-        return int(self.predict(observation)[0].item())
+        action, _ = self.predict(observation)
+        return int(action.item())
 
     def predict(
         self,
         observation: ArrayLike,
-        state: Any = None,
-        episode_start: Any = None,
+        state: object = None,
+        episode_start: ArrayLike | None = None,
         deterministic: bool = True,
         action_masks: ArrayLike | None = None,
     ) -> tuple[Ints, None]:
@@ -76,21 +93,18 @@ class Policy:
         actions = self.drawn(self.index(observation), self._generator)
         if action_masks is not None:
             masks = np.asarray(action_masks, np.bool_).reshape(*actions.shape, -1)
-            actions = actions * np.take_along_axis(masks, actions[..., None], axis=-1)[..., 0]
+            is_allowed = np.take_along_axis(masks, actions[..., None], axis=-1)[..., 0]
+            actions = np.where(is_allowed, actions, IDLE)
         return np.asarray(actions), None
 
     def drawn(self, cells: Ints, generator: np.random.Generator) -> Ints:
-        """An action for each position in the flattened table."""
+        """Sample an action for each of some indices into the flattened table."""
         draws = generator.random((*np.shape(cells), 1))
         return np.asarray((draws < self.tails[cells]).sum(axis=-1), np.int64)
 
     def index(self, observation: ArrayLike) -> Ints:
         """The position in the flattened table of one observation, or of each in a batch."""
         return self.layout.index(self._observer.true_values(observation))
-
-    def seed(self, seed: int) -> None:
-        """Restart the draws of a randomised policy. They start from seed 0."""
-        self._generator.bit_generator.state = np.random.PCG64(seed).state
 
     @property
     def probabilities(self) -> Floats:
@@ -101,9 +115,10 @@ class Policy:
 
     @cached_property
     def tails(self) -> Floats:
-        """For each position in the flattened table and each action from 1: it or a later one."""
-        updates = self.probabilities.reshape(self.layout.size, -1)[:, :0:-1]
-        return np.ascontiguousarray(updates.cumsum(axis=1)[:, ::-1])
+        """P(action ≥ a), by index into the flattened table and by a from 1."""
+        updates = self.probabilities.reshape(self.layout.size, -1)[:, 1:]
+        from_the_last = np.flip(updates, axis=1).cumsum(axis=1)
+        return np.ascontiguousarray(np.flip(from_the_last, axis=1))
 
     @cached_property
     def deterministic(self) -> bool:
@@ -115,7 +130,7 @@ class Policy:
         """The age from which the policy updates, for each value of the other fields."""
         return read_thresholds(self.layout, self.probabilities)
 
-    def check_fits(self, layout: Layout) -> None:
+    def check_fits(self, layout: Ranges) -> None:
         """Refuse a state space other than this policy's own."""
         own = self.layout
         if not isinstance(layout, Layout):
@@ -127,8 +142,8 @@ class Policy:
             )
         if len(own.actions) != len(layout.actions):
             raise ValueError(
-                f"the policy's actions are {listed(own.actions)}, but the environment takes "
-                f"{listed(layout.actions)}"
+                f"the policy's actions are {describe_actions(own.actions)}, but the environment "
+                f"takes {describe_actions(layout.actions)}"
             )
 
     def save(self, path: PathLike) -> None:
@@ -140,10 +155,10 @@ class Policy:
         Raises:
             OSError: If it cannot be written. A file already there is then left as it was.
         """
-        stored.write(path, self.layout, self.table, self.origin)
+        stored.write_policy(path, self.layout, self.table, self.origin)
 
     @classmethod
-    def load(cls, path: PathLike, env: Any = None) -> "Policy":
+    def load(cls, path: PathLike, env: Env | Envs | None = None) -> "Policy":
         """Read a saved policy.
 
         Args:
@@ -157,49 +172,21 @@ class Policy:
             ValueError: If the file is damaged, from a later release, or for another state space.
             OSError: If it cannot be read.
         """
+        policy: BasePolicy
         with stored.opened(path) as document:
-            of_fleet = document["version"] == stored.FLEET_VERSION
-            policy: Any = fleet_policy(document) if of_fleet else cls(*stored.parse(document))
+            if document["version"] == stored.FLEET_VERSION:
+                from ..fleets.policies import parse_fleet_policy
+
+                policy = parse_fleet_policy(document)
+            else:
+                layout = stored.parse_layout(document, document["version"])
+                policy = cls(layout, stored.parse_table(document, layout), dict(document["origin"]))
         if env is not None:
-            base = env.unwrapped
-            policy.check_fits(base.layout)
-            policy._observer.scaled = base.observation_space.dtype.kind == "f"
+            policy._expect_observations_of(env)
         return cast(Policy, policy)
 
     def __repr__(self) -> str:
         return f"Policy({self.origin.get('env_id') or 'unregistered'}: {self.layout})"
-
-    @cached_property
-    def _observer(self) -> Observer:
-        return Observer(self.layout, self.origin)
-
-    @cached_property
-    def _generator(self) -> np.random.Generator:
-        return np.random.default_rng(0)
-
-
-def _checked(layout: Layout, table: Floats) -> Floats:
-    """The table in its own form, with the chance of each masked action given to idling."""
-    count, whole = len(layout.actions), (*layout.shape, len(layout.actions))
-    by_action = table.size == layout.size * count and table.shape[-1] == count
-    if not by_action and table.size != layout.size:
-        raise ValueError(f"the table must have shape {layout.shape} or {whole}, got {table.shape}")
-    if not by_action and count > 2:
-        if (wrong := ~np.isin(table, range(count))).any():
-            raise ValueError(f"the table must hold {listed(layout.actions)}, got {table[wrong][0]}")
-        table, by_action = np.eye(count)[table.astype(np.int64)], True
-    if (wrong := ~((table >= 0) & (table <= 1))).any():
-        raise ValueError(f"the table must hold probabilities in [0, 1], got {table[wrong][0]}")
-    if by_action and (wrong := abs(table.sum(axis=-1) - 1) > 1e-5).any():
-        raise ValueError(f"an observation's probabilities must sum to 1, got {table[wrong][0]}")
-    if count == 2:
-        updates = table[..., 1] if by_action else table
-        return np.where(layout.allowed, updates.reshape(layout.shape), 0.0)
-    totals = table.sum(axis=-1, keepdims=True)
-    table = (table / np.where(abs(totals - 1) > 1e-14, totals, 1)).reshape(whole)
-    kept = table * layout.masks
-    kept[..., 0] = np.minimum(kept[..., 0] + (table - kept).sum(axis=-1), 1)
-    return kept
 
 
 def policy_for(model: Model, table: ArrayLike) -> Policy:
@@ -207,9 +194,50 @@ def policy_for(model: Model, table: ArrayLike) -> Policy:
     return Policy(model.layout, np.asarray(table, np.float64), origin_of(model))
 
 
-def origin_of(model: Model | Fleet) -> dict[str, Any]:
-    origin = {"env_id": model.env_id, "parameters": plain(model.parameters)}
-    if isinstance(model, Model):
-        origin["rates"] = [bucket.rate for bucket in model.buckets]
-        origin |= {"discount": model.discount} if model.discount < 1 else {}
-    return origin
+def _standard_table(layout: Layout, table: Floats) -> Floats:
+    """A table in the form that `Policy` keeps. A masked action's probability goes to idling."""
+    n_actions = len(layout.actions)
+    full_shape = (*layout.shape, n_actions)
+    has_action_axis = table.size == layout.size * n_actions and table.shape[-1] == n_actions
+    if not has_action_axis and table.size != layout.size:
+        raise ValueError(
+            f"the table must have shape {layout.shape} or {full_shape}, got {table.shape}"
+        )
+    if not has_action_axis and n_actions > 2:
+        table = _one_hot(layout, table)
+        has_action_axis = True
+    _check_probabilities(table, has_action_axis)
+
+    if n_actions == 2:
+        p_update = table[..., 1] if has_action_axis else table
+        return np.where(layout.allowed, p_update.reshape(layout.shape), 0.0)
+
+    totals = table.sum(axis=-1, keepdims=True)
+    totals[abs(totals - 1) <= 1e-14] = 1  # so that a table which is standard already stays the same
+    table = (table / totals).reshape(full_shape)
+    allowed_part = table * layout.masks
+    p_masked = (table - allowed_part).sum(axis=-1)
+    allowed_part[..., IDLE] = np.minimum(allowed_part[..., IDLE] + p_masked, 1)
+    return np.asarray(allowed_part)
+
+
+def _one_hot(layout: Layout, actions: Floats) -> Floats:
+    n_actions = len(layout.actions)
+    is_wrong = ~np.isin(actions, range(n_actions))
+    if is_wrong.any():
+        raise ValueError(
+            f"the table must hold {describe_actions(layout.actions)}, got {actions[is_wrong][0]}"
+        )
+    return np.eye(n_actions)[actions.astype(np.int64)]
+
+
+def _check_probabilities(table: Floats, has_action_axis: bool) -> None:
+    is_wrong = ~((table >= 0) & (table <= 1))
+    if is_wrong.any():
+        raise ValueError(f"the table must hold probabilities in [0, 1], got {table[is_wrong][0]}")
+    if has_action_axis:
+        is_wrong = abs(table.sum(axis=-1) - 1) > SUM_TOLERANCE
+        if is_wrong.any():
+            raise ValueError(
+                f"an observation's probabilities must sum to 1, got {table[is_wrong][0]}"
+            )

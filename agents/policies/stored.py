@@ -1,38 +1,42 @@
 """The stored form of a policy. docs/formats.md describes it."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
-from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from token_envs import checks
-from token_envs.actions import action_names
+from token_envs.actions import IDLE, action_names
 from token_envs.arrays import Floats
 from token_envs.buckets import MAX_SIZE
-from token_envs.fleets.layout import FleetLayout
-from token_envs.fleets.model import MAX_KINDS, MAX_SENSORS
 from token_envs.layout import Layout
 
-from ..support.files import PathLike, read_json, write_json
-from ..support.limits import check_size
+from ..support.files import Document, PathLike, read_json, write_json
+from .limits import check_size
 
 FLEET_VERSION = 3
+NEWEST_VERSION = 3
 MAX_ENTRIES = 200_000_000
+MAX_FIELDS = 32
+
+Check = Callable[[str, object], float]
 
 
-def write(path: PathLike, layout: Layout, table: Floats, origin: dict[str, Any]) -> None:
-    """In version 1 if that can hold it, so that earlier releases read it too."""
-    version, content = layout_entries(layout)
-    content["table"] = runs(table.reshape(layout.size, -1).T)
-    write_json(path, "policy", version, {"origin": origin} | content)
+def write_policy(path: PathLike, layout: Layout, table: Floats, origin: Document) -> None:
+    """Write version 1 if that can hold the policy, so that earlier releases read it too."""
+    version, entries = layout_entries(layout)
+    by_action = table.reshape(layout.size, -1).T
+    write_json(
+        path, "policy", version, {"origin": origin, **entries, "table": encode_runs(by_action)}
+    )
 
 
 @contextmanager
-def opened(path: PathLike) -> Iterator[dict[str, Any]]:
-    """The file's entries. What goes wrong in reading them is reported as damage."""
-    document = read_json(path, "policy", FLEET_VERSION)
+def opened(path: PathLike) -> Iterator[Document]:
+    """Yield a policy file's entries. What goes wrong in parsing them is reported as damage."""
+    document = read_json(path, "policy", NEWEST_VERSION)
     try:
         yield document
     except KeyError as error:
@@ -41,104 +45,110 @@ def opened(path: PathLike) -> Iterator[dict[str, Any]]:
         raise ValueError(f"{path} is a damaged policy file: {error}") from None
 
 
-def parse(document: dict[str, Any]) -> tuple[Layout, Floats, dict[str, Any]]:
-    layout = parse_layout(document, document["version"])
-    count = len(layout.actions)
-    table = expand(document["table"], layout.size * (count if count > 2 else 1))
-    return layout, table.reshape(-1, layout.size).T, dict(document["origin"])
-
-
-def layout_entries(layout: Layout) -> tuple[int, dict[str, Any]]:
-    """The first version that can hold a layout, and the entries that do."""
-    buckets = [
-        {"unit": unit, "applies": runs(applies)}
+def layout_entries(layout: Layout) -> tuple[int, Document]:
+    """The first format version that can hold a layout, and the entries that do."""
+    buckets: list[Document] = [
+        {"unit": unit, "applies": encode_runs(applies)}
         for unit, applies in zip(layout.units, layout.applies, strict=True)
     ]
-    content: dict[str, Any] = {
+    entries: Document = {
         "fields": [[name, values[0], values[-1]] for name, values in layout.fields.items()],
         "age": layout.age,
         "buckets": buckets,
     }
-    plain = Layout.plain(layout.fields, layout.units, layout.applies, layout.can_update, layout.age)
-    if layout.actions == plain.actions and np.array_equal(layout.spends, plain.spends):
-        return 1, content | {"can_update": runs(layout.can_update)}
+    simplest = Layout.plain(
+        layout.fields, layout.units, layout.applies, layout.can_update, layout.age
+    )
+    if layout.actions == simplest.actions and np.array_equal(layout.spends, simplest.spends):
+        entries["can_update"] = encode_runs(layout.can_update)
+        return 1, entries
+
     for bucket, spends in zip(buckets, layout.spends, strict=True):
-        bucket["spends"] = runs(spends.T)
-    return 2, content | {"actions": layout.actions, "allowed": runs(layout.possible.T)}
+        bucket["spends"] = encode_runs(spends.T)
+    entries["actions"] = layout.actions
+    entries["allowed"] = encode_runs(layout.possible.T)
+    return 2, entries
 
 
-def parse_layout(document: dict[str, Any], version: int) -> Layout:
-    fields = {
-        str(name): range(
-            checks.integer("a field's lowest value", low, 0),
-            checks.integer("a field's highest value", high, low, 2**62) + 1,
-        )
-        for name, low, high in document["fields"]
-    }
-    shape, buckets = [len(values) for values in fields.values()], document["buckets"]
+def parse_layout(document: Document, version: int) -> Layout:
+    """The layout that `layout_entries` wrote. Each size is checked before anything is expanded."""
+    fields = _parse_fields(document["fields"])
+    shape = [len(values) for values in fields.values()]
     check_size(math.prod(shape))
-    if not len(buckets) < len(fields) == len(document["fields"]) <= 32:
-        raise ValueError("it must have up to 32 distinct fields, and more fields than buckets")
-    states, age = math.prod(shape[len(buckets) :]), document["age"]
-    units = tuple(checks.integer("a bucket's unit", b["unit"], 1, 2**32) for b in buckets)
-    applies = np.array([expand(b["applies"], states) > 0 for b in buckets], bool).reshape(
-        -1, states
-    )
-    age = None if age is None else checks.choice("age field", age, list(fields)[len(buckets) :])
-    if version == 1:
-        return Layout.plain(fields, units, applies, expand(document["can_update"], states) > 0, age)
+    buckets = document["buckets"]
+    n_buckets = len(buckets)
+    if not n_buckets < len(fields) == len(document["fields"]) <= MAX_FIELDS:
+        raise ValueError(
+            f"it must have up to {MAX_FIELDS} distinct fields, and more fields than buckets"
+        )
 
-    actions, size = action_names(document["actions"]), math.prod(shape)
-    count = len(actions)
-    check_size(size * max(count, len(buckets)), MAX_ENTRIES, "states times actions")
-    check_size(states * count * len(buckets), MAX_ENTRIES, "spends")
-    spends = np.array(
-        [expand(b["spends"], states * count, below(MAX_SIZE + 1)) for b in buckets], np.int64
-    )
-    possible = expand(document["allowed"], states * count).reshape(count, states).T > 0
-    spends = spends.reshape(-1, count, states).transpose(0, 2, 1)
-    if not possible[:, 0].all() or spends[..., 0].any():
+    n_states = math.prod(shape[n_buckets:])  # of the system
+    units = tuple(checks.integer("a bucket's unit", bucket["unit"], 1, 2**32) for bucket in buckets)
+    applies = np.zeros((n_buckets, n_states), np.bool_)
+    for k, bucket in enumerate(buckets):
+        applies[k] = decode_runs(bucket["applies"], n_states) > 0
+    age = document["age"]
+    if age is not None:
+        checks.choice("age field", age, list(fields)[n_buckets:])
+    if version == 1:
+        can_update = decode_runs(document["can_update"], n_states) > 0
+        return Layout.plain(fields, units, applies, can_update, age)
+
+    actions = action_names(document["actions"])
+    n_actions = len(actions)
+    n_pairs = n_states * n_actions
+    check_size(math.prod(shape) * max(n_actions, n_buckets), MAX_ENTRIES, "states times actions")
+    check_size(n_pairs * n_buckets, MAX_ENTRIES, "spends")
+    spends = np.zeros((n_buckets, n_states, n_actions), np.int64)
+    for k, bucket in enumerate(buckets):
+        flat = decode_runs(bucket["spends"], n_pairs, integer_below(MAX_SIZE + 1))
+        spends[k] = flat.reshape(n_actions, n_states).T
+    possible = decode_runs(document["allowed"], n_pairs).reshape(n_actions, n_states).T > 0
+    if not possible[:, IDLE].all() or spends[..., IDLE].any():
         raise ValueError("idling must be allowed and free in every state")
     return Layout(fields, units, applies, spends, possible, age, actions)
 
 
-def fleet_entries(layout: FleetLayout) -> dict[str, Any]:
-    kinds = [
-        {"weight": weight} | layout_entries(kind)[1]
-        for kind, weight in zip(layout.kinds, layout.weights, strict=True)
-    ]
-    return {"channels": layout.channels, "sensors": layout.sensors, "kinds": kinds}
+def _parse_fields(entries: Iterable[Sequence[object]]) -> dict[str, range]:
+    fields = {}
+    for name, low, high in entries:
+        low = checks.integer("a field's lowest value", low, 0)
+        high = checks.integer("a field's highest value", high, low, 2**62)
+        fields[str(name)] = range(low, high + 1)
+    return fields
 
 
-def parse_fleet(document: dict[str, Any]) -> FleetLayout:
-    kinds, weights, cells = list[Layout](), [], 0
-    checks.integer("the number of kinds", len(document["kinds"]), 1, MAX_KINDS)
-    checks.integer("the number of sensors", len(document["sensors"]), 1, MAX_SENSORS)
-    for entries in document["kinds"]:
-        kinds.append(parse_layout(entries, 1 + ("actions" in entries)))
-        checks.integer("a sensor's number of actions", len(kinds[-1].actions), 2, 2)
-        check_size(cells := cells + kinds[-1].size)
-        weights.append(checks.positive("a weight", entries["weight"]))
-    sensors = [below(len(kinds))("a sensor's kind", kind) for kind in document["sensors"]]
-    channels = checks.integer("channels", document["channels"], 1, MAX_SENSORS)
-    return FleetLayout(tuple(kinds), np.array(weights), np.array(sensors), channels)
+def parse_table(document: Document, layout: Layout) -> Floats:
+    """The probabilities by observation and action. Of two actions, only the second's are stored."""
+    n_actions = len(layout.actions)
+    n_columns = n_actions if n_actions > 2 else 1
+    flat = decode_runs(document["table"], layout.size * n_columns)
+    return flat.reshape(n_columns, layout.size).T
 
 
-def below(end: int) -> Any:
-    """A check for whole numbers from 0."""
+def integer_below(end: int) -> Callable[[str, object], int]:
+    """A check for the whole numbers from 0 up to, but without, `end`."""
     return lambda name, value: checks.integer(name, value, 0, end - 1)
 
 
-def runs(array: Any) -> dict[str, Any]:
-    """Run-length encoding: a threshold policy is mostly long runs."""
+def encode_runs(array: ArrayLike) -> Document:
+    """Run-length encoding of a flattened array. A threshold policy is mostly long runs."""
     flat = np.ravel(array).astype(np.float64)
-    starts = np.flatnonzero(np.append(True, flat[1:] != flat[:-1]))
-    values = [int(v) if v.is_integer() and abs(v) < 2**53 else v for v in flat[starts].tolist()]
+    begins_run = np.append(True, flat[1:] != flat[:-1])
+    starts = np.flatnonzero(begins_run)
+    values = [_shortest_form(value) for value in flat[starts].tolist()]
     return {"values": values, "counts": np.diff(starts, append=flat.size)}
 
 
-def expand(encoded: dict[str, Any], size: int, read: Any = checks.probability) -> Floats:
-    values = [read("a table entry", value) for value in encoded["values"]]
+def _shortest_form(value: float) -> float:
+    if value.is_integer() and abs(value) < 2**53:
+        return int(value)
+    return value
+
+
+def decode_runs(encoded: Document, size: int, check: Check = checks.probability) -> Floats:
+    """The flat array that `encode_runs` was given. Its `size` entries must pass `check`."""
+    values = [check("a table entry", value) for value in encoded["values"]]
     counts = [checks.integer("a run's length", count, 1) for count in encoded["counts"]]
     if sum(counts) != size or len(counts) != len(values):
         raise ValueError(f"a table must have {size:,} entries, and one value for each count")

@@ -1,17 +1,20 @@
 """Read a policy's thresholds on the age, and show them as a table."""
 
 import itertools
+import math
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 
 import numpy as np
 
-from token_envs.arrays import Bools, Floats
+from token_envs.actions import IDLE
+from token_envs.arrays import Bools, Floats, Ints
 from token_envs.layout import Layout
 
 from ..support.text import aligned
 
-MAX_SHOWN, MAX_LINES = 24, 60
+MAX_SHOWN = 24  # values of one field, in a grid
+MAX_LINES = 60
 SOME_SHOWN = "Only evenly spaced values are shown; the policy holds them all."
 
 
@@ -44,10 +47,12 @@ class Thresholds(Mapping[tuple[int, ...], int | None]):
     def __getitem__(self, key: tuple[int, ...] | int) -> int | None:
         values = key if isinstance(key, tuple) else (key,)
         try:
-            at = tuple(r.index(v) for r, v in zip(self.fields.values(), values, strict=True))
+            pairs = zip(self.fields.values(), values, strict=True)
+            position = tuple(field_range.index(value) for field_range, value in pairs)
         except ValueError:
             raise KeyError(key) from None
-        return int(self.ages[at]) if np.isfinite(self.ages[at]) else None
+        age = self.ages[position]
+        return int(age) if np.isfinite(age) else None
 
     def __iter__(self) -> Iterator[tuple[int, ...]]:
         return itertools.product(*self.fields.values())
@@ -57,86 +62,108 @@ class Thresholds(Mapping[tuple[int, ...], int | None]):
 
     def __repr__(self) -> str:
         if len(self.actions) > 2:
-            return self._stretches()
-        names, ranges = list(self.fields), list(self.fields.values())
-        # Two fields make a grid, and each value of the rest gets a grid of its own.
-        blocks = list(itertools.islice(np.ndindex(self.ages.shape[2:]), MAX_SHOWN + 1))
-        lines = []
-        for block in blocks[:MAX_SHOWN]:
-            if block:
-                values = zip(names[2:], ranges[2:], block, strict=True)
-                lines += ["", ", ".join(f"{name} = {r[i]}" for name, r, i in values)]
-            lines += self._grid(block)
-        notes = [f"Update when {self.age} is at least (- is never):"]
+            return "\n".join(self._action_changes())
+        return "\n".join(self._threshold_grids())
+
+    def _threshold_grids(self) -> list[str]:
+        """The first two fields make a grid, and each value of the rest gets a grid of its own."""
+        ranges = list(self.fields.values())
+        later_fields = list(self.fields.items())[2:]
+        lines = [f"Update when {self.age} is at least (- is never):"]
+        for rest in itertools.islice(np.ndindex(self.ages.shape[2:]), MAX_SHOWN):
+            if rest:
+                pairs = zip(later_fields, rest, strict=True)
+                lines += ["", ", ".join(f"{name} = {values[i]}" for (name, values), i in pairs)]
+            lines += self._grid(rest)
+
         if ((self.chances > 0) & (self.chances < 1)).any():
             lines.append("(p): at the threshold itself, update with probability p")
         if not self.exact.all():
             lines.append("*: the policy does not always update above this threshold")
-        if len(blocks) > MAX_SHOWN or any(len(r) > MAX_SHOWN for r in ranges[:2]):
+        n_grids = math.prod(self.ages.shape[2:])
+        if max([n_grids, *map(len, ranges[:2])]) > MAX_SHOWN:
             lines.append(SOME_SHOWN)
-        return "\n".join(notes + lines)
+        return lines
 
-    def _stretches(self) -> str:
-        """For each value of the other fields, the ages at which the action changes."""
-        shown = np.unique(np.linspace(0, len(self) - 1, MAX_LINES).round().astype(int))
-        labels, lines = [list(self.fields) or [""]], [f"action, from {self.age}"]
-        for at in zip(*np.unravel_index(shown, self.ages.shape or (1,)), strict=True):
-            rows = self.by_age[at[: self.ages.ndim]]
-            starts = np.flatnonzero(np.diff(rows, axis=0, prepend=-1).any(axis=1))
-            labels.append(
-                [str(r[i]) for r, i in zip(self.fields.values(), at, strict=False)] or [""]
-            )
-            lines.append(", ".join(f"{self._choice(rows[i])} {i + self.lowest}" for i in starts))
-        text = [
-            f"{label}  {line}".strip() for label, line in zip(aligned(labels), lines, strict=True)
-        ]
-        return "\n".join(text + [SOME_SHOWN] * (shown.size < len(self)))
-
-    def _choice(self, chances: Floats) -> str:
-        if chances.max() == 1:
-            return self.actions[chances.argmax()]
-        return " or ".join(f"{self.actions[a]} ({chances[a]:.3g})" for a in np.flatnonzero(chances))
-
-    def _grid(self, block: tuple[int, ...]) -> list[str]:
-        names, ranges = list(self.fields)[:2], list(self.fields.values())[:2]
-        shown = [
-            np.unique(np.linspace(0, len(r) - 1, MAX_SHOWN).round().astype(int)) for r in ranges
-        ]
+    def _grid(self, rest: tuple[int, ...]) -> list[str]:
+        names = list(self.fields)[:2]
         if not names:
-            return [self._cell(())]
-        rows = [[" \\ ".join(names), *(str(ranges[-1][j]) for j in shown[-1])]]
+            return [self._threshold_text(())]
+        across = self.fields[names[-1]]
+        columns = _evenly_spaced(len(across), MAX_SHOWN)
+        rows = [[" \\ ".join(names), *(str(across[j]) for j in columns)]]
         if len(names) == 1:
-            rows.append([self.age, *(self._cell((j,)) for j in shown[0])])
+            rows.append([self.age, *(self._threshold_text((j,)) for j in columns)])
         else:
-            rows += [
-                [str(ranges[0][i]), *(self._cell((i, j, *block)) for j in shown[1])]
-                for i in shown[0]
-            ]
+            down = self.fields[names[0]]
+            for i in _evenly_spaced(len(down), MAX_SHOWN):
+                rows.append([str(down[i]), *(self._threshold_text((i, j, *rest)) for j in columns)])
         return aligned(rows)
 
-    def _cell(self, at: tuple[int, ...]) -> str:
-        if not np.isfinite(self.ages[at]):
+    def _threshold_text(self, position: tuple[int, ...]) -> str:
+        if not np.isfinite(self.ages[position]):
             return "-"
-        chance = f" ({self.chances[at]:.3g})" if self.chances[at] < 1 else ""
-        return f"{self.ages[at]:.0f}{chance}{'' if self.exact[at] else '*'}"
+        text = f"{self.ages[position]:.0f}"
+        if self.chances[position] < 1:
+            text += f" ({self.chances[position]:.3g})"
+        if not self.exact[position]:
+            text += "*"
+        return text
+
+    def _action_changes(self) -> list[str]:
+        """For each value of the other fields, the ages at which the action changes."""
+        shown = _evenly_spaced(len(self), MAX_LINES)
+        labels = [list(self.fields) or [""]]
+        texts = [f"action, from {self.age}"]
+        for row in shown:
+            position = np.unravel_index(row, self.ages.shape)
+            key = [values[i] for values, i in zip(self.fields.values(), position, strict=True)]
+            by_age = self.by_age[position]
+            changes = np.flatnonzero(np.diff(by_age, axis=0, prepend=-1).any(axis=1))
+            stretches = [f"{self._action_text(by_age[i])} {self.lowest + i}" for i in changes]
+            labels.append(list(map(str, key)) or [""])
+            texts.append(", ".join(stretches))
+
+        pairs = zip(aligned(labels), texts, strict=True)
+        lines = [f"{label}  {text}".strip() for label, text in pairs]
+        if shown.size < len(self):
+            lines.append(SOME_SHOWN)
+        return lines
+
+    def _action_text(self, probabilities: Floats) -> str:
+        if probabilities.max() == 1:
+            return self.actions[probabilities.argmax()]
+        used = np.flatnonzero(probabilities)
+        return " or ".join(f"{self.actions[a]} ({probabilities[a]:.3g})" for a in used)
+
+
+def _evenly_spaced(count: int, most: int) -> Ints:
+    """Up to `most` of the numbers below `count`, with the first and the last."""
+    return np.unique(np.linspace(0, count - 1, most).round().astype(np.int64))
 
 
 def read_thresholds(layout: Layout, probabilities: Floats) -> Thresholds:
+    """The thresholds of a policy, from its probabilities by observation and action."""
     if layout.age is None:
         raise ValueError(f"thresholds need an age field, and the system names none ({layout})")
-    axis = list(layout.fields).index(layout.age)
-    by_age, allowed = np.moveaxis(probabilities, axis, -2), np.moveaxis(layout.allowed, axis, -1)
-    table = by_age[..., 1:].sum(axis=-1)
-    first = (table > 0).argmax(axis=-1, keepdims=True)
-    chances = np.take_along_axis(table, first, axis=-1)[..., 0]
-    lapses = (np.arange(table.shape[-1]) > first) & (by_age[..., 0] > 0) & allowed
+    age_axis = list(layout.fields).index(layout.age)
+    lowest = int(layout.lows[age_axis])
+    by_age = np.moveaxis(probabilities, age_axis, -2)
+    allowed = np.moveaxis(layout.allowed, age_axis, -1)
+
+    p_update = by_age[..., 1:].sum(axis=-1)
+    first_update = (p_update > 0).argmax(axis=-1, keepdims=True)
+    p_at_threshold = np.take_along_axis(p_update, first_update, axis=-1)[..., 0]
+    ever_updates = p_at_threshold > 0
+    is_above = np.arange(p_update.shape[-1]) > first_update
+    idles_above = (is_above & allowed & (by_age[..., IDLE] > 0)).any(axis=-1)
     return Thresholds(
         age=layout.age,
         fields={name: values for name, values in layout.fields.items() if name != layout.age},
-        ages=np.where(chances > 0, first[..., 0] + layout.lows[axis], np.inf),
-        chances=chances,
-        exact=np.asarray((chances == 0) | ~lapses.any(axis=-1)),
+        ages=np.where(ever_updates, lowest + first_update[..., 0], np.inf),
+        chances=p_at_threshold,
+        exact=np.asarray(~(ever_updates & idles_above)),
         actions=layout.actions,
         by_age=by_age,
-        lowest=int(layout.lows[axis]),
+        lowest=lowest,
     )

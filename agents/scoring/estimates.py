@@ -1,4 +1,4 @@
-"""What sampling gives."""
+"""A sampled cost, with its confidence interval."""
 
 from dataclasses import dataclass
 
@@ -7,7 +7,6 @@ from scipy.special import stdtrit
 
 from token_envs.arrays import Floats
 
-from ..planning.fleets.averages import FleetOutcome
 from ..planning.outcome import Outcome
 
 
@@ -22,28 +21,10 @@ class Estimate(Outcome):
     interval: tuple[float, float]
 
 
-@dataclass(frozen=True, eq=False)
-class FleetEstimate(FleetOutcome):
-    """A fleet's sampled averages, beside the relaxed bound.
-
-    Attributes:
-        interval: The confidence interval of the cost.
-        lower_bound: No schedule costs less.
-        gap_to_bound: cost / lower_bound − 1. Even the optimal schedule has one, so this overstates
-            the exact gap.
-    """
-
-    interval: tuple[float, float]
-    lower_bound: float
-    gap_to_bound: float
-
-
-class Default(int):
-    """An argument that the caller left out."""
-
-
 def t_interval(samples: Floats, confidence: float = 0.95) -> tuple[float, float]:
     """The Student t confidence interval for the mean of independent samples."""
-    error = samples.std(ddof=1) / np.sqrt(samples.size)
-    half = stdtrit(samples.size - 1, (1 + confidence) / 2) * error
-    return float(samples.mean() - half), float(samples.mean() + half)
+    standard_error = samples.std(ddof=1) / np.sqrt(samples.size)
+    quantile = stdtrit(samples.size - 1, (1 + confidence) / 2)
+    half_width = quantile * standard_error
+    mean = samples.mean()
+    return float(mean - half_width), float(mean + half_width)

@@ -1,26 +1,28 @@
-"""Score a policy exactly, from its Markov chain."""
+"""Score a policy exactly, from its Markov chain.
+
+A policy π makes the MDP a chain. With μ(s, a) its occupancy measure, the long-run share of time in
+state s taking action a, the policy's average cost is Σ μ(s, a) c(s, a).
+"""
 
 import math
-import warnings
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
 
-from token_envs.arrays import Floats
-from token_envs.fleets.model import Fleet
 from token_envs.model import Model
 
-from ..planning.algebra.mdp import Mdp
+from ..adapters import EnvLike, Reading, Table, tabulate
 from ..planning.distributions import Exact
-from ..planning.fleets.averages import FleetOutcome
+from ..planning.errors import SolverError
+from ..planning.markov.mdp import Mdp
 from ..planning.outcome import Outcome, long_run, occupation, overspend, relative_gap, summarise
-from ..planning.solver import check_undiscounted, discounted, optimum
+from ..planning.solver import discounted, optimal_cost
 from ..policies.policy import Policy
-from ..support.limits import SolverError
-from ..support.stacks import problem_of
-from .fleets.exact import FleetScore, measure_fleet
-from .tabulation import tabulate
+from ..support.errors import warn
 
+# A rate may pass its budget by this share of the largest spend, which is rounding.
 OVERSPEND = 1e-8
+# A large model's optimum and a policy's cost come by two routes, which round differently.
+ROUNDING_GAPS = (-1e-7, 1e-9)
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,84 +42,59 @@ class Score(Outcome, Exact):
     overspend: float
 
 
-def evaluate(
-    env: Any,
-    policy: Any,
-    *,
-    deterministic: bool = True,
-    returns: str | None = None,
-    discount: float | None = None,
-) -> Score | FleetScore:
-    """The exact long-run averages of `policy`, from the environment's start.
-
-    Args:
-        env: The environment as the agent knows it: single, a Gymnasium vector environment or a
-            Stable-Baselines3 `VecEnv`, with any wrappers. It is left as it was found.
-        policy: A `Policy`, a baseline, a Stable-Baselines3 model, or a function from an
-            observation to an action. Of two actions it may give the probability of updating, and
-            of more the probability of each. With `returns`, a torch module or a function of a
-            batch. A masked action counts as idling.
-        deterministic: For a model or for logits: score the likeliest action, or else the action
-            distribution.
-        returns: What a module or a batched function gives for each observation: "logits",
-            "values" or "probabilities", with one for each action, or "actions".
-        discount: Score by the discounted cost, as in `solve`. The optimum is then that one's.
-
-    Returns:
-        The policy's `cost`, `rates` and `at_cap`, the `optimum`, the `gap`, whether it is
-            `feasible`, its `overspend`, and each field's `distribution`. A small fleet's has
-            `sensor_costs` in the place of the last.
-
-    Raises:
-        ValueError: If the agent or a wrapper has memory or chance of its own, which `simulate`
-            can score; if the policy does not fit the environment; if the model is too large;
-            or if no policy can meet the budgets.
-    """
-    if isinstance(model := problem_of(env), Fleet):
-        check_undiscounted(discount)
-        return fleet_score(model, measure_fleet(env, policy, deterministic, returns))
-    discounted(model, discount)
-    return score(model, *tabulate(env, policy, deterministic, returns), discount)
+def evaluate_sensor(
+    model: Model, env: EnvLike, agent: object, reading: Reading, discount: float | None
+) -> Score:
+    """The score of any agent, seen through `env`, on that environment's `model`."""
+    discounted(model, discount)  # a bad discount is refused before the agent is asked anything
+    return score_table(model, tabulate(env, agent, reading), discount)
 
 
-def score(model: Model, own: Model, table: Floats, discount: float | None = None) -> Score:
-    """Put the averages of a table beside the optimum. Its `own` model may have more buckets."""
-    own = discounted(own, discount)
-    outcome = averages(own, table)
-    over = overspend(model.system, outcome.rates, OVERSPEND) if model.constrained else 0.0
-    feasible = not over
-    best, gap = _beside_optimum(outcome.cost, model, discount)
-    gap = gap if feasible else math.inf
-    found = Score(**vars(outcome), optimum=best, gap=gap, feasible=feasible, overspend=over)
-    return found._on(own, table)
+def evaluate_transferred(target: Model, env: EnvLike, agent: object, reading: Reading) -> Score:
+    """The score on `target` of an agent seen through `env`, whose states must be the same."""
+    seen = tabulate(env, agent, reading)
+    policy = Policy(seen.model.layout, seen.table)
+    return score_table(target, tabulate(target, policy))
 
 
-def fleet_score(fleet: Fleet, outcome: FleetOutcome) -> FleetScore:
-    best, gap = _beside_optimum(outcome.cost, fleet)
-    return FleetScore(**vars(outcome), optimum=best, gap=gap)
+def score_table(model: Model, seen: Table, discount: float | None = None) -> Score:
+    """Put the averages of a table beside the optimum of `model`."""
+    seen = Table(discounted(seen.model, discount), seen.table)
+    outcome = table_averages(seen)
+    excess = 0.0
+    if model.constrained:
+        excess = overspend(model.system, outcome.rates, OVERSPEND)
+    feasible = excess == 0
+    optimum, gap = beside_optimum(outcome.cost, lambda: optimal_cost(model, discount))
+    if not feasible:
+        gap = math.inf
+    score = Score(**vars(outcome), optimum=optimum, gap=gap, feasible=feasible, overspend=excess)
+    return score._on(seen.model, seen.table)
 
 
-def _beside_optimum(
-    cost: float, model: Model | Fleet, discount: float | None = None
-) -> tuple[float, float]:
+def beside_optimum(cost: float, find_optimum: Callable[[], float]) -> tuple[float, float]:
+    """The optimum and the gap to it. If the solver fails, both are NaN and a warning says why."""
     try:
-        best = optimum(model, discount)
+        optimum = find_optimum()
     except SolverError as error:
-        warnings.warn(f"the gap is unknown: {error}", RuntimeWarning, stacklevel=4)
-        best = math.nan
-    # A large model's optimum and a policy's cost come by two routes, which round differently.
-    gap = relative_gap(cost, best)
-    return best, 0.0 if -1e-7 < gap < 1e-9 else gap
+        warn(f"the gap is unknown: {error}")
+        optimum = math.nan
+    gap = relative_gap(cost, optimum)
+    least, most = ROUNDING_GAPS
+    if least < gap < most:
+        gap = 0.0
+    return optimum, gap
 
 
-def measure(
-    env: Any, policy: Any, deterministic: bool = True, returns: str | None = None
-) -> Outcome:
-    """The averages alone, without solving for the optimum."""
-    return averages(*tabulate(env, policy, deterministic, returns))
+def measure(env: EnvLike, agent: object) -> Outcome:
+    """An agent's averages alone, without solving for the optimum."""
+    return table_averages(tabulate(env, agent))
 
 
-def averages(model: Model, table: Floats) -> Outcome:
-    mdp = Mdp(model)
-    chances = mdp.from_table(Policy(model.layout, table).probabilities)
-    return summarise(model.system, occupation(long_run(mdp, chances), chances))
+def table_averages(seen: Table) -> Outcome:
+    """The long-run averages of a table, from the start."""
+    mdp = Mdp(seen.model)
+    probabilities = mdp.from_table(Policy(seen.model.layout, seen.table).probabilities)
+    state_distribution = long_run(mdp, probabilities)
+    occupancy = occupation(state_distribution, probabilities)
+    return summarise(seen.model.system, occupancy)

@@ -1,138 +1,119 @@
-"""Score a policy by sampling."""
+"""Score one sensor's policy by Monte Carlo simulation."""
 
-from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
-from typing import Any
+from contextlib import suppress
 
 import numpy as np
 
 from token_envs import checks
-from token_envs.arrays import Floats, Ints
+from token_envs.arrays import Bools, Floats, Ints
 from token_envs.compiled import kernel
-from token_envs.fleets.model import Fleet
-from token_envs.model import Model
-from token_envs.sampling import Batch, Tables, advance, uniforms
+from token_envs.hooks import HookableBatch, HookableEnv
+from token_envs.sampling import CAPACITY, Batch, Tables, advance, uniforms
+from token_envs.system import System
 
+from ..adapters import (
+    EnvLike,
+    NoTable,
+    Reading,
+    Runs,
+    Table,
+    model_of,
+    policy_in,
+    roll_out,
+    tabulate,
+)
 from ..planning.outcome import summarise
 from ..policies.policy import Policy
-from ..support.progress import progress_bar, shown
-from ..support.stacks import model_of, problem_of
-from ..support.threads import cores
-from .estimates import Default, Estimate, FleetEstimate, t_interval
-from .fleets.sampled import effort, sample_fleet
-from .probing import NoTable
-from .rollouts import roll_out
-from .tabulation import agent_of, tabulate
+from ..support.progress import Progress, is_shown, progress_bar
+from ..support.threads import cores, thread_pool
+from .estimates import Estimate, t_interval
 
 MAX_RUNS = 10_000_000
-BLOCK = 100  # runs to a task; fixed, so that results do not depend on the number of threads
+RUNS_PER_TASK = 100  # fixed, so that results do not depend on the number of threads
 SLOTS_PER_CALL = 100_000
 
 
-SLOTS, RUNS = Default(20_000), Default(400)
+def plan_runs(slots: int, runs: int, warmup: int | None, seed: int) -> Runs:
+    """Check the arguments of `simulate`, and draw the runs' seeds."""
+    slots = checks.integer("slots", slots, 1)
+    runs = checks.integer("runs", runs, 2, MAX_RUNS)
+    warmup = slots // 10 if warmup is None else checks.integer("warmup", warmup, 0)
+    return Runs.seeded(checks.integer("seed", seed, 0), runs, warmup, slots)
 
 
-def simulate(
-    env: Any,
-    policy: Any,
-    slots: int = SLOTS,
-    runs: int = RUNS,
-    seed: int = 0,
-    *,
-    warmup: int | None = None,
-    confidence: float = 0.95,
-    deterministic: bool = True,
-    returns: str | None = None,
-    progress: bool | None = False,
-) -> Estimate | FleetEstimate:
-    """Estimate what `evaluate` computes, from independent runs.
-
-    Where `evaluate` refuses memory or chance, this runs the real wrappers and the real agent,
-    which is thousands of times slower than running a table: ask for fewer slots and runs.
-
-    A fleet may have any size. With more sensors, the default slots and runs are fewer.
-
-    Args:
-        env: As for `evaluate`.
-        policy: As for `evaluate`.
-        slots: Slots counted in each run.
-        runs: Number of runs, at least 2.
-        seed: The same seed gives the same result.
-        warmup: Slots run before counting starts, by default a tenth of `slots`. Runs start with
-            empty buckets, which would otherwise bias the average.
-        confidence: The level of the Student t interval over the runs.
-        deterministic: As for `evaluate`.
-        returns: As for `evaluate`.
-        progress: Show a progress bar.
-
-    Returns:
-        The sampled `cost`, `rates` and `at_cap`, and the cost's `interval`. A fleet's also has
-            `sensor_costs`, the relaxed `lower_bound`, and the `gap_to_bound`.
-
-    Raises:
-        ValueError: If an argument is out of range, the policy does not fit the environment, or
-            the model is too large.
-    """
-    warmup = None if warmup is None else checks.integer("warmup", warmup, 0)
-    if isinstance(fleet := problem_of(env), Fleet):
-        warmup = SLOTS // 10 if warmup is None and slots is SLOTS else warmup
-        slots, runs = effort(env, policy, slots, runs)
-    slots, runs = checks.integer("slots", slots, 1), checks.integer("runs", runs, 2, MAX_RUNS)
-    warmup = slots // 10 if warmup is None else warmup
-    checks.probability("confidence", confidence, zero=False)
-    seeds = np.random.SeedSequence(checks.integer("seed", seed, 0))
-    streams = seeds.generate_state(runs, np.uint64)
-    if isinstance(fleet, Fleet):
-        return sample_fleet(
-            env, policy, streams, warmup, slots, confidence, deterministic, returns, progress
-        )
-    with progress_bar("simulating", runs, progress) as report:
-        try:
-            model, table = tabulate(env, policy, deterministic, returns)
-        except NoTable:
-            model, table = model_of(env), None
-        if table is None:
-            agent = agent_of(policy), deterministic, returns
-            told = report if shown(progress) else None
-            costs, counts = roll_out(env, *agent, streams, warmup, slots, told)
+def simulate_sensor(
+    env: EnvLike,
+    agent: object,
+    reading: Reading,
+    runs: Runs,
+    confidence: float,
+    progress: bool | None,
+) -> Estimate:
+    """Run the agent's table in compiled code, or if it has none, the agent itself."""
+    system = model_of(env).system
+    with progress_bar("simulating", runs.seeds.size, progress) as report:
+        seen = None
+        with suppress(NoTable):
+            seen = tabulate(env, agent, reading)
+        if seen is None:
+            shown_report = report if is_shown(progress) else None
+            counter = _VisitCounter(system)
+            costs, visits = roll_out(env, policy_in(agent), reading, runs, counter, shown_report)
         else:
-            costs, counts = _run_table(model, table, streams, warmup, slots, report)
-    outcome = summarise(model.system, counts / counts.sum())
+            costs, visits = _run_table(seen, runs, report)
+    outcome = summarise(system, visits / visits.sum())
     return Estimate(**vars(outcome), interval=t_interval(costs, confidence))
 
 
-def _run_table(
-    model: Model,
-    table: Floats,
-    streams: Any,
-    warmup: int,
-    slots: int,
-    report: Callable[[int], None],
-) -> tuple[Floats, Floats]:
+class _VisitCounter:
+    """A `CostCounter` whose sums are the visits to each system state and action."""
+
+    def __init__(self, system: System) -> None:
+        self.cost = system.cost
+
+    def zeros(self, n_copies: int) -> tuple[Floats, Floats]:
+        return np.zeros(n_copies), np.zeros(self.cost.shape)
+
+    def count_single(self, env: HookableEnv, move: int, sums: Floats) -> Floats:
+        state = env.position[-1]
+        sums[state, move] += 1
+        return np.asarray(self.cost[state, move])
+
+    def count_batch(self, env: HookableBatch, copies: Bools, moves: Ints, sums: Floats) -> Floats:
+        states = env.position[copies, -1]
+        actions = moves[copies]
+        np.add.at(sums, (states, actions), 1)
+        return self.cost[states, actions]
+
+
+def _run_table(seen: Table, runs: Runs, report: Progress) -> tuple[Floats, Floats]:
     """The mean cost of each run, and the visits to each system state and action."""
-    system, tables, tails = model.system, Tables.of(model), Policy(model.layout, table).tails
+    model = seen.model
+    cost = model.system.cost
+    tables = Tables.of(model)
+    tails = Policy(model.layout, seen.table).tails
 
-    def run(first: int) -> tuple[Floats, Ints]:
-        batch = Batch.empty(model, streams[first : first + BLOCK].astype(np.uint64))
-        everyone = np.ones(batch.states.size, np.bool_)
-        advance(tables, batch, np.zeros(everyone.size, np.int64), everyone)
-        for length in (warmup, slots):
-            totals, counts = np.zeros(everyone.size), np.zeros(system.cost.shape, np.int64)
-            for done in range(0, length, SLOTS_PER_CALL):
-                steps = min(SLOTS_PER_CALL, length - done)
-                _run(tables, batch, tails, system.cost, steps, totals, counts)
-        return totals / slots, counts
+    def run_slots(batch: Batch, slots: int) -> tuple[Floats, Ints]:
+        totals = np.zeros(batch.states.size)
+        visits = np.zeros(cost.shape, np.int64)
+        for done in range(0, slots, SLOTS_PER_CALL):
+            _run(tables, batch, tails, cost, min(SLOTS_PER_CALL, slots - done), totals, visits)
+        return totals, visits
 
-    costs, counts = list[float](), np.zeros(system.cost.shape)
-    threads = ThreadPoolExecutor(cores())
-    try:
-        for means, visits in threads.map(run, range(0, streams.size, BLOCK)):
-            costs.extend(means)
-            counts += visits
+    def run_task(first: int) -> tuple[Floats, Ints]:
+        streams = runs.seeds[first : first + RUNS_PER_TASK].copy()
+        batch = Batch.at_start(model, tables, streams)
+        run_slots(batch, runs.warmup)
+        return run_slots(batch, runs.slots)
+
+    costs: list[float] = []
+    all_visits = np.zeros(cost.shape)
+    with thread_pool(cores()) as pool:
+        for totals, visits in pool.map(run_task, range(0, runs.seeds.size, RUNS_PER_TASK)):
+            costs.extend(totals / runs.slots)
+            all_visits += visits
             report(len(costs))
-    finally:
-        threads.shutdown(cancel_futures=True)
-    return np.array(costs), counts
+    return np.array(costs), all_visits
 
 
 @kernel
@@ -143,22 +124,40 @@ def _run(
     cost: Floats,
     slots: int,
     totals: Floats,
-    counts: Ints,
+    visits: Ints,
 ) -> None:
-    states, levels, size = batch.states, batch.levels, batch.states.size
-    actions, nobody = np.zeros(size, np.int64), np.zeros(size, np.bool_)
-    cells = np.empty(size, np.int64)
+    """Run each copy for some slots, and add to its total cost and to the visits."""
+    size = batch.states.size
+    indices = np.empty(size, np.int64)
+    actions = np.empty(size, np.int64)
+    no_restart = np.zeros(size, np.bool_)
     for _ in range(slots):
-        cells[:] = 0
-        for k in range(levels.shape[0]):
-            for i in range(size):
-                cells[i] = cells[i] * (tables.buckets[k, 2] + 1) + levels[k, i]
-        draws, actions[:] = uniforms(batch.streams), 0
-        for later in range(tails.shape[1]):
-            for i in range(size):
-                actions[i] += draws[i] < tails[np.uint64(cells[i] * len(cost) + states[i]), later]
+        _index_states(tables, batch, len(cost), indices)
+        _sample_actions(tails, indices, uniforms(batch.streams), actions)
         for i in range(size):
-            state, action = np.uint64(states[i]), np.uint64(actions[i])
+            state = np.uint64(batch.states[i])
+            action = np.uint64(actions[i])
             totals[i] += cost[state, action]
-            counts[state, action] += 1
-        advance(tables, batch, actions, nobody)
+            visits[state, action] += 1
+        advance(tables, batch, actions, no_restart)
+
+
+@kernel
+def _index_states(tables: Tables, batch: Batch, n_system_states: int, indices: Ints) -> None:
+    """Write each copy's index in the policy's table, by Horner's rule."""
+    indices[:] = 0
+    for k in range(len(batch.levels)):
+        n_levels = tables.buckets[k, CAPACITY] + 1
+        for i in range(indices.size):
+            indices[i] = indices[i] * n_levels + batch.levels[k, i]
+    for i in range(indices.size):
+        indices[i] = indices[i] * n_system_states + batch.states[i]
+
+
+@kernel
+def _sample_actions(tails: Floats, indices: Ints, draws: Floats, actions: Ints) -> None:
+    """Write each copy's action: the number of a from 1 with P(action ≥ a) above its draw."""
+    actions[:] = 0
+    for column in range(tails.shape[1]):
+        for i in range(actions.size):
+            actions[i] += draws[i] < tails[np.uint64(indices[i]), column]

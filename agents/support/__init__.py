@@ -1,1 +1,1 @@
-"""What every layer uses: files, progress, text, extras, limits and the look of figures."""
+"""What any program might have: files, text, errors, progress, workers, deadlines and plot style."""

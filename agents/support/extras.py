@@ -21,5 +21,7 @@ def advice(extra: str, *more: str) -> str | None:
 
 
 def require(extra: str, *more: str) -> None:
-    if message := advice(extra, *more):
+    """Raise, with that advice, unless `extra` is installed."""
+    message = advice(extra, *more)
+    if message:
         raise ModuleNotFoundError(message)

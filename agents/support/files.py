@@ -12,7 +12,11 @@ from typing import Any
 import numpy as np
 
 PathLike = str | os.PathLike[str]
+Document = dict[str, Any]  # a JSON object, which its reader must check
+
 MAX_JSON_BYTES = 256 * 2**20
+SMALL_FILE_BYTES = 2**20
+FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
 
 
 def check_target(path: PathLike) -> Path:
@@ -44,24 +48,27 @@ def replacing(path: PathLike) -> Iterator[Path]:
 
 
 def write_text(path: PathLike, text: str) -> None:
+    """Write UTF-8 text atomically."""
     with replacing(path) as scratch:
         scratch.write_text(text, encoding="utf-8")
 
 
-def write_csv(path: PathLike, columns: Sequence[str], rows: Sequence[Mapping[str, Any]]) -> None:
+def write_csv(path: PathLike, columns: Sequence[str], rows: Sequence[Mapping[str, object]]) -> None:
     """Write a table. Text that a spreadsheet would run as a formula gets a leading quote."""
-
-    def inert(value: Any) -> Any:
-        risky = isinstance(value, str) and value.startswith(("=", "+", "-", "@", "\t", "\r"))
-        return f"'{value}" if risky else value
-
     with replacing(path) as scratch, scratch.open("w", encoding="utf-8", newline="") as file:
         writer = csv.writer(file, lineterminator="\n")
         writer.writerow(columns)
-        writer.writerows([inert(row[column]) for column in columns] for row in rows)
+        for row in rows:
+            writer.writerow([_without_formula(row[column]) for column in columns])
 
 
-def plain(value: Any) -> Any:
+def _without_formula(value: object) -> object:
+    if isinstance(value, str) and value.startswith(FORMULA_STARTS):
+        return f"'{value}"
+    return value
+
+
+def plain(value: object) -> Any:
     """`value` in the types of strict JSON. A number that is not finite becomes None."""
     if isinstance(value, np.ndarray | np.generic):
         value = value.tolist()
@@ -73,16 +80,19 @@ def plain(value: Any) -> Any:
         return value if np.isfinite(value) else None
     if callable(value):  # its repr holds an address, which differs from run to run
         return getattr(value, "__qualname__", type(value).__qualname__)
-    return value if value is None or isinstance(value, str | int) else str(value)
+    if value is None or isinstance(value, str | int):
+        return value
+    return str(value)
 
 
-def write_json(path: PathLike, kind: str, version: int, content: Mapping[str, Any]) -> None:
+def write_json(path: PathLike, kind: str, version: int, content: Mapping[str, object]) -> None:
+    """Write a JSON object that names its format and version, with one entry to a line."""
     document = {"format": f"token-envs {kind}", "version": version, **plain(content)}
     entries = (f" {json.dumps(key)}: {json.dumps(value)}" for key, value in document.items())
     write_text(path, "{\n" + ",\n".join(entries) + "\n}\n")
 
 
-def read_json(path: PathLike, kind: str, version: int) -> dict[str, Any]:
+def read_json(path: PathLike, kind: str, version: int) -> Document:
     """Read a file of the given kind, written in format `version` or an earlier one."""
     data = read_bytes(path, MAX_JSON_BYTES)
     try:
@@ -102,7 +112,7 @@ def read_json(path: PathLike, kind: str, version: int) -> dict[str, Any]:
 
 def is_stored(path: PathLike, kind: str) -> bool:
     """Whether it is a small regular file of this kind."""
-    if not Path(path).is_file() or Path(path).stat().st_size > 2**20:
+    if not Path(path).is_file() or Path(path).stat().st_size > SMALL_FILE_BYTES:
         return False
     try:
         return bool(json.loads(Path(path).read_bytes())["format"] == f"token-envs {kind}")

@@ -7,63 +7,85 @@ import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
-LOG_INTERVAL = 10.0
+LOG_INTERVAL = 10.0  # seconds between lines, when standard error is no terminal
+QUIET_SECONDS = 2.0
+CLEAR_LINE = "\x1b[K"
+
+# Takes the amount of work done so far.
+Progress = Callable[[int], None]
 
 
-def shown(show: bool | None) -> bool:
-    """`None` means in a terminal alone."""
-    return sys.stderr.isatty() if show is None else show
+def is_shown(show: bool | None) -> bool:
+    """Whether to show progress. `None` means in a terminal alone."""
+    if show is None:
+        return sys.stderr.isatty()
+    return show
 
 
 @contextmanager
-def progress_bar(label: str, total: int, show: bool | None) -> Iterator[Callable[[int], None]]:
-    """Yield a function that takes the amount done so far."""
-    if not shown(show):
+def progress_bar(label: str, total: int, show: bool | None) -> Iterator[Progress]:
+    """Show a bar in a terminal, or else an occasional line."""
+    if not is_shown(show):
         yield lambda done: None
     elif sys.stderr.isatty():
-        from rich.console import Console
-        from rich.markup import escape
-        from rich.progress import Progress
+        import rich.console
+        import rich.markup
+        import rich.progress
 
-        with Progress(console=Console(stderr=True), transient=True, redirect_stdout=False) as bars:
-            task = bars.add_task(escape(label), total=total)
+        console = rich.console.Console(stderr=True)
+        with rich.progress.Progress(console=console, transient=True, redirect_stdout=False) as bars:
+            task = bars.add_task(rich.markup.escape(label), total=total)
             yield lambda done: bars.update(task, completed=done)
     else:
-        due = time.monotonic() + LOG_INTERVAL
+        yield _progress_lines(label, total)
 
-        def log(done: int) -> None:
-            nonlocal due
-            if done < total and time.monotonic() >= due:
-                due = time.monotonic() + LOG_INTERVAL
-                print(f"{label}: {done / total:.0%}", file=sys.stderr)
 
-        print(f"{label}...", file=sys.stderr)
-        yield log
+def _progress_lines(label: str, total: int) -> Progress:
+    next_line_at = time.monotonic() + LOG_INTERVAL
+
+    def report(done: int) -> None:
+        nonlocal next_line_at
+        if done < total and time.monotonic() >= next_line_at:
+            next_line_at = time.monotonic() + LOG_INTERVAL
+            print(f"{label}: {done / total:.0%}", file=sys.stderr)
+
+    print(f"{label}...", file=sys.stderr)
+    return report
 
 
 @contextmanager
 def working(label: str | Callable[[], str], show: bool | None = True) -> Iterator[None]:
     """For work of unknown length: once it has taken two seconds, show how long it has run."""
-    if not shown(show):
+    if not is_shown(show):
         yield
         return
-    finished, began, terminal = threading.Event(), time.monotonic(), sys.stderr.isatty()
-
-    def tick() -> None:
-        wait = 2.0
-        while not finished.wait(wait):
-            wait = 1.0 if terminal else LOG_INTERVAL
-            line = f"{label() if callable(label) else label}: {time.monotonic() - began:.0f} s"
-            if terminal:  # a line that wraps could not be written over
-                line = line[1 - shutil.get_terminal_size().columns :]
-            print(line, end="\x1b[K\r" if terminal else "\n", file=sys.stderr, flush=True)
-        if terminal and wait == 1.0:
-            print("\x1b[K", end="", file=sys.stderr, flush=True)
-
-    ticker = threading.Thread(target=tick, daemon=True)
+    finished = threading.Event()
+    ticker = threading.Thread(target=_show_elapsed_time, args=(label, finished), daemon=True)
     ticker.start()
     try:
         yield
     finally:
         finished.set()
         ticker.join()
+
+
+def _show_elapsed_time(label: str | Callable[[], str], finished: threading.Event) -> None:
+    began = time.monotonic()
+    in_terminal = sys.stderr.isatty()
+
+    def current_line() -> str:
+        text = label() if callable(label) else label
+        return f"{text}: {time.monotonic() - began:.0f} s"
+
+    if finished.wait(QUIET_SECONDS):
+        return
+    while not finished.is_set():
+        if in_terminal:
+            width = shutil.get_terminal_size().columns - 1  # a wrapped line cannot be overwritten
+            print(current_line()[-width:], end=f"{CLEAR_LINE}\r", file=sys.stderr, flush=True)
+            finished.wait(1.0)
+        else:
+            print(current_line(), file=sys.stderr, flush=True)
+            finished.wait(LOG_INTERVAL)
+    if in_terminal:
+        print(CLEAR_LINE, end="", file=sys.stderr, flush=True)

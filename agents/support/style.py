@@ -4,11 +4,15 @@ Figures are built without pyplot, so they need no display and touch no global st
 are imported by the call that draws, so that nothing else waits for matplotlib.
 """
 
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.backend_bases import FigureCanvasBase
 from matplotlib.figure import Figure
+from numpy.typing import ArrayLike
 
 from token_envs import checks
 
@@ -18,14 +22,21 @@ from .files import PathLike, check_target, replacing
 COLOURS = ("#000000", "#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9")
 DASHES = ("-", "--", "-.", ":", (0, (6, 1.5, 1, 1.5, 1, 1.5)), (0, (8, 3)), (0, (1, 3)))
 MARKERS = "os^vDPX"
+REFERENCE_GREY = "0.55"
+
+Options = dict[str, Any]  # keyword arguments for matplotlib
 
 
-def line(index: int) -> dict[str, Any]:
-    return {"color": COLOURS[index % 7], "linestyle": DASHES[index % 7], "linewidth": 1.4}
+def line(index: int) -> Options:
+    """The look of a figure's line of this number."""
+    index %= len(COLOURS)
+    return {"color": COLOURS[index], "linestyle": DASHES[index], "linewidth": 1.4}
 
 
-def marker(index: int) -> dict[str, Any]:
-    return {"marker": MARKERS[index % 7], "markersize": 4.5, "markerfacecolor": "white"}
+def marker(index: int) -> Options:
+    """The look of that line's markers."""
+    index %= len(MARKERS)
+    return {"marker": MARKERS[index], "markersize": 4.5, "markerfacecolor": "white"}
 
 
 def literal(text: str) -> str:
@@ -33,26 +44,27 @@ def literal(text: str) -> str:
     return text.replace("$", r"\$")
 
 
-def tidy(axes: Any) -> None:
+def tidy(axes: Axes) -> None:
+    """Drop two sides of the frame, and put a faint grid behind the data."""
     axes.spines[["top", "right"]].set_visible(False)
     axes.grid(color="0.92", linewidth=0.6)
     axes.set_axisbelow(True)
 
 
-def gap_axes(axes: Any, linear: float = 1e-3) -> None:
-    """Steps against gap, both logarithmic, with a linear stretch where the gap nears zero."""
+def log_percent_axes(axes: Axes, linear_below: float = 1e-3) -> None:
+    """Make both axes logarithmic. The upright one shows percentages, and is linear near zero."""
     axes.set_xscale("log")
-    axes.set_yscale("symlog", linthresh=linear, linscale=0.6)
-    axes.yaxis.set_major_formatter(lambda gap, _: f"{100 * gap:g}%")
+    axes.set_yscale("symlog", linthresh=linear_below, linscale=0.6)
+    axes.yaxis.set_major_formatter(lambda share, _: f"{100 * share:g}%")
     tidy(axes)
 
 
-def band(axes: Any, at: Any, rows: Any, index: int) -> None:
-    """A line with a band around it, from rows of (middle, low, high)."""
-    middle, low, high = rows.T
-    axes.update_datalim([(x, 0) for x in at], updatey=False)  # in case no row is finite
-    axes.plot(at, middle, **line(index), **marker(index))
-    axes.fill_between(at, low, high, color=line(index)["color"], alpha=0.2, linewidth=0)
+def band(axes: Axes, xs: Sequence[float], rows: ArrayLike, index: int) -> None:
+    """Draw a line with a band around it, from rows of (middle, low, high)."""
+    middle, low, high = np.transpose(rows)
+    axes.update_datalim([(x, 0) for x in xs], updatey=False)  # in case no row is finite
+    axes.plot(xs, middle, **line(index), **marker(index))
+    axes.fill_between(xs, low, high, color=line(index)["color"], alpha=0.2, linewidth=0)
 
 
 def check_path(path: PathLike) -> str:
@@ -63,7 +75,10 @@ def check_path(path: PathLike) -> str:
 
 
 def save(figure: Figure, path: PathLike) -> None:
+    """Write a figure atomically. A PDF gets no date, so the same figure gives the same file."""
     kind = check_path(path)
-    undated = {"pdf": {"metadata": {"CreationDate": None}, "dpi": 300}}.get(kind, {"dpi": 160})
+    settings: Options = {"dpi": 160}
+    if kind == "pdf":
+        settings = {"dpi": 300, "metadata": {"CreationDate": None}}
     with replacing(path) as scratch:
-        figure.savefig(scratch, format=kind, **undated)  # type: ignore[arg-type]
+        figure.savefig(scratch, format=kind, **settings)

@@ -1,34 +1,30 @@
 """Plain text for people."""
 
 import math
-from collections.abc import Sequence
-
-from token_envs.fleets.model import Fleet
-from token_envs.model import Model
-
-from .files import plain
+from collections.abc import Mapping, Sequence
 
 
 def aligned(rows: Sequence[Sequence[str]]) -> list[str]:
-    """One line per row: the first column set left, the others right."""
+    """A table as lines: the first column set left, the others right."""
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-    return [
-        "  ".join([row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])]).rstrip()
-        for row in rows
-    ]
+    lines = []
+    for row in rows:
+        first = row[0].ljust(widths[0])
+        others = map(str.rjust, row[1:], widths[1:])
+        lines.append("  ".join([first, *others]).rstrip())
+    return lines
 
 
-def heading(model: Model | Fleet) -> str:
-    """The id and the parameters of a model."""
-    if isinstance(model, Fleet):
-        return f"{model.env_id} ({model.layout})"
-    settings = ", ".join(f"{name}={value}" for name, value in plain(model.parameters).items())
-    return f"{model.env_id or 'System'} ({settings})"
+def labelled(rows: Mapping[str, str]) -> list[str]:
+    """One line for each label and its text, with the texts lined up."""
+    width = max(map(len, rows))
+    return [f"{label:<{width}}  {text}" for label, text in rows.items()]
 
 
-def with_interval(cost: float, interval: tuple[float, float] | None) -> str:
-    """A sampled cost is given to the second digit of its error."""
-    if interval is None or not (half := interval[1] - cost) > 1e-6:
-        return f"{cost:.6f}"
-    digits = max(1 - math.floor(math.log10(half)), 0)
-    return f"{cost:.{digits}f} ± {half:.{digits}f}"
+def with_interval(value: float, interval: tuple[float, float] | None) -> str:
+    """A number to six places, or a sampled one to the second digit of its error."""
+    half_width = 0.0 if interval is None else interval[1] - value
+    if not half_width > 1e-6:
+        return f"{value:.6f}"
+    digits = max(1 - math.floor(math.log10(half_width)), 0)
+    return f"{value:.{digits}f} ± {half_width:.{digits}f}"

@@ -2,10 +2,17 @@
 
 import copy
 import json
+from importlib import metadata
 
 import interface
 import pytest
-from support import DATA
+from packaging.version import Version
+from support import DATA, ROOT
+
+import token_agents
+import token_envs
+
+VERSIONS = {"9af44b0": "0.1.0", "e0d89b7": "0.1.0"}
 
 RELEASES = sorted((DATA / "interfaces").glob("*.json"))
 
@@ -16,7 +23,18 @@ def test_nothing_is_lost():
         release.stem: list(interface.losses(json.loads(release.read_text()), today))
         for release in RELEASES
     }
-    assert lost == {"9af44b0": [], "e0d89b7": []}
+    assert lost == {release: [] for release in VERSIONS}
+
+
+def test_the_version_is_newer_than_every_release():
+    assert sorted(VERSIONS) == [release.stem for release in RELEASES]
+    assert all(Version(token_envs.__version__) > Version(old) for old in VERSIONS.values())
+
+
+def test_the_version_is_the_same_everywhere():
+    version = token_envs.__version__
+    assert token_agents.__version__ == metadata.version("token-envs") == version
+    assert f"\n## {version}\n" in (ROOT / "CHANGELOG.md").read_text(encoding="utf-8")
 
 
 def solve_as(function):

@@ -8,7 +8,7 @@ import numpy as np
 
 from token_envs.arrays import Ints
 
-from ...support.limits import SolverError
+from ..errors import SolverError
 from ..outcome import summarise
 from .lagrangian import Lagrangian
 from .simplex import cheapest_mixture

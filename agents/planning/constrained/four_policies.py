@@ -9,7 +9,7 @@ from scipy.optimize import brentq
 from token_envs.arrays import Floats
 
 from ...policies.policy import Policy
-from ...support.limits import SolverError
+from ..errors import SolverError
 from ..outcome import Outcome, summarise
 from ..solution import as_policy
 from .lagrangian import Candidate, Lagrangian

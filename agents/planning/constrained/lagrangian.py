@@ -12,14 +12,14 @@ import numpy as np
 from token_envs.arrays import Actions, Floats
 from token_envs.model import Model
 
-from ..algebra.direct import Direct
-from ..algebra.mdp import Mdp
-from ..bracket import Costs, Start, last
+from ..markov.bellman import Costs, Start, last
+from ..markov.direct import DirectSolver
+from ..markov.mdp import Mdp
+from ..markov.plan import Plan, below
+from ..methods.search import planner_for, search
+from ..monitor import SolveMonitor
 from ..outcome import long_run, occupation
-from ..plan import Plan, below
-from ..search import planner_for, search
 from ..solution import as_policy
-from ..watch import Watch
 
 MAX_CHORDS = 200
 
@@ -53,11 +53,11 @@ class Lagrangian:
         model: Model,
         method: str = "auto",
         limit: int | None = None,
-        watch: Watch | None = None,
+        monitor: SolveMonitor | None = None,
     ) -> None:
-        self.mdp, self.system, self.watch = Mdp(model), model.system, watch
+        self.mdp, self.system, self.monitor = Mdp(model), model.system, monitor
         self.costs, self.excess = Costs(model.system.cost), model.system.excess
-        self._algebra = Direct(self.mdp.matrix, self.mdp.choices)
+        self._algebra = DirectSolver(self.mdp.matrix, self.mdp.choices)
         self._planner, self._limit = planner_for(method), limit
         self._start, never = Start(last(self.mdp.choices)), np.zeros(self.mdp.shape, np.uint8)
         self.candidates = list[Candidate]()
@@ -79,8 +79,8 @@ class Lagrangian:
             float((shares * self.costs.table).sum()),
         )
         excess[abs(excess) < 1e-13 * np.tensordot(abs(self.excess), shares, 2)] = 0
-        if self.watch and (excess <= 0).all():
-            self.watch.offer(
+        if self.monitor and (excess <= 0).all():
+            self.monitor.offer(
                 -np.inf, cost + self.costs.offset, lambda: as_policy(self.mdp, chances)
             )
         return Candidate(chances, shares, cost, excess)
@@ -102,8 +102,8 @@ class Lagrangian:
         plan = self.plan_for(self.costs.table + np.tensordot(multipliers, self.excess, 1))
         if plan.lower_bound > self.plan.lower_bound:
             self.multipliers, self.plan, self._start = multipliers, plan, Start(plan.policy)
-            if self.watch:
-                self.watch.offer(self.lower_bound)
+            if self.monitor:
+                self.monitor.offer(self.lower_bound)
         return plan
 
     def best_at(self, multipliers: Floats) -> Candidate:

@@ -41,7 +41,7 @@ def closed(dual: Lagrangian, mixture: Mixture) -> bool:
     return bool(mixture.cost - dual.plan.lower_bound <= dual.costs.tolerance(mixture.cost, 4e-9))
 
 
-def settle(dual: Lagrangian) -> Mixture:
+def column_generation(dual: Lagrangian) -> Mixture:
     """Add the best policy at the mixture's own prices, until the bound is met or none is new."""
     known = 0
     while known < len(dual.candidates):

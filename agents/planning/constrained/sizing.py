@@ -12,11 +12,11 @@ import numpy as np
 from token_envs import checks
 from token_envs.model import Model
 
-from ...support.limits import MAX_STATES
-from ...support.stacks import model_of
-from ..algebra.mdp import fits
+from ...adapters import EnvLike, model_of
+from ...policies.limits import MAX_STATES
+from ..markov.mdp import fits
 from ..outcome import relative_gap
-from ..solution import watch_for
+from ..solution import monitor_for
 from ..tokens import token_solution
 from .solver import constrained_bracket
 
@@ -42,7 +42,7 @@ class Sizing:
 
 
 def smallest_bucket(
-    env: Any,
+    env: EnvLike,
     within: float = 0.01,
     *,
     largest: int = LARGEST,
@@ -67,25 +67,31 @@ def smallest_bucket(
         ValueError: If no size up to `largest` comes close enough.
         SolverError: If time runs out, or an optimum cannot be certified. It carries the best
             `policy` of any size so far, and the bracket from the bound to its cost.
+
+    Examples:
+        >>> import gymnasium as gym
+        >>> from token_agents import smallest_bucket
+        >>> smallest_bucket(gym.make("token_envs:TokenAoII-v0"), within=0.2).b_max
+        5
     """
     within, model = checks.positive("within", within), model_of(env)
     least = math.ceil(model.system.spends.max(initial=1))
     sizes = range(least + 1, checks.integer("largest", largest, least, MAX_STATES) + 1)
     model = model.resized(least)
     largest = least + bisect.bisect(sizes, False, key=lambda b: not fits(model.resized(b)))
-    watch = watch_for(model, time_limit)
+    monitor = monitor_for(model, time_limit)
 
     @cache
     def optima() -> tuple[float, float]:
         low, bound = constrained_bracket(_without_buckets(model))
-        watch.offer(low)
+        monitor.offer(low)
         return bound, low
 
     @cache
     def sizing(b_max: int) -> Sizing:
-        watch.label, (bound, low) = f"trying b_max={b_max}", optima()
+        monitor.label, (bound, low) = f"trying b_max={b_max}", optima()
         best = token_solution(model.resized(b_max), floor=low)
-        watch.offer(low, best.cost, lambda: best.policy)
+        monitor.offer(low, best.cost, lambda: best.policy)
         return Sizing(b_max, best.cost, bound, relative_gap(best.cost, bound))
 
     def smallest() -> Sizing:
@@ -101,7 +107,7 @@ def smallest_bucket(
             bisect.bisect_left(range(high), True, low + 1, key=lambda b: sizing(b).gap <= within)
         )
 
-    return watch.run(smallest, model.resized(largest).layout.size, progress)
+    return monitor.run(smallest, model.resized(largest).layout.size, progress)
 
 
 def _without_buckets(model: Model) -> Model:

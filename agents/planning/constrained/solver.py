@@ -2,7 +2,6 @@
 
 import warnings
 from dataclasses import dataclass, field
-from typing import Any
 
 import numpy as np
 
@@ -10,19 +9,19 @@ from token_envs import checks
 from token_envs.arrays import Floats
 from token_envs.model import Model
 
+from ...adapters import EnvLike, model_of
 from ...policies.policy import Policy
 from ...support.files import PathLike
-from ...support.stacks import model_of
-from ..linear_program import linear_program
+from ..methods.linear_program import linear_program
+from ..monitor import SolveMonitor
 from ..outcome import summarise
-from ..solution import Solution, as_policy, certify, warn_of_cap, watch_for
-from ..watch import Watch
+from ..solution import Solution, as_policy, certify, monitor_for, warn_of_cap
 from .feasibility import meet_budgets
 from .four_policies import FourPolicyMixture, four_policy_mixture
 from .lagrangian import Lagrangian
-from .mixing import Mixture, settle
+from .mixing import Mixture, column_generation
 from .stationary import RARELY, stationary
-from .triangles import triangle_bisection
+from .triangle_bisection import triangle_bisection
 
 METHODS = ("auto", "threshold", "triangle_bisection", "lp", "policy_iteration", "rvia")
 BUDGETS = {"threshold": 1, "triangle_bisection": 2}
@@ -88,7 +87,11 @@ class ConstrainedSolution(Solution):
 
 
 def solve_constrained(
-    env: Any, method: str = "auto", *, time_limit: float | None = None, progress: bool | None = None
+    env: EnvLike,
+    method: str = "auto",
+    *,
+    time_limit: float | None = None,
+    progress: bool | None = None,
 ) -> ConstrainedSolution:
     """The optimum without buckets, which the token optimum approaches as `b_max` grows.
 
@@ -107,20 +110,27 @@ def solve_constrained(
         ValueError: If `env` has no model, the method does not suit the number of budgets, or no
             policy can meet them.
         SolverError: As for `solve`; and if no stationary policy reaches the optimum.
+
+    Examples:
+        >>> import gymnasium as gym
+        >>> from token_agents import solve_constrained
+        >>> best = solve_constrained(gym.make("token_envs:TokenAoII-v0"))
+        >>> round(best.cost, 4), round(best.rates[0], 4)
+        (5.0512, 0.1)
     """
     model = model_of(env).resized(None)
-    best = watched_solution(model, method, None, time_limit, progress)
+    best = constrained_solution(model, method, None, time_limit, progress)
     warn_of_cap(model, best)
     return best
 
 
-def watched_solution(
+def constrained_solution(
     model: Model, method: str, limit: int | None, time_limit: float | None, progress: bool | None
 ) -> ConstrainedSolution:
-    method, watch = _method(model, method), watch_for(model, time_limit)
+    method, monitor = _method(model, method), monitor_for(model, time_limit)
 
     def work() -> tuple[ConstrainedSolution, list[str]]:
-        dual, mixture, triangles = _searched(model, method, limit, watch)
+        dual, mixture, triangles = _searched(model, method, limit, monitor)
         policy, notes = stationary(dual, mixture)
         outcome = summarise(model.system, policy.shares)
         if RARELY not in notes:
@@ -137,7 +147,7 @@ def watched_solution(
         )
         return solution._on(model, solution.policy.table), notes
 
-    best, notes = watch.run(work, model.layout.size, progress)
+    best, notes = monitor.run(work, model.layout.size, progress)
     for note in notes:
         warnings.warn(note, RuntimeWarning, stacklevel=3)
     return best
@@ -162,10 +172,10 @@ def _method(model: Model, method: str) -> str:
 
 
 def _searched(
-    model: Model, method: str, limit: int | None, watch: Watch | None
+    model: Model, method: str, limit: int | None, monitor: SolveMonitor | None
 ) -> tuple[Lagrangian, Mixture, Floats]:
     """Each method gathers policies in its own way. Cutting planes add any that are missing."""
-    dual, triangles = Lagrangian(model, method, limit, watch), np.zeros((0, 3, 2))
+    dual, triangles = Lagrangian(model, method, limit, monitor), np.zeros((0, 3, 2))
     meet_budgets(dual)
     if method == "triangle_bisection":
         triangles = triangle_bisection(dual)
@@ -175,6 +185,6 @@ def _searched(
         chances, multipliers = linear_program(dual.mdp)
         elsewhere = dual.best_at(multipliers).chances
         dual.candidates.append(dual.measure(np.where(np.isnan(chances), elsewhere, chances)))
-    mixture = settle(dual)
+    mixture = column_generation(dual)
     certify(mixture.cost + dual.costs.offset, dual.lower_bound, method)
     return dual, mixture, triangles

@@ -12,10 +12,10 @@ import numpy as np
 
 from token_envs.arrays import Floats
 
-from ...support.limits import SolverError
-from ..algebra.chains import classes, passing_visits
+from ..errors import SolverError
+from ..markov.chains import classes, passing_visits
+from ..markov.end_components import EndComponents
 from ..outcome import overspend, summarise
-from ..parts import Parts
 from .lagrangian import Candidate, Lagrangian
 from .mixing import Mixture, mix
 
@@ -42,7 +42,7 @@ class Attempt(NamedTuple):
 
 def stationary(dual: Lagrangian, mixture: Mixture) -> tuple[Candidate, list[str]]:
     """The policy, and what its user should be warned of."""
-    parts = Parts(dual.mdp)
+    parts = EndComponents(dual.mdp)
     for joined, elsewhere, slack, notes in _attempts(dual, parts, mixture):
         if not joined.candidates:
             continue
@@ -64,7 +64,7 @@ def stationary(dual: Lagrangian, mixture: Mixture) -> tuple[Candidate, list[str]
     )
 
 
-def _attempts(dual: Lagrangian, parts: Parts, mixture: Mixture) -> Iterator[Attempt]:
+def _attempts(dual: Lagrangian, parts: EndComponents, mixture: Mixture) -> Iterator[Attempt]:
     best = dual.mdp.chances(dual.plan.policy)
     slack = dual.costs.tolerance(mixture.cost, NEARNESS)
     yield Attempt(mixture, best, slack)

@@ -12,12 +12,12 @@ from token_envs.model import Model, build
 from token_envs.replay import Link, next_age
 from token_envs.systems.aoii import aoii
 
-from ...planning.algebra.mdp import Mdp
-from ...planning.paths import algebra_for, rough_point
-from ...planning.plan import Plan
-from ...planning.search import search
+from ...planning.fast.selection import algebra_for, rough_point
+from ...planning.markov.mdp import Mdp
+from ...planning.markov.plan import Plan
+from ...planning.methods.search import search
 from ...planning.solution import as_policy
-from ...planning.solver import quiet_solve
+from ...planning.solver import solve_model
 from ...policies.policy import Policy
 from ...scoring.evaluation import measure
 from ...support.threads import serial_blas
@@ -70,7 +70,7 @@ def fit_rules(levels: Ints, count: int, link: Link, rough: bool = False) -> dict
         )
         return Rule(policy, link, measure(simple(link), policy).cost)
 
-    best = quiet_solve(simple(link))
+    best = solve_model(simple(link))
     rules = {
         # Spending each token as it comes from a steady bucket is periodic sending.
         "periodic": fixed(replace(link, refill="steady", b_max=2), least_age=0),

@@ -11,8 +11,8 @@ from token_envs import checks
 from token_envs.arrays import Ints
 from token_envs.replay import MAX_LEVELS, Link
 
+from ...policies.limits import check_size
 from ...support.files import plain
-from ...support.limits import check_size
 from ...support.progress import progress_bar
 from ..logs.log import as_log
 from ..logs.slots import into_slots

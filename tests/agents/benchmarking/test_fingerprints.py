@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 from token_agents import benchmark
-from token_agents.benchmarking.fingerprints import changes, fingerprint
+from token_agents.adapters.fingerprints import changed_parts, fingerprint
 
 AGENT = """
 import dataclasses, functools, random, tools
@@ -73,19 +73,17 @@ def edited(tmp_path, monkeypatch):
     ],
 )
 def test_an_edit_is_noticed(edited, old, new, part):
-    assert part in changes(edited(), edited(old, new))
+    assert part in changed_parts(edited(), edited(old, new))
 
 
 @pytest.mark.parametrize(("old", "new"), [("# shown", ""), ("\ndef", "\n\n\ndef"), ("12", "0")])
 def test_comments_and_unused_code_do_not_count(edited, old, new):
-    assert changes(edited(), edited(old, new)) == []
+    assert changed_parts(edited(), edited(old, new)) == []
 
 
 def test_another_process_agrees(edited, tmp_path):
     here = edited()
-    code = (
-        "import mine, token_agents.benchmarking.fingerprints as f; print(f.fingerprint(mine.agent))"
-    )
+    code = "import mine, token_agents.adapters.fingerprints as f; print(f.fingerprint(mine.agent))"
     env = os.environ | {"PYTHONHASHSEED": "1"}
     there = subprocess.check_output([sys.executable, "-c", code], cwd=tmp_path, env=env, text=True)
     assert there.strip() == str(here)
@@ -145,4 +143,4 @@ def test_an_agents_own_bookkeeping_is_no_edit():
 
     before = fingerprint(agent)
     agent(None, [], 0)
-    assert changes(before, fingerprint(agent)) == []
+    assert changed_parts(before, fingerprint(agent)) == []

@@ -11,7 +11,7 @@ from stacks import rule
 
 from token_agents import benchmark, evaluate, simulate
 from token_agents.benchmarking import plot, report
-from token_agents.benchmarking.meter import Allowance
+from token_agents.benchmarking.allowance import Allowance
 from token_envs.env import TokenEnv
 
 

@@ -1,11 +1,10 @@
 import json
-import tomllib
 
 import gymnasium as gym
 import pytest
 from references import AOII, TWO_RATE
-from support import ROOT
 
+import token_envs
 from token_agents import Policy
 from token_agents.support import extras
 
@@ -83,8 +82,7 @@ def test_a_mistake_gives_one_line(cli, arguments, cause):
 
 
 def test_version(cli):
-    declared = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]["version"]
-    assert cli("--version") == (0, f"token-envs {declared}\n", "")
+    assert cli("--version")[:2] == (0, f"token-envs {token_envs.__version__}\n")
 
 
 def test_list_gives_the_defaults_that_make_uses(cli):

@@ -7,14 +7,14 @@ import pytest
 from references import AOII, HARQ, POWER
 
 from token_agents import evaluate, sweep
-from token_agents.experiments import parallel
+from token_agents.support import workers
 
 
 def test_rows_are_tidy_and_do_not_depend_on_the_workers(monkeypatch):
     def tail(env, policy):
         return {"late": evaluate(env, policy).distribution().tail(10)}
 
-    monkeypatch.setattr(parallel, "SERIAL_SECONDS", -1)
+    monkeypatch.setattr(workers, "SERIAL_SECONDS", -1)
     grid, env = {"alpha": [0.1, 0.3], "b_max": [5, None]}, gym.make(AOII, p_s=0.8)
     one, two = (sweep(env, grid, policies=["optimal", "never"], extra=tail, jobs=n) for n in (1, 2))
     assert one.rows == two.rows

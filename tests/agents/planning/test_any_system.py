@@ -21,7 +21,7 @@ from token_agents import (
     to_matrices,
     write_storm,
 )
-from token_agents.planning import paths
+from token_agents.planning.fast import selection
 from token_envs import Budget, System
 from token_envs.env import TokenEnv
 
@@ -53,7 +53,7 @@ def test_random_systems(seed, budgets, refill):
     best = solve(env)
     costs = [solve(env, method).cost for method in METHODS]
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(paths, "SMALL", 0)
+        patch.setattr(selection, "SMALL", 0)
         costs.append(solve(env).cost)
     assert costs == pytest.approx([best.cost] * 4, abs=1e-7)
 

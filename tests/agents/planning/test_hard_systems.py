@@ -9,7 +9,7 @@ from oracles import decimal_optimum, multichain_optimum, trap_env, trap_system
 from references import AOI, AOII, TWO_RATE, VAOI
 
 from token_agents import SolverError, evaluate, solve, solve_constrained
-from token_agents.planning import paths
+from token_agents.planning.fast import selection
 from token_envs import Budget, System
 from token_envs.env import TokenEnv
 
@@ -32,7 +32,7 @@ def test_traps_against_the_multichain_program(seeds):
         assert evaluate(env, best.policy).cost == expected
         assert evaluate(env, lambda _: 0).optimum == expected
         with pytest.MonkeyPatch.context() as patch:
-            patch.setattr(paths, "SMALL", 0)
+            patch.setattr(selection, "SMALL", 0)
             assert solve(env).cost == expected
 
 
@@ -137,7 +137,7 @@ def test_an_exponential_penalty_against_long_arithmetic():
 def test_scarce_tokens_stay_on_the_fast_path(env_id, parameters, monkeypatch):
     env = gym.make(env_id, **{"delta_max": 14} | parameters)
     bound = solve_constrained(env).cost
-    monkeypatch.delattr("token_agents.planning.search.Parts")
+    monkeypatch.delattr("token_agents.planning.methods.search.EndComponents")
     best = solve(env)
     assert bound - 1e-6 <= best.lower_bound <= best.cost <= best.lower_bound + 1e-6
     assert evaluate(env, best.policy).cost == pytest.approx(best.cost, abs=1e-6)

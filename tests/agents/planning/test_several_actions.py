@@ -22,7 +22,7 @@ from token_agents import (
     solve_constrained,
     to_matrices,
 )
-from token_agents.planning import paths
+from token_agents.planning.fast import selection
 from token_envs import Budget, System
 from token_envs.env import TokenEnv
 
@@ -45,7 +45,7 @@ def check_planners(seed):
     env = wide_env(seed)
     costs = [solve(env, method).cost for method in ("policy_iteration", "rvia", "lp")]
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(paths, "SMALL", 0)
+        patch.setattr(selection, "SMALL", 0)
         costs += [(best := solve(env)).cost, evaluate(env, best.policy).cost]
     assert costs == pytest.approx([multichain_optimum(env)] * 5, abs=1e-6)
 
@@ -94,7 +94,7 @@ def test_any_policy_is_scored_and_sampled(seed):
 def test_large_buckets_take_the_fast_path_to_the_bound(env_id, parameters, monkeypatch):
     env = gym.make(env_id, b_max=400, **parameters)
     bound = solve_constrained(env).cost
-    monkeypatch.delattr("token_agents.planning.algebra.mdp.Mdp.matrix")
+    monkeypatch.delattr("token_agents.planning.markov.mdp.Mdp.matrix")
     assert solve(env).cost == pytest.approx(bound, rel=2e-4)
 
 

@@ -1,0 +1,62 @@
+"""Copy a batch whose environments live in worker processes into this process."""
+
+import gc
+import io
+import pickle
+from functools import partial
+
+import gymnasium as gym
+from gymnasium.vector import AsyncVectorEnv, SyncVectorEnv
+
+from token_envs.hooks import HookableEnv
+
+from .snapshots import Sink, is_output
+from .types import Layer
+
+
+def local_copy(remote: Layer) -> Layer:
+    """The same kind of batch in this process, around copies of what the workers hold."""
+    call_each = remote.call if isinstance(remote, AsyncVectorEnv) else remote.env_method
+    if not all(call_each("has_wrapper_attr", "visit")):
+        raise ValueError(f"the workers of {remote!r} hold no environment with a known model")
+
+    # A call reaches the outermost layer that has the method. Every layer has `__hash__`, and only
+    # the base has `visit`.
+    outermost = set(call_each("__hash__"))
+    answers = call_each("visit", partial(_pickled_stack, outermost))
+    for answer in answers:
+        if isinstance(answer, str):
+            raise ValueError(
+                f"cannot copy the environments out of {type(remote).__name__}: {answer}; pass one "
+                "environment with the same wrappers"
+            )
+
+    makers = [partial(pickle.loads, answer) for answer in answers]
+    if isinstance(remote, AsyncVectorEnv):
+        return SyncVectorEnv(makers, autoreset_mode=remote.autoreset_mode)
+    from stable_baselines3.common.vec_env import DummyVecEnv
+
+    return DummyVecEnv(list(makers))
+
+
+def _pickled_stack(outermost: set[int], base: HookableEnv) -> bytes | str:
+    """In a worker: the stack around `base`, or why it cannot be sent. To raise would end it.
+
+    A base does not know its wrappers, so the heap is searched for the one with a known hash.
+    """
+    import cloudpickle
+
+    class PicklerWithoutFiles(cloudpickle.Pickler):  # type: ignore[misc]
+        def reducer_override(self, value: object) -> object:
+            if is_output(value):
+                return Sink, ()
+            return super().reducer_override(value)
+
+    data = io.BytesIO()
+    try:
+        envs = (value for value in gc.get_objects() if issubclass(type(value), gym.Env))
+        stack = next(env for env in envs if hash(env) in outermost and env.unwrapped is base)
+        PicklerWithoutFiles(data).dump(stack)
+    except Exception as error:
+        return repr(error)
+    return data.getvalue()

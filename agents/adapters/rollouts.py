@@ -1,0 +1,217 @@
+"""Sample an agent that has no table, by running it through its real wrappers."""
+
+import itertools
+import math
+import time
+from dataclasses import dataclass
+from typing import Any, Protocol
+
+import numpy as np
+
+from token_envs.arrays import Bools, Floats, Ints, Streams
+from token_envs.hooks import RESET, HookableBatch, HookableEnv
+
+from ..policies.baselines import Uniform
+from ..policies.policy import Policy
+from ..support.errors import warn
+from ..support.progress import Progress
+from . import mismatches
+from .actors import Actor, FunctionActor, ModelActor, actor_for
+from .driver import Fault, StackDriver
+from .own_policies import PolicyActor
+from .sandbox import sandboxed
+from .snapshots import Snapshot
+from .types import Agent, EnvLike, Inputs, Layer, Reading
+
+LONG_SECONDS = 120  # beyond this, a wait without a progress bar is warned of
+MAX_STEPS_PER_SLOT = 10_000  # of a stack, before its base must have moved
+MEMORY_TEST_STEPS = 200
+
+
+@dataclass(frozen=True, eq=False)
+class Runs:
+    """The runs of a simulation.
+
+    Attributes:
+        seeds: One for each run.
+        warmup: The slots before counting starts.
+        slots: The slots that are counted.
+    """
+
+    seeds: Streams
+    warmup: int
+    slots: int
+
+    @classmethod
+    def seeded(cls, seed: int, count: int, warmup: int, slots: int) -> "Runs":
+        """`count` independent runs that follow from one seed."""
+        seeds = np.random.SeedSequence(seed).generate_state(count, np.uint64)
+        return cls(np.asarray(seeds, np.uint64), warmup, slots)
+
+
+class CostCounter(Protocol):
+    """Counts the true cost of slots at a base environment, before each is taken."""
+
+    def zeros(self, n_copies: int) -> tuple[Floats, Floats]:
+        """Each copy's total cost, and the sums that all copies share, before any slot."""
+
+    def count_single(self, env: Any, move: int, sums: Floats) -> Floats:
+        """Add a single environment's next slot to `sums`, and return its cost."""
+
+    def count_batch(self, env: Any, copies: Bools, moves: Ints, sums: Floats) -> Floats:
+        """Add the next slot of some copies to `sums`, and return the cost of each of those."""
+
+
+def roll_out(
+    env: EnvLike,
+    agent: Agent,
+    reading: Reading,
+    runs: Runs,
+    counter: CostCounter,
+    report: Progress | None,
+    *,
+    check_model: bool = False,
+) -> tuple[Floats, Floats]:
+    """The mean cost of each run, and the counter's sums over them all.
+
+    `check_model` compares a Stable-Baselines3 model with the stack, if no table has been tried.
+    """
+    with sandboxed(env, agent, frozen=reading.frozen) as stack:
+        actor: Actor
+        if isinstance(agent, Policy | Uniform):
+            actor = PolicyActor(agent, stack)
+        else:
+            actor = actor_for(agent, stack, reading)
+        driver = _CountingDriver(stack, actor, runs, counter)
+        if check_model and isinstance(actor, ModelActor):
+            driver.restart(0)
+            mismatches.check_without_steering(driver, actor)
+        if isinstance(actor, FunctionActor) and driver.n_copies > 1:
+            _check_copies_stay_apart(driver, actor)
+
+        try:
+            return driver.run_all(report)
+        except _EpisodesMatter:
+            driver.runs_through_resets = False
+            return driver.run_all(report)
+
+
+class _EpisodesMatter(Exception):
+    """Episodes end by more than a time limit, so their resets are part of the process."""
+
+
+class _CountingDriver(StackDriver):
+    """Runs an actor, and counts the cost of each slot at the base.
+
+    Attributes:
+        runs_through_resets: The objective is the long-run average, so the system goes on through a
+            time limit, while the wrappers and the agent begin a new episode.
+    """
+
+    def __init__(self, env: Layer, actor: Actor, runs: Runs, counter: CostCounter) -> None:
+        super().__init__(env, actor.agent, with_masks=actor.takes_masks)
+        self.actor = actor
+        self.runs = runs
+        self.counter = counter
+        self.runs_through_resets = True
+        self._last_slot = runs.warmup + runs.slots
+        self._begin_counting(n_counted=0)
+
+    def run_all(self, report: Progress | None) -> tuple[Floats, Floats]:
+        """Make the runs, as many at a time as there are copies."""
+        seeds = self.runs.seeds
+        began = time.monotonic()
+        costs: list[Floats] = []
+        _, sums = self.counter.zeros(self.n_copies)
+        for first in range(0, seeds.size, self.n_copies):
+            n_counted = min(self.n_copies, seeds.size - first)
+            self._run(int(seeds[first]), n_counted)
+            costs.extend(self._totals[:n_counted] / self.runs.slots)
+            sums += self._sums
+            if report is not None:
+                report(len(costs))
+            elif first == 0:
+                _warn_if_long((time.monotonic() - began) * seeds.size / n_counted)
+        return np.array(costs), sums
+
+    def _run(self, seed: int, n_counted: int) -> None:
+        """One run on each of the first `n_counted` copies."""
+        self._begin_counting(n_counted)
+        self.restart(seed)
+        self.actor.begin_run()
+        rng = np.random.default_rng(seed)
+        for steps in itertools.count():
+            slots_done = self._slots[:n_counted].min()
+            if slots_done >= self._last_slot:
+                return
+            if steps >= MAX_STEPS_PER_SLOT * (slots_done + 1):
+                raise ValueError(f"{self.env} takes actions without stepping its environment")
+            self.step(self.actor.act(self, rng))
+            if self.runs_through_resets and Fault.EPISODES in self.faults:
+                raise _EpisodesMatter
+
+    def single(self, env: HookableEnv, move: int) -> list[int] | None:
+        super().single(env, move)
+        i = self._copy_numbers[id(env)]
+        if move == RESET:
+            stays = self.runs_through_resets and self._slots[i] > 0
+            return env.position if stays else None
+        if i < self._n_counted and self.runs.warmup <= self._slots[i] < self._last_slot:
+            self._totals[i] += self.counter.count_single(env, int(move), self._sums)
+        self._slots[i] += 1
+        return None
+
+    def batch(self, env: HookableBatch, moves: Ints) -> Ints | None:
+        super().batch(env, moves)
+        steps = moves >= 0
+        counted = steps & (self.runs.warmup <= self._slots) & (self._slots < self._last_slot)
+        counted[self._n_counted :] = False
+        self._totals[counted] += self.counter.count_batch(env, counted, moves, self._sums)
+        self._slots += steps
+
+        resets = moves == RESET
+        if not (self.runs_through_resets and resets.any()):
+            return None
+        stays = resets & (self._slots > 0)
+        landings = env.position
+        landings[~stays, -1] = -1  # left to chance
+        return landings
+
+    def _begin_counting(self, n_counted: int) -> None:
+        self._n_counted = n_counted
+        self._slots = np.zeros(self.n_copies, np.int64)
+        self._totals, self._sums = self.counter.zeros(self.n_copies)
+
+
+def _warn_if_long(seconds: float) -> None:
+    if seconds > LONG_SECONDS:
+        warn(
+            f"running the real agent will take about {seconds / 60:.0f} minutes; pass "
+            "fewer slots or runs, or progress=True"
+        )
+
+
+def _check_copies_stay_apart(driver: StackDriver, actor: FunctionActor) -> None:
+    """Refuse a function with memory that is asked copy by copy, which would mix the copies up.
+
+    Without memory, it gives the same answers when it is asked in the reverse order.
+    """
+    rng = np.random.default_rng(0)
+    history = []
+    driver.restart(0)
+    for _ in range(math.ceil(MEMORY_TEST_STEPS / driver.n_copies)):
+        history.append(driver.inputs().observations)
+        driver.step(actor.act(driver, rng))
+    if actor.takes_batch:
+        return
+
+    observations = list(itertools.chain.from_iterable(history))
+    before = Snapshot(actor.agent)
+    forwards = actor.answers(Inputs(observations, []))
+    backwards = actor.answers(Inputs(observations[::-1], []))
+    if np.array_equal(forwards, backwards[::-1]) or before.has_drawn():
+        return
+    raise ValueError(
+        f"{actor.name} has memory, so it cannot serve {driver.n_copies} copies in turn; pass a "
+        "single environment, or say returns='actions' if it takes the whole batch"
+    )

@@ -1,0 +1,215 @@
+"""Make one run of a benchmark: train an agent, and score it at each checkpoint."""
+
+import copy
+import json
+import math
+import os
+import platform
+import sys
+import threading
+import time
+from collections.abc import Callable, Generator, Iterator, Mapping
+from contextlib import closing, redirect_stdout, suppress
+from dataclasses import dataclass
+from importlib import metadata
+from pathlib import Path
+from typing import NamedTuple
+
+import token_envs
+from token_envs.arrays import Env
+
+from .. import api
+from ..adapters import EnvLike, StackLog, is_env, metering, resolve
+from ..fleets import FLEET_BASELINES
+from ..learning.registry import LEARNERS
+from ..policies.baselines import BASELINES
+from ..support.deadlines import Deadline, TimeUp
+from ..support.errors import one_line
+from ..support.files import Document, write_text
+from ..support.workers import Pool, WorkerDied
+from .allowance import Allowance
+from .tasks import prepare_scores
+
+PACKAGES = ("gymnasium", "numpy", "scipy", "numba", "torch", "sb3-contrib")
+BASELINE_NAMES = tuple(BASELINES | FLEET_BASELINES)
+
+# The name of a learner or a baseline, "module:function", or a function.
+AgentSource = str | Callable[..., object]
+
+# Agents seed global generators, so two must not run at once in a Dask worker's threads.
+_ONE_AT_A_TIME = threading.Lock()
+
+
+@dataclass(frozen=True, eq=False)
+class Run:
+    """A run to be made.
+
+    Attributes:
+        file: The name of its cell's file.
+        parent: The id of the process that runs the benchmark.
+        progress_file: Where a worker leaves what it has so far, in case it dies.
+    """
+
+    file: str
+    task: str
+    agent: str
+    seed: int
+    checkpoints: list[int]
+    env: Env
+    references: Document
+    source: AgentSource
+    fingerprint: dict[str, str]
+    time_limit: float | None
+    parent: int
+    progress_file: Path
+
+    def cell(self, curve: list[Document], seconds: float, error: str | None) -> Document:
+        """The run's record."""
+        return {
+            "task": self.task,
+            "agent": self.agent,
+            "seed": self.seed,
+            "curve": curve,
+            "seconds": seconds,
+            "error": error,
+            "versions": versions(),
+            "fingerprint": self.fingerprint,
+        }
+
+    @property
+    def time_limit_error(self) -> str:
+        return f"the run passed its time limit of {self.time_limit:g} s"
+
+    def save_progress(self, curve: list[Document], began: float, seconds_left: float) -> None:
+        """Leave the curve so far, and the time of day at which the limit will pass."""
+        with suppress(OSError):  # on another machine
+            write_text(self.progress_file, json.dumps([curve, began, time.time() + seconds_left]))
+
+    def cell_after_death(self) -> tuple[Document, bool]:
+        """The record of a run whose process has died, and whether its time was up."""
+        try:
+            curve, began, deadline = json.loads(self.progress_file.read_text())
+        except OSError:
+            return self.cell([], 0.0, "the worker process died"), False
+        self.progress_file.unlink()
+        is_late = time.time() > deadline
+        error = self.time_limit_error if is_late else "the worker process died"
+        return self.cell(curve, time.time() - began, error), is_late
+
+
+def make_runs(runs: Mapping[int, Run], pool: Pool, keep: Callable[[Run, Document], None]) -> None:
+    """Make some numbered runs, and hand each cell to `keep` as it arrives.
+
+    A process that dies takes the pool with it and does not say which run was to blame, so the
+    unfinished runs are halved until that one is alone.
+    """
+    unfinished = dict(runs)
+
+    def finish(number: int, cell: Document) -> None:
+        keep(unfinished.pop(number), cell)
+
+    try:
+        pool.run(make_run, runs, finish)
+    except WorkerDied:
+        for number, run in list(unfinished.items()):
+            cell, is_late = run.cell_after_death()
+            if is_late or len(runs) == 1:
+                finish(number, cell)
+        suspects = list(unfinished.items())
+        middle = len(suspects) // 2
+        for half in (suspects[:middle], suspects[middle:]):
+            if half:
+                make_runs(dict(half), pool, keep)
+
+
+def make_run(run: Run) -> Document:
+    """Make one run in this process, and return its cell. An agent's failure is part of that."""
+    curve: list[Document] = []
+    error = None
+    with _ONE_AT_A_TIME, redirect_stdout(sys.stderr):
+        began = time.time()
+        try:
+            _fill_curve(run, curve, began)
+        except TimeUp:
+            error = run.time_limit_error
+        except (Exception, SystemExit) as failure:
+            error = one_line(failure)
+        return run.cell(curve, time.time() - began, error)
+
+
+class _Point(NamedTuple):
+    """A checkpoint that has been reached, but not yet scored."""
+
+    steps: int
+    taken: int | None
+    compute_scores: Callable[[], Document]
+
+
+def _fill_curve(run: Run, curve: list[Document], began: float) -> None:
+    """Add each checkpoint to `curve` as it is reached, so that a failure keeps the earlier ones."""
+    in_worker = os.getpid() != run.parent
+    seconds_left = run.time_limit or math.inf
+    with closing(_train(run)) as points:
+        while not curve or curve[-1]["steps"] < run.checkpoints[-1]:
+            run.save_progress(curve, began, seconds_left)
+            deadline = Deadline(seconds_left)
+            with deadline.interrupting(may_exit=in_worker):
+                point = next(points)
+            seconds_left = deadline.seconds_left
+            curve.append({"steps": point.steps, "taken": point.taken, **point.compute_scores()})
+
+
+def _train(run: Run) -> Generator[_Point]:
+    env = copy.deepcopy(run.env)
+    checkpoints = run.checkpoints
+    with metering(env) as meter:
+        log = StackLog(env, meter)
+        with log.watching():
+            result = _start_agent(run, env)
+        if not isinstance(result, Iterator | list):  # one policy, for the last checkpoint
+            result = [result]
+            checkpoints = checkpoints[-1:]
+
+        offers = iter(result)
+        allowance = Allowance(checkpoints)
+        for checkpoint in checkpoints:
+            with log.watching():
+                offer = next(offers, None)
+            if offer is None:
+                raise ValueError(
+                    f"the agent gave no policy for the checkpoint at {checkpoint:,} steps"
+                )
+            policy, declared = _policy_and_env(offer)
+            taken = meter.steps_taken(policy)
+            allowance.check(taken, meter.longest_rollout(policy))
+
+            # A list does not show when its earlier policies were made.
+            is_known = checkpoint == checkpoints[-1] or not isinstance(result, list)
+            compute_scores = prepare_scores(log, policy, declared, run.references)
+            yield _Point(checkpoint, taken if is_known else None, compute_scores)
+
+
+def _start_agent(run: Run, env: Env) -> object:
+    source = run.source
+    if isinstance(source, str) and source in BASELINE_NAMES:
+        return api.baseline(source, env)
+    if isinstance(source, str) and source in LEARNERS:
+        return api.training(source, env, run.checkpoints, run.seed)
+    return resolve(source)(env, list(run.checkpoints), run.seed)
+
+
+def _policy_and_env(offer: object) -> tuple[object, EnvLike | None]:
+    if type(offer) is not tuple:
+        return offer, None
+    if len(offer) != 2 or not is_env(offer[1]):
+        raise ValueError(f"an agent must give a policy, or (policy, env), got {offer!r}")
+    return offer
+
+
+def versions() -> dict[str, str]:
+    """Of Python, and of each installed package that bears on a result."""
+    installed = {"python": platform.python_version(), "token-envs": token_envs.__version__}
+    for package in PACKAGES:
+        with suppress(metadata.PackageNotFoundError):
+            installed[package] = metadata.version(package)
+    return installed

@@ -1,0 +1,110 @@
+"""What the `solve` command does and prints for one sensor."""
+
+from pathlib import Path
+from typing import cast
+
+from token_envs.model import Model
+
+from .. import api
+from ..planning.solution import Solution
+from ..policies.origin import heading
+from ..support.files import Document
+from ..support.text import labelled
+
+
+def solve_and_report(
+    model: Model,
+    method: str,
+    discount: float | None,
+    time_limit: float | None,
+    save: Path | None,
+    plot: Path | None,
+) -> tuple[Document, str]:
+    """Solve, write the files, and return the data and the text."""
+    solved = api.solve(model, method, discount=discount, time_limit=time_limit, progress=True)
+    solution = cast(Solution, solved)
+    if save:
+        solution.policy.save(save)
+    if plot:
+        from ..policies.plot import policy_figure
+        from ..support import style
+
+        style.save(policy_figure(solution.policy, heading(model)), plot)
+
+    data = _data(model, solution)
+    text = _text(model, solution)
+    if discount is not None:
+        score = api.evaluate(model, solution)
+        data["discount"] = discount
+        data["average"] = vars(score)
+        verdict = f"a gap of {score.gap:z.2%}" if score.feasible else "and overspends"
+        text += (
+            f"\n\nThose figures are discounted by {discount:g}, per slot. In the long run this "
+            f"policy costs {score.cost:.6f}, {verdict}."
+        )
+    return data, text
+
+
+def _rate_limits(model: Model) -> list[float]:
+    """The rates at which the buckets refill, or else those of the budgets."""
+    return [bucket.rate for bucket in model.buckets] or model.system.rates.tolist()
+
+
+def _data(model: Model, solution: Solution) -> Document:
+    data: Document = {
+        "env_id": model.env_id,
+        "parameters": model.parameters,
+        "states": model.layout.size,
+        "cost": solution.cost,
+        "lower_bound": solution.lower_bound,
+        "rates": solution.rates,
+        "at_cap": solution.at_cap,
+        "method": solution.method,
+    }
+    if hasattr(solution, "multipliers"):
+        data["multipliers"] = solution.multipliers
+    data["budgets"] = model.system.budgets
+    data["rate_limits"] = _rate_limits(model)
+    data["actions"] = model.system.actions
+    if model.layout.age is not None:
+        thresholds = solution.policy.thresholds
+        data["thresholds"] = {
+            "fields": list(thresholds.fields),
+            "ages": thresholds.ages,
+            "chances": thresholds.chances,
+            "exact": bool(thresholds.exact.all()),
+        }
+    if len(model.system.actions) > 2:
+        data["fields"] = list(model.layout.fields)
+        data["probabilities"] = solution.policy.table
+    return data
+
+
+def _text(model: Model, solution: Solution) -> str:
+    system = model.system
+    rows = {
+        "states": f"{model.layout.size:,}, solved by {solution.method}",
+        "optimal cost": f"{solution.cost:.6f}",
+        "lower bound": f"{solution.lower_bound:.6f}",
+    }
+    for k, name in enumerate(system.budgets):
+        rows[f"rate {name}"] = _rate_text(model, solution, k)
+    if system.age is None:
+        return "\n".join([heading(model), *labelled(rows)])
+    rows[f"time at {system.age} cap"] = f"{solution.at_cap:.2%}"
+    return "\n".join([heading(model), *labelled(rows), "", str(solution.policy.thresholds)])
+
+
+def _rate_text(model: Model, solution: Solution, k: int) -> str:
+    """What is spent of budget `k`, and how that budget is kept."""
+    text = f"{solution.rates[k]:.6f} of {_rate_limits(model)[k]:.6g}"
+    if model.buckets and model.buckets[k].unit > 1:
+        bucket = model.buckets[k]
+        asked_rate = model.system.rates[k]
+        refill = f"steady refill at {bucket.gain}/{bucket.unit}"
+        if bucket.rounds_down(asked_rate):
+            refill += f", rounded down from {asked_rate:g}"
+        text += f" ({refill})"
+    if hasattr(solution, "multipliers"):
+        text += f", multiplier {solution.multipliers[k]:.6g}"
+    return text

@@ -1,0 +1,46 @@
+"""An arm of the restless bandit: one sensor as explicit tables, in the order of its layout."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from token_envs.arrays import Bools, Floats
+from token_envs.model import Model
+from token_envs.system import System
+
+from ...planning.markov.mdp import Mdp
+
+
+class Arm(NamedTuple):
+    """One sensor's token MDP. Action 0 is passive, and action 1 is active."""
+
+    matrices: tuple[sparse.csr_array, sparse.csr_array]  # a masked update has an empty row
+    cost: Floats  # by action and state
+    allowed: Bools
+    start: Floats
+    at_cap: Bools
+
+    @classmethod
+    def of(cls, model: Model, *, whole: bool = False) -> "Arm":
+        """With `whole`, states that cannot be reached have their transitions too."""
+        mdp = Mdp(model, whole=whole)
+        _, n_levels = mdp.shape
+        # The planner has the buckets' levels varying fastest, and a layout has them slowest.
+        order = np.arange(mdp.size).reshape(mdp.shape).T.ravel()
+        idle = mdp.matrix[order][:, order]
+        update = mdp.matrix[mdp.size + order][:, order]
+        return cls(
+            matrices=(idle, update),
+            cost=np.tile(mdp.cost.T, n_levels),
+            allowed=model.layout.allowed.ravel(),
+            start=mdp.start.T.ravel(),
+            at_cap=np.tile(states_at_cap(model.system), n_levels),
+        )
+
+
+def states_at_cap(system: System) -> Bools:
+    """Whether each system state has the greatest age. Without an age, none has."""
+    if system.age is None:
+        return np.zeros(system.size, np.bool_)
+    return np.asarray(system.ages == system.ages.max())

@@ -1,0 +1,166 @@
+"""Whittle's relaxation (1988): a lower bound for a fleet of any size, and its index policy.
+
+Let the channels limit only the long-run average number of senders, and charge a price for each
+update. The sensors then decouple. With g(price) a sensor's least weighted cost plus payments, the
+Lagrangian dual
+
+    (the sum of g over the sensors − price × channels) / sensors
+
+is below the cost of every schedule, at any price. It is concave and piecewise linear, and is
+maximised by Kelley's cutting-plane method (1960). The next price is where the last rising cut and
+the last falling one meet, until the dual reaches that point.
+"""
+
+from dataclasses import dataclass, field
+from typing import NamedTuple
+from weakref import WeakKeyDictionary
+
+import numpy as np
+
+from token_envs.arrays import Floats
+from token_envs.fleets.layout import FleetLayout
+from token_envs.fleets.model import Fleet
+
+from ...adapters import EnvLike
+from ...planning.errors import SolverError
+from ...planning.markov.bellman import promised
+from ...planning.monitor import SolveMonitor
+from ..model import check_cells, fleet_of, fleet_origin
+from ..policies import IndexPolicy
+from .subproblem import ArmSubproblem, Cut
+
+MAX_PRICES = 200
+AIM = 1e-8  # the relative accuracy of the bound
+
+_BOUNDS = WeakKeyDictionary[Fleet, "Relaxed"]()
+
+
+@dataclass(frozen=True, eq=False)
+class Relaxed:
+    """The optimum of a fleet whose channels limit only the average number of senders.
+
+    Attributes:
+        lower_bound: No schedule costs less. It is within 1e-6 of the relaxed optimum.
+        price: What one update is charged there, in units of a sensor's weighted cost.
+        policy: The index policy. A state's index is the value of updating over idling at that
+            price, before paying it.
+    """
+
+    lower_bound: float
+    price: float
+    policy: IndexPolicy
+    # c + Ph − h by cell and action, if the sensors have relative values h.
+    _shaped_costs: Floats | None = field(default=None, repr=False)
+
+
+def solve_relaxed(
+    env: EnvLike, *, time_limit: float | None = None, progress: bool | None = None
+) -> Relaxed:
+    """A certified lower bound on a fleet's cost, and an index policy.
+
+    The work grows with the number of kinds of sensor, not with their counts.
+
+    Args:
+        env: A fleet.
+        time_limit: The most seconds to take.
+        progress: Show the bound rising, after two seconds. By default, only in a terminal.
+
+    Returns:
+        The `lower_bound`, the `price` of an update, and the `policy`.
+
+    Raises:
+        ValueError: If `env` is not a fleet, or its kinds have over 12,000,000 states in all.
+        SolverError: If the time limit passes, or the bound cannot be certified as the best. It
+            carries the `lower_bound` so far.
+
+    Examples:
+        >>> import gymnasium as gym
+        >>> from token_agents import solve_relaxed
+        >>> env = gym.make("token_envs:TokenFleet-v0", n_sensors=1000, channels=100)
+        >>> round(solve_relaxed(env).lower_bound, 3)
+        10.636
+    """
+    fleet = fleet_of(env)
+    check_cells(fleet.layout)
+    monitor = SolveMonitor(f"pricing {len(fleet.kinds):,} kinds of sensor", time_limit)
+    largest = max(kind.layout.size for kind in fleet.kinds)
+    relaxed = monitor.run(lambda: relax(fleet, monitor), largest, progress)
+    _BOUNDS[fleet] = relaxed
+    return relaxed
+
+
+def relaxation(fleet: Fleet, progress: bool | None = False) -> Relaxed:
+    """The same, solved once for as long as the fleet lives."""
+    return _BOUNDS.get(fleet) or solve_relaxed(fleet, progress=progress)
+
+
+class _FleetCut(NamedTuple):
+    """The kinds' cuts at one price, added up: a line on or above the dual."""
+
+    cuts: list[Cut]  # by kind
+    price: float
+    cost: float
+    slope: float  # the updates that are wanted beyond what the channels carry, per sensor
+    lower_bound: float  # on the dual at `price`
+
+    @classmethod
+    def of(cls, cuts: list[Cut], layout: FleetLayout) -> "_FleetCut":
+        shares = layout.counts / layout.sensors.size
+        supply = layout.channels / layout.sensors.size
+        price = cuts[0].price
+        cost, demand, bound = shares @ [(cut.cost, cut.rate, cut.lower_bound) for cut in cuts]
+        return cls(cuts, price, cost, demand - supply, bound - price * supply)
+
+
+def relax(fleet: Fleet, monitor: SolveMonitor | None = None, aim: float = AIM) -> Relaxed:
+    """Maximise the dual to the relative accuracy `aim`, and read the indices at its best price."""
+    layout = fleet.layout
+    arms = [ArmSubproblem(*pair) for pair in zip(fleet.kinds, layout.weights, strict=True)]
+    best, upper_bound = _maximise_dual(arms, layout, monitor, aim)
+    if not upper_bound - best.lower_bound <= max(promised(upper_bound), aim * abs(upper_bound)):
+        raise SolverError(
+            f"the relaxed optimum was only found to lie from {best.lower_bound:.9g} to "
+            f"{upper_bound:.9g}"
+        )
+
+    by_kind = [arm.shaped_costs(cut) for arm, cut in zip(arms, best.cuts, strict=True)]
+    shaped_costs = np.vstack(by_kind)
+    idling, updating = shaped_costs.T
+    weights = layout.weights.repeat(np.diff(layout.first_cells))
+    indices = layout.by_kind((idling - updating) * weights)
+    policy = IndexPolicy(layout, indices, origin=fleet_origin(fleet))
+    if not np.isfinite(shaped_costs).all():
+        return Relaxed(float(best.lower_bound), best.price, policy)
+    return Relaxed(float(best.lower_bound), best.price, policy, shaped_costs)
+
+
+def _maximise_dual(
+    arms: list[ArmSubproblem], layout: FleetLayout, monitor: SolveMonitor | None, aim: float
+) -> tuple[_FleetCut, float]:
+    """The cut with the highest lower bound, and an upper bound on the dual's maximum."""
+    best = rising = _FleetCut.of([arm.solve(0.0, near=None) for arm in arms], layout)
+    if not rising.slope > 0:  # the channels are enough even when updates are free
+        return best, best.cost
+    falling = _FleetCut.of([arm.never_sending() for arm in arms], layout)
+
+    for _ in range(MAX_PRICES):
+        if monitor:
+            monitor.offer(best.lower_bound)
+        crossing = (falling.cost - rising.cost) / (rising.slope - falling.slope)
+        price = float(np.clip(crossing, rising.price, falling.price))
+        upper_bound = rising.cost + price * rising.slope
+        tolerance = aim * min(abs(upper_bound), promised(upper_bound) / AIM / 4)
+        is_stuck = price in (rising.price, falling.price)
+        if upper_bound - best.lower_bound <= tolerance or is_stuck:
+            break
+
+        ends = zip(arms, rising.cuts, falling.cuts, strict=True)
+        cuts = [arm.solve_between(price, low, high, tolerance / 2) for arm, low, high in ends]
+        newest = _FleetCut.of(cuts, layout)
+        if newest.slope > 0:
+            rising = newest
+        else:
+            falling = newest
+        if newest.lower_bound > best.lower_bound:
+            best = newest
+    return best, upper_bound

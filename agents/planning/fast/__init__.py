@@ -1,0 +1,1 @@
+"""What makes large models quick: GMRES, sweeps along the age, lumping and warm starts."""

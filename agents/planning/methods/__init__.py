@@ -1,0 +1,1 @@
+"""Relative value iteration, policy iteration and the linear program, with their stopping rule."""
