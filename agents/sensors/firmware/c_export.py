@@ -35,6 +35,12 @@ def export_c(policy: Policy | SendingRule, path: PathLike, name: str | None = No
     Raises:
         ValueError: If the policy is randomised, or its `origin` is damaged.
         OSError: If the file cannot be written.
+
+    Examples:
+        >>> import gymnasium as gym
+        >>> from token_agents import export_c, solve
+        >>> export_c(solve(gym.make("token_envs:TokenAoII-v0")).policy, "sender.h")
+        'sender'
     """
     policy = getattr(policy, "policy", policy)
     prefix = re.sub(r"^(?![a-z])", "rule_", identifier(name or Path(path).stem).lower())

@@ -38,6 +38,12 @@ def export_esphome(rule: SendingRule, path: PathLike) -> None:
     Raises:
         ValueError: If it is no tuned rule, or its slots' length is unknown or does not suit.
         OSError: If the file cannot be written.
+
+    Examples:
+        >>> import numpy as np
+        >>> from token_agents import export_esphome, tune
+        >>> readings = np.random.default_rng(0).normal(size=1000).cumsum()
+        >>> export_esphome(tune(readings, rate="6/hour", slot="1min").rule, "filters.yaml")
     """
     rule = getattr(rule, "policy", rule)
     if not isinstance(rule, SendingRule) or rule.esphome is None:

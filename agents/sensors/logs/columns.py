@@ -5,25 +5,34 @@ from collections import Counter
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
-from .log import MAX_ROWS
+from .log import MAX_ROWS, Texts
 from .numbers import MISSING, NUMBER
 from .timestamps import looks_like_time
 
-MAX_COLUMNS, MAX_CELLS = 1000, 150_000_000
+MAX_COLUMNS = 1000
+MAX_CELLS = 150_000_000
 MAX_UNREADABLE = 0.05
 SAMPLE = 500
 
 
 @dataclass(frozen=True, eq=False)
 class Column:
+    """One column of a table.
+
+    Attributes:
+        number: Its position, from 1.
+        name: Its name in the header, or "".
+        texts: Its cells.
+        aliases: Its names in the other rows of a tall header.
+    """
+
     number: int
     name: str
-    texts: Any
-    aliases: tuple[str, ...] = ()  # from the other rows of a tall header
+    texts: Texts
+    aliases: tuple[str, ...] = ()
 
     def __str__(self) -> str:
         return repr(self.name) if self.name else str(self.number)
@@ -32,11 +41,13 @@ class Column:
     def sample(self) -> list[str]:
         """Filled cells from all over the column, in their order."""
         filled = self.texts[self.texts != ""]
-        some = np.random.default_rng(0).choice(filled.size, min(filled.size, SAMPLE), replace=False)
-        return [text.strip() for text in filled[np.sort(some)] if kind_of(text)]
+        rng = np.random.default_rng(0)
+        rows = np.sort(rng.choice(filled.size, min(filled.size, SAMPLE), replace=False))
+        return [text.strip() for text in filled[rows] if kind_of(text)]
 
     @cached_property
     def kind(self) -> str:
+        """What most of its cells hold: "time", "number", "text", or "" if it is empty."""
         return commonest_kind(self.sample)
 
     def is_like(self, pattern: str) -> bool:
@@ -47,50 +58,67 @@ class Column:
 
 @dataclass(frozen=True, eq=False)
 class Table:
+    """A file's cells, before any is read as a number or a time.
+
+    Attributes:
+        form: How the file was read, in words.
+        doubt: Why its columns have no names, if it has a header all the same.
+    """
+
     columns: list[Column]
-    form: str  # how it was read, in words
+    form: str
     delimiter: str = ""
     notes: tuple[str, ...] = ()
-    doubt: str = ""  # why its columns have no names, although it has a header
+    doubt: str = ""
 
     def find(self, wanted: str, option: str) -> Column:
-        """The column with this name, in any case, or this number."""
-        name = wanted.strip().casefold()
-        found = (
-            [c for c in self.columns if c.name == wanted.strip()]
-            or [c for c in self.columns if c.name.casefold() == name]
-            or [c for c in self.columns if str(c.number) == name]
-            or [c for c in self.columns if name in map(str.casefold, c.aliases)]
+        """The column with this name, in any case, or this number. `option` is for the error."""
+        exact = wanted.strip()
+        folded = exact.casefold()
+        matches = (
+            [column for column in self.columns if column.name == exact]
+            or [column for column in self.columns if column.name.casefold() == folded]
+            or [column for column in self.columns if str(column.number) == folded]
+            or [column for column in self.columns if folded in map(str.casefold, column.aliases)]
         )
-        if len(found) != 1:
-            listed = (f"{c.number} ({c.name or c.texts[0][:30]})" for c in self.columns)
-            raise ValueError(
-                f"{self.doubt}{option} must pick one of {', '.join(listed)}, got {wanted!r}"
+        if len(matches) != 1:
+            listed = ", ".join(
+                f"{column.number} ({column.name or column.texts[0][:30]})"
+                for column in self.columns
             )
-        return found[0]
+            raise ValueError(f"{self.doubt}{option} must pick one of {listed}, got {wanted!r}")
+        return matches[0]
 
 
 def kind_of(text: str) -> str:
-    """One of "time", "number" and "text", or "" if the cell is empty."""
+    """What a cell holds: "time", "number", "text", or "" if it is empty."""
     text = text.strip()
     if text.casefold() in MISSING:
         return ""
-    return "time" if looks_like_time(text) else "number" if NUMBER.fullmatch(text) else "text"
+    if looks_like_time(text):
+        return "time"
+    if NUMBER.fullmatch(text):
+        return "number"
+    return "text"
 
 
 def commonest_kind(cells: Iterable[str]) -> str:
-    """A word or two among many different numbers marks an outage, however long it lasts."""
-    rows, distinct = Counter[str](), Counter[str]()
+    """The kind of most filled cells."""
+    rows = Counter[str]()
+    distinct = Counter[str]()
     for text, count in Counter(cells).items():
-        if kind := kind_of(text):
+        kind = kind_of(text)
+        if kind:
             rows[kind] += count
             distinct[kind] += 1
+    # A word or two among many different numbers marks an outage, however long it lasts.
     if distinct["text"] <= 3 < distinct["number"]:
         del rows["text"]
     return max(rows, key=rows.__getitem__, default="")
 
 
 def check_shape(rows: int, columns: int) -> None:
+    """Refuse a table that is too large."""
     for count, what, limit in (
         (rows, "rows", MAX_ROWS),
         (columns, "columns", MAX_COLUMNS),
@@ -100,8 +128,10 @@ def check_shape(rows: int, columns: int) -> None:
             raise ValueError(f"it has {count:,} {what}; the limit is {limit:,}")
 
 
-def unreadable(texts: Sequence[str], total: float, what: str, fate: str, advice: str) -> list[str]:
-    """A note if there are a few, and an error if there are many."""
+def unreadable(
+    texts: Sequence[str] | Texts, total: float, what: str, fate: str, advice: str
+) -> list[str]:
+    """Report some `texts` that could not be read: a note if they are few, or else an error."""
     if not len(texts):
         return []
     example = f"such as {texts[0][:200]!r}"

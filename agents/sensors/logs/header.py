@@ -9,7 +9,8 @@ from .time_numbers import TIME_NAME
 
 Rows = list[list[str]]
 
-TITLE_ROWS, TITLE_DATES = 30, 5
+MAX_TITLE_ROWS = 30
+MAX_TITLE_DATES = 5
 UNIT = re.compile(
     r"[(\[].*[)\]]|.?%|°.*|deg ?\w*|\w{1,3}/\w{1,3}\d?|[mkh]?(pa|wh?|v|a|m)|m?bar|volts?|pp[mb]|"
     r"lux|avg|smp|tot|rn|yr|mo|dy",
@@ -24,34 +25,42 @@ SEQUEL = r"\d\d?:\d\d.*|[ap]m|utc|gmt|[a-z]{1,2}[sd]?t|[-+]\d\d:?00"
 
 def first_reading(rows: Rows) -> int:
     """The first of these rows, all of one width, that looks like those below it."""
-    kinds = [commonest_kind(column) for column in zip(*rows[len(rows) // 3 :], strict=True)]
-    if "time" not in kinds and "number" not in kinds:
-        # Among text alone, a header is what never comes again.
-        folded = [tuple(map(str.casefold, row)) for row in rows]
-        seen = Counter(folded)
-        return next((i for i, row in enumerate(folded) if seen[row] > 1), 1)
-    cells = [list(map(kind_of, row)) for row in rows]
-    key = kinds.index("time" if "time" in kinds else "number")
+    body = rows[len(rows) // 3 :]
+    column_kinds = [commonest_kind(column) for column in zip(*body, strict=True)]
+    if "time" in column_kinds:
+        key = column_kinds.index("time")
+    elif "number" in column_kinds:
+        key = column_kinds.index("number")
+    else:
+        return _first_repeated(rows)
+    kinds = [list(map(kind_of, row)) for row in rows]
 
-    def fits(i: int) -> bool:
-        pairs = zip(cells[i], kinds, strict=True)
-        clean = all(cell in (kind, "") for cell, kind in pairs if kind != "text")
+    def looks_like_reading(i: int) -> bool:
+        if kinds[i][key] != column_kinds[key]:
+            return False
+        pairs = zip(kinds[i], column_kinds, strict=True)
+        is_clean = all(kind in (usual, "") for kind, usual in pairs if usual != "text")
         # A spoilt value does not make a header of the row just above the readings.
-        above = i + 1 < len(rows) and cells[i + 1][key] == kinds[key] == "time"
-        return cells[i][key] == kinds[key] and (clean or above)
+        time_follows = i + 1 < len(rows) and kinds[i + 1][key] == column_kinds[key] == "time"
+        return is_clean or time_follows
 
-    fitting = list(filter(fits, range(len(rows))))
-    for i, row in enumerate(rows[:TITLE_ROWS]):  # a title may hold a date, and so seem to fit
-        before = [j for j in fitting if j < i]
-        if (
-            set(cells[i]) <= {"text", ""}
-            and len(set(row) - {""}) > 1
-            and len(before) <= TITLE_DATES
-        ):
-            bare = all(sum(map(bool, rows[j])) == 1 for j in before)
-            if bare or TIME_NAME.search(row[key]):
-                fitting = fitting[len(before) :]
-    return fitting[0] if fitting else len(rows)
+    candidates = [i for i in range(len(rows)) if looks_like_reading(i)]
+    # A title may hold a date, and so look like a reading. A header below it gives it away.
+    for i, row in enumerate(rows[:MAX_TITLE_ROWS]):
+        is_header = set(kinds[i]) <= {"text", ""} and len(set(row) - {""}) > 1
+        above = [j for j in candidates if j < i]
+        if is_header and len(above) <= MAX_TITLE_DATES:
+            are_lone_cells = all(sum(map(bool, rows[j])) == 1 for j in above)
+            if are_lone_cells or TIME_NAME.search(row[key]):
+                candidates = candidates[len(above) :]
+    return candidates[0] if candidates else len(rows)
+
+
+def _first_repeated(rows: Rows) -> int:
+    """Among text alone, a header is what never comes again."""
+    folded = [tuple(map(str.casefold, row)) for row in rows]
+    counts = Counter(folded)
+    return next((i for i, row in enumerate(folded) if counts[row] > 1), 1)
 
 
 def best_header(above: Rows, width: int) -> int:
@@ -60,42 +69,64 @@ def best_header(above: Rows, width: int) -> int:
     def merit(i: int) -> tuple[bool, int, bool, int]:
         row = above[i]
         names = {cell for cell in row if kind_of(cell) == "text"}
-        units = sum(bool(UNIT.fullmatch(name)) for name in names)
-        score = 2 * len(names) - units + len(set(row) - names - {""})
-        fits = width - 1 <= len(row) and not any(row[width + 1 :])
-        return fits, min(score, 2 * width), any(map(TIME_NAME.search, names)), i
+        n_units = sum(bool(UNIT.fullmatch(name)) for name in names)
+        n_others = len(set(row) - names - {""})
+        score = min(2 * len(names) - n_units + n_others, 2 * width)
+        has_width = width - 1 <= len(row) and not any(row[width + 1 :])
+        names_time = any(map(TIME_NAME.search, names))
+        return has_width, score, names_time, i
 
     return max(range(len(above)), key=merit)
 
 
 def lined_up(names: list[str], columns: list[Column], spaced: bool) -> list[str] | None:
     """A name for each column, or None if it is not clear which belongs to which."""
-    width = len(columns)
-    if spaced and len(names) < width:
-        own = [c for c in columns if c.number == 1 or not (c.is_like(SEQUEL) or _is_unit(c))]
-        if len(own) == len(names):
-            given = dict(zip(own, names, strict=True))
-            return [given.get(column, "") for column in columns]
-    padded, short = [*names, *[""] * width][:width], width - len(names)
-    if spaced and short < 0:
+    n_missing = len(columns) - len(names)
+    if spaced and n_missing < 0:
         return None
-    if short <= 0 or not any(column.kind for column in columns[len(names) :]):
-        return padded
-    shifted = [""] * short + names
-    for layout in (padded, shifted):
-        pairs = zip(layout, columns, strict=True)
-        if any(TIME_NAME.search(name) and _holds_times(column) for name, column in pairs):
-            return None if spaced and layout is padded else layout
-    if counts_rows(columns[0]) and COUNTER_NAME.fullmatch(names[0]):
-        return padded
-    return shifted if short == 1 and counts_rows(columns[0]) else None
+    if spaced and n_missing > 0:
+        named = [column for column in columns if not _continues_cell_before(column)]
+        if len(named) == len(names):
+            name_of = dict(zip(named, names, strict=True))
+            return [name_of.get(column, "") for column in columns]
+
+    from_the_left = padded(names, len(columns))
+    if n_missing <= 0 or not any(column.kind for column in columns[len(names) :]):
+        return from_the_left
+    from_the_right = [""] * n_missing + names
+    if _names_the_times(from_the_left, columns):
+        return None if spaced else from_the_left
+    if _names_the_times(from_the_right, columns):
+        return from_the_right
+    if counts_rows(columns[0]):
+        if COUNTER_NAME.fullmatch(names[0]):
+            return from_the_left
+        if n_missing == 1:
+            return from_the_right
+    return None
+
+
+def padded(row: list[str], width: int) -> list[str]:
+    """A row cut or filled with empty cells to this width."""
+    return row[:width] + [""] * (width - len(row))
 
 
 def counts_rows(column: Column) -> bool:
+    """Whether a column goes up or down by one in each row."""
     head = [text.strip() for text in column.texts[:100]]
     if not all(text.isdecimal() and len(text) < 20 for text in head):
         return False
-    return {int(b) - int(a) for a, b in pairwise(head)} in ({1}, {-1})
+    steps = {int(after) - int(before) for before, after in pairwise(head)}
+    return steps in ({1}, {-1})
+
+
+def _names_the_times(names: list[str], columns: list[Column]) -> bool:
+    pairs = zip(names, columns, strict=True)
+    return any(TIME_NAME.search(name) and _holds_times(column) for name, column in pairs)
+
+
+def _continues_cell_before(column: Column) -> bool:
+    return column.number > 1 and (column.is_like(SEQUEL) or _is_unit(column))
 
 
 def _holds_times(column: Column) -> bool:

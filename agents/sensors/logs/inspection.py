@@ -1,122 +1,153 @@
 """Say what was understood of a log."""
 
+import math
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
-from ...support.files import PathLike
+from ...support.files import Document, PathLike
 from ...support.text import aligned
-from .reading import Options, Reader, SeveralColumns, blaming, unpacked
+from .log import Log
+from .reading import Options, Reader, SeveralColumns, naming_the_file, unpacked
 from .slots import Slotted, into_slots
 from .units import spoken
 
-FIRST_ROWS, WIDEST = 5, 40
+FIRST_ROWS = 5
+WIDEST = 40
+STATES_LISTED = 20
 
 
 @dataclass(frozen=True, eq=False)
 class Inspection:
-    """As far as reading got. `problem` is what stopped it, if anything did."""
+    """What reading a log found out, as far as it got.
 
-    facts: dict[str, Any]
+    Attributes:
+        facts: All of that, as JSON.
+        slotted: The readings in their slots, if it got so far.
+        problem: What stopped it, if anything did.
+    """
+
+    facts: Document
     slotted: Slotted | None = None
     problem: ValueError | None = None
 
     def __str__(self) -> str:
         facts = self.facts
-        rows = [["column", "holds", "used as", "first cell"]] + [
-            [
-                f"{c['number']} {_shown(c['name'])}",
-                c["holds"] or "nothing",
-                c["role"],
-                _shown(c["first"]),
-            ]
-            for c in facts["columns"]
-        ]
-        lines = [f"{facts['rows']:,} rows; {facts['form']}.", "", *aligned(rows), ""]
+        lines = [f"{facts['rows']:,} rows; {facts['form']}.", "", *_column_lines(facts), ""]
         if "first_rows" in facts:
-            span, slot = facts["time"], facts["slot_seconds"]
-            lines += [f"Time: {span['first']} to {span['last']}."] if span else []
-            lines += [f"Slots: {facts['slots']:,}" + (f" of {spoken(slot)}." if slot else ".")]
-            if gaps := facts["gaps"]:
-                longest = f", the longest {spoken(gaps['longest_seconds'])}" * bool(gaps["count"])
-                lines += [f"Gaps between rows: {gaps['count']:,}{longest}."]
-            states = ", ".join(map(_shown, (facts["labels"] or ())[:20]))
-            extent = (
-                f"States: {states}"
-                if states
-                else "Range: {:.10g} to {:.10g}".format(*facts["range"])
-            )
-            lines += [f"{extent}; {facts['missing']:,} missing.", *facts["notes"], ""]
-            first = [[row["time"] or "", _shown(str(row["value"]))] for row in facts["first_rows"]]
-            lines += aligned([["time", _shown(facts["name"])], *first])
+            lines += [*_time_lines(facts), *_value_lines(facts)]
         if isinstance(self.problem, SeveralColumns):
             lines.append(f"To see more: {self.problem}.")
         return "\n".join(lines).rstrip()
 
 
 def inspect_log(path: PathLike, options: Options, slot: str | None) -> Inspection:
-    with blaming(path):
+    """Read a log as `read_log` does, and keep what is found at each stage."""
+    with naming_the_file(path):
         reader = Reader(unpacked(path), options)
-    table, timed = reader.table, {column.number for column in reader.times.columns}
+    table = reader.table
+    time_numbers = {column.number for column in reader.times.columns}
     columns = [
         {
-            "number": c.number,
-            "name": c.name,
-            "holds": c.kind,
-            "first": c.texts[0],
-            "role": "time" * (c.number in timed),
+            "number": column.number,
+            "name": column.name,
+            "holds": column.kind,
+            "first": column.texts[0],
+            "role": "time" if column.number in time_numbers else "",
         }
-        for c in table.columns
+        for column in table.columns
     ]
-    facts: dict[str, Any] = {
-        "form": table.form,
-        "rows": len(table.columns[0].texts),
-        "columns": columns,
-    }
+    facts: Document = {"form": table.form, "rows": len(table.columns[0].texts), "columns": columns}
     try:
-        columns[(chosen := reader.readings()).number - 1]["role"] = "readings"
-        slotted = into_slots(log := reader.log(chosen), slot)
+        chosen = reader.readings()
+        columns[chosen.number - 1]["role"] = "readings"
+        log = reader.log(chosen)
+        slotted = into_slots(log, slot)
     except ValueError as problem:
         return Inspection(facts | {"problem": str(problem)}, problem=problem)
-    known, times = log.values[np.isfinite(log.values)], log.times
-    steps = np.diff(np.unique([] if times is None else times))
-    gaps = steps[steps > 1.5 * np.median(steps)] if steps.size else None
-    first = [
-        {
-            "time": None if times is None else _when(times[i]),
-            "value": log.labels[int(value)] if log.labels and value == value else value,
-        }
-        for i, value in enumerate(log.values[:FIRST_ROWS].tolist())
-    ]
+
+    known = log.values[np.isfinite(log.values)]
     facts |= {
         "name": log.name,
-        "time": None
-        if times is None
-        else {"first": _when(times.min()), "last": _when(times.max())},
+        "time": _span(log),
         "slot_seconds": slotted.seconds,
         "slots": slotted.values.size,
-        "gaps": None
-        if gaps is None
-        else {"count": gaps.size, "longest_seconds": gaps.max(initial=0)},
+        "gaps": _gaps(log),
         "range": None if log.labels else [known.min(), known.max()],
         "labels": log.labels,
         "missing": log.values.size - known.size,
-        "first_rows": first,
+        "first_rows": _first_rows(log),
         "notes": slotted.notes,
     }
     return Inspection(facts, slotted)
 
 
+def _span(log: Log) -> Document | None:
+    if log.times is None:
+        return None
+    return {"first": _when(log.times.min()), "last": _when(log.times.max())}
+
+
+def _gaps(log: Log) -> Document | None:
+    """The steps between rows that are well above the usual one."""
+    if log.times is None:
+        return None
+    steps = np.diff(np.unique(log.times))
+    if not steps.size:
+        return None
+    gaps = steps[steps > 1.5 * np.median(steps)]
+    return {"count": gaps.size, "longest_seconds": gaps.max(initial=0)}
+
+
+def _first_rows(log: Log) -> list[Document]:
+    rows = []
+    for i, value in enumerate(log.values[:FIRST_ROWS].tolist()):
+        when = None if log.times is None else _when(log.times[i])
+        if log.labels and not math.isnan(value):
+            value = log.labels[int(value)]
+        rows.append({"time": when, "value": value})
+    return rows
+
+
+def _column_lines(facts: Document) -> list[str]:
+    rows = [["column", "holds", "used as", "first cell"]]
+    for column in facts["columns"]:
+        label = f"{column['number']} {_shown(column['name'])}"
+        rows.append([label, column["holds"] or "nothing", column["role"], _shown(column["first"])])
+    return aligned(rows)
+
+
+def _time_lines(facts: Document) -> list[str]:
+    lines = []
+    if facts["time"]:
+        lines.append(f"Time: {facts['time']['first']} to {facts['time']['last']}.")
+    length = f" of {spoken(facts['slot_seconds'])}" if facts["slot_seconds"] else ""
+    lines.append(f"Slots: {facts['slots']:,}{length}.")
+    gaps = facts["gaps"]
+    if gaps:
+        longest = f", the longest {spoken(gaps['longest_seconds'])}" if gaps["count"] else ""
+        lines.append(f"Gaps between rows: {gaps['count']:,}{longest}.")
+    return lines
+
+
+def _value_lines(facts: Document) -> list[str]:
+    if facts["labels"]:
+        extent = "States: " + ", ".join(map(_shown, facts["labels"][:STATES_LISTED]))
+    else:
+        lowest, highest = facts["range"]
+        extent = f"Range: {lowest:.10g} to {highest:.10g}"
+    rows = [["time", _shown(facts["name"])]]
+    rows += [[row["time"] or "", _shown(str(row["value"]))] for row in facts["first_rows"]]
+    return [f"{extent}; {facts['missing']:,} missing.", *facts["notes"], "", *aligned(rows)]
+
+
 def _when(seconds: float) -> str:
-    """A clock alone, or a counter, has no date."""
-    if abs(seconds) < 3e7:
+    """A time as text. A clock alone, or a counter, has no date."""
+    if abs(seconds) < 3e7:  # about a year
         return f"{seconds:.10g} s"
-    return (
-        str(np.datetime64(round(np.clip(seconds, -1e14, 1e14) * 1000), "ms"))
-        .removesuffix(".000")
-        .replace("T", " ")
-    )
+    milliseconds = round(np.clip(seconds, -1e14, 1e14) * 1000)
+    iso = str(np.datetime64(milliseconds, "ms"))
+    return iso.removesuffix(".000").replace("T", " ")
 
 
 def _shown(text: str) -> str:

@@ -1,14 +1,18 @@
 """A sensor's readings, before they are cut into slots and levels."""
 
 import unicodedata
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
-from token_envs.arrays import Floats
+from token_envs.arrays import Array, Floats
 
 MAX_ROWS = 10_000_000
+
+Texts = NDArray[np.object_]  # of str
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,33 +45,49 @@ def as_log(readings: Any) -> Log:
         )
     if len(readings) > MAX_ROWS:
         raise ValueError(f"there are {len(readings):,} readings; the limit is {MAX_ROWS:,}")
-    name, times = getattr(readings, "name", None), None
-    index: Any = getattr(readings, "index", None)
-    if hasattr(index, "to_timestamp"):
-        index = readings.index.to_timestamp()
-    if getattr(getattr(index, "dtype", None), "kind", "") in ("M", "m"):
-        stamps = np.asarray(index.tz_convert(None) if getattr(index, "tz", None) else index)
-        if np.isnat(stamps).any():
-            raise ValueError("the index must have a time for every reading, got NaT")
-        times = in_seconds(stamps)
+
+    series_name = getattr(readings, "name", None)
+    name = "reading" if series_name is None else str(series_name)
+    times = _times_of_index(getattr(readings, "index", None))
     if hasattr(readings, "isna") and np.asarray(readings).dtype == object:
         readings = readings.astype(object).where(readings.notna(), None)
-    name = "reading" if name is None else str(name)
     try:
         return Log(name, np.asarray(readings, np.float64), times)
     except (TypeError, ValueError):
-        texts = ["" if value is None or value != value else str(value) for value in readings]
-        return text_log(name, texts, times)
+        return text_log(name, [_as_text(reading) for reading in readings], times)
 
 
-def in_seconds(stamps: Any) -> Floats:
+def _times_of_index(index: Any) -> Floats | None:
+    """The seconds of a pandas index of times, periods or durations. None for any other."""
+    if hasattr(index, "to_timestamp"):
+        index = index.to_timestamp()
+    dtype = getattr(index, "dtype", None)
+    if getattr(dtype, "kind", "") not in ("M", "m"):
+        return None
+    if getattr(index, "tz", None):
+        index = index.tz_convert(None)
+    stamps = np.asarray(index)
+    if np.isnat(stamps).any():
+        raise ValueError("the index must have a time for every reading, got NaT")
+    return in_seconds(stamps)
+
+
+def _as_text(reading: object) -> str:
+    is_nan = reading != reading
+    return "" if reading is None or is_nan else str(reading)
+
+
+def in_seconds(stamps: Array) -> Floats:
     """NumPy times as seconds since 1970, or NumPy durations as seconds."""
-    return np.asarray((stamps - np.zeros(1, stamps.dtype)) / np.timedelta64(1, "s"))
+    origin = np.zeros(1, stamps.dtype)
+    return np.asarray((stamps - origin) / np.timedelta64(1, "s"))
 
 
-def text_log(name: str, texts: Any, times: Floats | None, notes: tuple[str, ...] = ()) -> Log:
+def text_log(name: str, texts: Sequence[str], times: Floats | None) -> Log:
     """Text states are levels as they stand, whatever their case. Empty text is missing."""
     folded = {text: unicodedata.normalize("NFC", text).strip().casefold() for text in set(texts)}
     labels = tuple(sorted(set(folded.values()) - {""}))
-    codes = {"": np.nan} | {label: float(code) for code, label in enumerate(labels)}
-    return Log(name, np.array([codes[folded[text]] for text in texts]), times, labels, notes)
+    codes = {label: float(code) for code, label in enumerate(labels)}
+    codes[""] = np.nan
+    values = np.array([codes[folded[text]] for text in texts])
+    return Log(name, values, times, labels)

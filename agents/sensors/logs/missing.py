@@ -2,12 +2,13 @@
 
 import re
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from token_envs.arrays import Bools, Floats
+from token_envs.arrays import Bools, Floats, Ints
+
+from .log import Texts
 
 # Rows of nines, 1-Wire probes' errors, absolute zero, and the ends of integer types.
 KNOWN = re.compile(
@@ -16,53 +17,71 @@ KNOWN = re.compile(
 MOST_SUSPECTS = 3
 
 
-def given_codes(missing: Any, texts: Sequence[str]) -> list[str]:
+def given_codes(missing: object, texts: Sequence[str]) -> list[str]:
     """One code, several joined by commas, or a list. `texts` show if a comma is a decimal mark."""
+    if missing is None:
+        return []
     if isinstance(missing, list | tuple):
         return [code for each in missing for code in given_codes(each, texts)]
-    text = "" if missing is None else str(missing).strip()
+    text = str(missing).strip()
     if re.fullmatch(r"[-+]?\d+,\d+", text) and any("," in cell for cell in texts):
         return [text.replace(",", ".")]
     return [code.strip() for code in text.split(",") if code.strip()]
 
 
-def coded_texts(texts: Any, codes: list[str]) -> Bools:
+def coded_texts(texts: Texts, codes: list[str]) -> Bools:
+    """Which cells spell one of the codes, in any case."""
     if not codes:
         return np.zeros(len(texts), np.bool_)
-    wanted = {code.casefold() for code in codes}
-    found = [text for text in set(texts) if text.strip().casefold() in wanted]
-    return np.asarray(pd.Series(texts, dtype=object).isin(found))
+    folded = {code.casefold() for code in codes}
+    spellings = [text for text in set(texts) if text.strip().casefold() in folded]
+    return np.asarray(pd.Series(texts, dtype=object).isin(spellings))
 
 
 def coded_values(values: Floats, codes: list[str]) -> Bools:
-    return np.isin(
-        values, pd.to_numeric([code.replace("−", "-") for code in codes], errors="coerce")
-    )
+    """Which numbers equal one of the codes."""
+    numbers = pd.to_numeric([code.replace("−", "-") for code in codes], errors="coerce")
+    return np.isin(values, numbers)
 
 
 def suspects(values: Floats) -> list[str]:
-    """A note for each highest or lowest value that stands well apart from the other readings."""
+    """A note for each lowest or highest value that stands well apart from the other readings."""
     distinct, counts = np.unique(values[np.isfinite(values)], return_counts=True)
-    notes = list[str]()
-    for flip in (1, -1):
-        ends, times = distinct[::flip], counts[::flip]
-        # Two codes at one end, such as 99 and 999, are judged against what is left without both.
-        for depth in range(min(MOST_SUSPECTS, ends.size - 4), 0, -1):
-            rest = ends[depth:]
-            body = np.repeat(rest, np.minimum(times[depth:], 3)) if rest.size < 1000 else rest
-            spread = abs(np.quantile(body, 0.9) - np.quantile(body, 0.1))
-            if all(_is_apart(ends[k], times[k], rest[0], spread) for k in range(depth)):
-                notes += [
-                    f"The value {value:.10g} ({count:,} times) stands apart from the rest. If it "
-                    f"means a missing reading, give --missing {value:.10g}."
-                    for value, count in zip(ends[:depth], times, strict=False)
-                ]
-                break
+    notes = []
+    for direction in (1, -1):
+        ordered = distinct[::direction]
+        ordered_counts = counts[::direction]
+        for k in range(_outliers_at_start(ordered, ordered_counts)):
+            value = f"{ordered[k]:.10g}"
+            notes.append(
+                f"The value {value} ({ordered_counts[k]:,} times) stands apart from the rest. If "
+                f"it means a missing reading, give --missing {value}."
+            )
     return notes
+
+
+def _outliers_at_start(values: Floats, counts: Ints) -> int:
+    """How many of the first distinct values stand apart.
+
+    Two codes at one end, such as 99 and 999, are judged against what is left without both.
+    """
+    for n_outliers in range(min(MOST_SUSPECTS, values.size - 4), 0, -1):
+        rest = values[n_outliers:]
+        nearest = rest[0]
+        if rest.size < 1000:  # a value counts for more if it recurs
+            rest = np.repeat(rest, np.minimum(counts[n_outliers:], 3))
+        spread = abs(np.quantile(rest, 0.9) - np.quantile(rest, 0.1))
+        if all(_is_apart(values[k], counts[k], nearest, spread) for k in range(n_outliers)):
+            return n_outliers
+    return 0
 
 
 def _is_apart(value: float, count: int, nearest: float, spread: float) -> bool:
     gap = abs(value - nearest)
-    if KNOWN.fullmatch(f"{value:.10g}") or abs(value) > 1e20:
-        return gap > spread * (0.25 if count > 1 else 1) or (value < -1 and nearest >= 0)
-    return count >= 3 and gap > 2 * spread
+    is_known_code = KNOWN.fullmatch(f"{value:.10g}") or abs(value) > 1e20
+    if not is_known_code:
+        return count >= 3 and gap > 2 * spread
+    if value < -1 and nearest >= 0:
+        return True
+    spreads_needed = 0.25 if count > 1 else 1
+    return gap > spread * spreads_needed

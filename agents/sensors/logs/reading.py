@@ -3,29 +3,32 @@
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
-from typing import Any
+
+# ruff: noqa: E402
+from zoneinfo import ZoneInfo
 
 import numpy as np
 
 from token_envs import checks
+from token_envs.arrays import Bools
 
 from ...support import extras
 from ...support.files import PathLike, read_bytes
-from .log import Log, text_log
+from .log import Log, Texts, text_log
 
 extras.require("logs")
 
-from . import missing as codes  # noqa: E402
-from . import series, zones  # noqa: E402
-from .columns import Column, Table, unreadable  # noqa: E402
-from .containers import open_table, unpack  # noqa: E402
-from .delimiters import given_delimiter  # noqa: E402
-from .header import counts_rows  # noqa: E402
-from .numbers import MISSING, read_numbers  # noqa: E402
-from .tidy import read_tidy  # noqa: E402
-from .time_columns import find_times  # noqa: E402
-from .time_numbers import Times  # noqa: E402
-from .timestamps import ORDERS  # noqa: E402
+from . import series, zones
+from .columns import Column, unreadable
+from .containers import open_table, unpack
+from .delimiters import given_delimiter
+from .header import counts_rows
+from .missing import coded_texts, coded_values, given_codes, suspects
+from .numbers import MISSING, read_numbers
+from .tidy import read_tidy
+from .time_columns import find_times
+from .time_numbers import Times
+from .timestamps import ORDERS
 
 MAX_BYTES = 256 * 2**20
 TIDY_BYTES = 4 * 2**20  # below this, the careful path is quick enough
@@ -74,20 +77,45 @@ def read_log(
         ValueError: If the file is ambiguous, too large or not a log.
         OSError: If it cannot be read.
         ModuleNotFoundError: Without the `logs` extra.
+
+    Examples:
+        >>> from pathlib import Path
+        >>> from token_agents import read_log
+        >>> lines = ["Zeit;Temp", "24.12.2025 10:00;4,5", "24.12.2025 10:05;4,7"]
+        >>> _ = Path("shed.csv").write_text("\\n".join(lines))
+        >>> log = read_log("shed.csv")
+        >>> log.name, log.values.tolist(), float(log.times[1] - log.times[0])
+        ('Temp', [4.5, 4.7], 300.0)
     """
-    options = Options(**{name: value for name, value in locals().items() if name != "path"})
-    with blaming(path):
+    options = Options(
+        column=column,
+        where=where,
+        missing=missing,
+        timezone=timezone,
+        time_column=time_column,
+        time_format=time_format,
+        date_order=date_order,
+        delimiter=delimiter,
+        header_row=header_row,
+        decimal=decimal,
+        encoding=encoding,
+        sheet=sheet,
+    )
+    with naming_the_file(path):
         data = unpacked(path)
-        if options.is_plain() and len(data) > TIDY_BYTES and (log := read_tidy(data)):
-            notes = [] if log.times is None else zones.clock_changes(log.times)
-            return replace(log, notes=(*notes, *codes.suspects(log.values)))
+        if options.is_plain() and len(data) > TIDY_BYTES:
+            log = read_tidy(data)
+            if log is not None:
+                notes = [] if log.times is None else zones.clock_changes(log.times)
+                return replace(log, notes=(*notes, *suspects(log.values)))
         reader = Reader(data, options)
-        del data
+        del data  # the table holds it all again, and a large log needs the memory
         return reader.log(reader.readings())
 
 
 @contextmanager
-def blaming(path: PathLike) -> Iterator[None]:
+def naming_the_file(path: PathLike) -> Iterator[None]:
+    """Put the file's name before the message of any refusal."""
     try:
         yield
     except ValueError as error:
@@ -95,6 +123,7 @@ def blaming(path: PathLike) -> Iterator[None]:
 
 
 def unpacked(path: PathLike) -> bytes:
+    """A file's content, unpacked if need be."""
     return unpack(read_bytes(path, MAX_BYTES), MAX_BYTES)
 
 
@@ -104,7 +133,7 @@ class Options:
 
     column: str | int | None = None
     where: str | Sequence[str] | None = None
-    missing: Any = None
+    missing: str | float | Sequence[str | float] | None = None
     timezone: str | None = None
     time_column: str | int | None = None
     time_format: str | None = None
@@ -124,10 +153,27 @@ class Options:
             raise ValueError(f"where takes 'COLUMN=VALUE', or a list of them, got {self.where!r}")
 
     def is_plain(self) -> bool:
+        """Whether no option was given."""
         return all(value is None for value in vars(self).values())
 
-    def text(self, name: str) -> str | None:
-        return None if (value := getattr(self, name)) is None else str(value)
+    @property
+    def conditions(self) -> Sequence[str]:
+        """`where`, as a list."""
+        if isinstance(self.where, str):
+            return [self.where]
+        return self.where or []
+
+    @property
+    def header_line(self) -> int | None:
+        """`header_row`, as a line's number from 1, or 0 for none."""
+        text = (_as_text(self.header_row) or "").strip().lower()
+        if not text:
+            return None
+        if text == "none":
+            return 0
+        if not text.isdecimal():
+            raise ValueError(f"--header-row must be a line's number from 1, or none, got {text!r}")
+        return int(text)
 
 
 class SeveralColumns(ValueError):
@@ -138,103 +184,146 @@ class Reader:
     """A file's table and its times, from which a column can be made a log."""
 
     def __init__(self, data: bytes, options: Options) -> None:
-        self.options, row = options, (options.text("header_row") or "").strip().lower()
-        if row not in ("", "none") and not row.isdecimal():
-            raise ValueError(f"--header-row must be a line's number from 1, or none, got {row!r}")
+        self.options = options
+        header_row = options.header_line
         zone = None if options.timezone is None else zones.zone_named(options.timezone)
+        delimiter = None if options.delimiter is None else given_delimiter(options.delimiter)
         table = open_table(
             data,
             MAX_BYTES,
-            options.text("sheet"),
-            options.encoding,
-            None if options.delimiter is None else given_delimiter(options.delimiter),
-            int(row.replace("none", "0")) if row else None,
-            options.decimal,
+            sheet=_as_text(options.sheet),
+            encoding=options.encoding,
+            delimiter=delimiter,
+            header_row=header_row,
+            decimal=options.decimal,
         )
-        where = [options.where] if isinstance(options.where, str) else options.where or ()
-        self.table, self._settled = series.select(table, where)
-        column = options.text("column")
-        self._asked = None if column is None else self.table.find(column, "--column")
-        formats = options.text("time_column"), options.text("time_format"), options.date_order
-        self.times = _zoned(find_times(self.table, self._asked, *formats), zone)
-
-    def others(self) -> list[Column]:
-        """The columns that are no part of the time, nor of a condition."""
-        taken = {column.number for column in self.times.columns} | self._settled
-        return [column for column in self.table.columns if column.number not in taken]
+        self.table, self._condition_columns = series.select(table, options.conditions)
+        self._asked_for = None
+        if options.column is not None:
+            self._asked_for = self.table.find(str(options.column), "--column")
+        times = find_times(
+            self.table,
+            readings=self._asked_for,
+            wanted=_as_text(options.time_column),
+            pattern=_as_text(options.time_format),
+            order=options.date_order,
+        )
+        self.times = _in_zone(times, zone)
 
     def readings(self) -> Column:
-        """Columns that are empty, constant or a row counter are not in question."""
-        if self._asked:
-            return self._asked
-        filled = [c for c in self.others() if c.kind != "time" and (c.texts != "").any()]
-        varied = [c for c in filled if (c.texts != c.texts[0]).any() and not counts_rows(c)]
-        # A footer or a second header makes a constant column differ in a row or two.
-        varied = [c for c in varied if not _is_nearly_constant(c)] or varied
-        if len(varied) == 1 or (filled and not varied):
-            return (varied or filled)[-1]
+        """The readings' column. Empty ones, constant ones and row counters are passed over."""
+        if self._asked_for:
+            return self._asked_for
+        untimed = [column for column in self._other_columns() if column.kind != "time"]
+        filled = [column for column in untimed if (column.texts != "").any()]
         if not filled:
             raise ValueError("it has no column of readings; see --delimiter and --time-column")
-        series.check_one_series([c for c in varied if c.kind == "text"], self.times.seconds, None)
+        varied = [column for column in filled if _varies(column)]
+        # A footer or a second header makes a constant column differ in a row or two.
+        varied = [column for column in varied if not _is_nearly_constant(column)] or varied
+        if not varied:
+            return filled[-1]
+        if len(varied) == 1:
+            return varied[0]
+
+        labels = [column for column in varied if column.kind == "text"]
+        series.check_one_series(labels, self.times.seconds, None)
         raise SeveralColumns(
             f"it has several value columns ({', '.join(map(str, varied))}); pick one with --column"
         )
 
     def log(self, column: Column) -> Log:
+        """The log of one column. A row whose timestamp cannot be read is left out."""
         if column.kind == "time":
             raise ValueError(f"column {column} holds times, not readings; see --delimiter")
-        times, notes = self.times.seconds, [*self.table.notes, *self.times.notes]
-        dated: Any = slice(None) if times is None else np.isfinite(times)
+        times = self.times.seconds
+        notes = [*self.table.notes, *self.times.notes]
+        kept_rows: slice | Bools = slice(None)
         if times is not None:
-            bad, advice = self.times.columns[0].texts[~dated], "see --time-column and --time-format"
-            notes += unreadable(bad, times.size, "timestamps", "their rows left out", advice)
-            if not dated.any():
-                raise ValueError(f"no timestamp can be read, such as {bad[0]!r}; {advice}")
-        log = _values(replace(column, texts=column.texts[dated]), self.table, self.options)
-        values = np.full(len(column.texts), np.nan)
-        values[dated] = log.values
-        others = [other for other in self.others() if other is not column]
-        notes += series.check_one_series(others, times, None if log.labels else values)
-        return replace(
-            log, times=None if times is None else times[dated], notes=(*notes, *log.notes)
-        )
+            kept_rows = np.isfinite(times)
+            notes += self._check_timestamps(kept_rows)
+
+        kept = replace(column, texts=column.texts[kept_rows])
+        log = _read_values(kept, self.table.delimiter, self.options)
+        values = None
+        if not log.labels:
+            values = np.full(len(column.texts), np.nan)
+            values[kept_rows] = log.values
+        others = [other for other in self._other_columns() if other is not column]
+        notes += series.check_one_series(others, times, values)
+
+        kept_times = None if times is None else times[kept_rows]
+        return replace(log, times=kept_times, notes=(*notes, *log.notes))
+
+    def _other_columns(self) -> list[Column]:
+        """The columns that are no part of the time, nor of a condition."""
+        taken = {column.number for column in self.times.columns} | self._condition_columns
+        return [column for column in self.table.columns if column.number not in taken]
+
+    def _check_timestamps(self, is_read: Bools) -> list[str]:
+        advice = "see --time-column and --time-format"
+        unread = self.times.columns[0].texts[~is_read]
+        notes = unreadable(unread, is_read.size, "timestamps", "their rows left out", advice)
+        if not is_read.any():
+            raise ValueError(f"no timestamp can be read, such as {unread[0]!r}; {advice}")
+        return notes
+
+
+def _as_text(option: str | int | None) -> str | None:
+    return None if option is None else str(option)
+
+
+def _varies(column: Column) -> bool:
+    return bool((column.texts != column.texts[0]).any()) and not counts_rows(column)
 
 
 def _is_nearly_constant(column: Column) -> bool:
-    return (
-        column.kind == "text"
-        and (column.texts != column.sample[0]).sum() <= len(column.texts) / 200
-    )
+    if column.kind != "text":
+        return False
+    n_different = (column.texts != column.sample[0]).sum()
+    return bool(n_different <= len(column.texts) / 200)
 
 
-def _zoned(times: Times, zone: Any) -> Times:
+def _in_zone(times: Times, zone: ZoneInfo | None) -> Times:
+    """Wall-clock times as UTC if the zone is known, or else with a note of any clock change."""
     if times.seconds is not None and times.local:
         if zone:
             return replace(times, seconds=zones.in_utc(times.seconds, zone))
         known = times.seconds[np.isfinite(times.seconds)]
         return replace(times, notes=(*times.notes, *zones.clock_changes(known)))
-    unused = "The times are not a wall clock's without a zone, so --timezone changed nothing."
-    return replace(times, notes=(*times.notes, unused)) if zone else times
+    if zone:
+        note = "The times are not a wall clock's without a zone, so --timezone changed nothing."
+        return replace(times, notes=(*times.notes, note))
+    return times
 
 
-def _values(column: Column, table: Table, options: Options) -> Log:
-    given, name = codes.given_codes(options.missing, column.sample), column.name or "reading"
-    coded = codes.coded_texts(column.texts, given)
-    column = replace(column, texts=np.where(coded, "", column.texts)) if coded.any() else column
-    texts, notes = column.texts, list[str]()
+def _read_values(column: Column, delimiter: str, options: Options) -> Log:
+    """A column as numbers or as text states, with NaN for what is missing."""
+    name = column.name or "reading"
+    codes = given_codes(options.missing, column.sample)
+    is_code = coded_texts(column.texts, codes)
+    if is_code.any():
+        column = replace(column, texts=np.where(is_code, "", column.texts))
+    texts = column.texts
+
+    notes = []
     if column.kind == "text":
         absent = {text for text in set(texts) if text.strip().casefold() in MISSING}
         log = text_log(name, ["" if text in absent else text for text in texts], None)
     else:
-        values = read_numbers(texts, options.decimal, table.delimiter)
-        odd = [text for text in texts[np.isnan(values)] if text.strip().casefold() not in MISSING]
-        # A few words that recur, such as "offline", are the logger's way to say missing.
-        total = np.inf if len(set(odd)) <= 3 else len(texts)
-        advice = "see --missing, --where and --delimiter"
-        notes += unreadable(odd, total, "values", "taken as missing", advice)
-        coded = coded | codes.coded_values(values, given)
-        log = Log(name, np.where(coded, np.nan, values))
-        notes += codes.suspects(log.values)
-    if given and not coded.any():
-        notes.append(f"No reading is {' or '.join(given)}, so --missing changed nothing.")
+        values = read_numbers(texts, options.decimal, delimiter)
+        notes += _check_unread_values(texts[np.isnan(values)], len(texts))
+        is_code = is_code | coded_values(values, codes)
+        log = Log(name, np.where(is_code, np.nan, values))
+        notes += suspects(log.values)
+    if codes and not is_code.any():
+        notes.append(f"No reading is {' or '.join(codes)}, so --missing changed nothing.")
     return replace(log, notes=tuple(notes))
+
+
+def _check_unread_values(texts: Texts, total: float) -> list[str]:
+    odd = [text for text in texts if text.strip().casefold() not in MISSING]
+    if len(set(odd)) <= 3:  # a word that recurs, such as "offline", is the logger's way to say so
+        total = np.inf
+    advice = "see --missing, --where and --delimiter"
+    return unreadable(odd, total, "values", "taken as missing", advice)

@@ -12,7 +12,8 @@ from .units import duration, spoken
 
 MAX_SLOTS = 10_000_000
 # A log is refused if its few longest gaps make up more than this share of it.
-STRAY_GAPS, STRAY_SHARE = 3, 0.9
+STRAY_GAPS = 3
+STRAY_SHARE = 0.9
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,82 +26,112 @@ class Slotted:
 
 
 def into_slots(log: Log, slot: str | float | timedelta | None) -> Slotted:
-    """`slot` is a duration, "row" for one slot per row, or None for the usual interval."""
+    """One reading for each `slot`: a duration, "row" for each row, or None for the usual step."""
     by_row = isinstance(slot, str) and slot.strip().lower() == "row"
-    seconds = None if by_row or slot is None else duration(slot)
-    if seconds is None and not by_row and slot is not None:
-        raise ValueError(f"slot must be 'row' or a duration above zero, such as 5min, got {slot!r}")
+    seconds = None
+    if slot is not None and not by_row:
+        seconds = duration(slot)
+        if seconds is None:
+            raise ValueError(
+                f"slot must be 'row' or a duration above zero, such as 5min, got {slot!r}"
+            )
+
     values = np.where(np.isfinite(log.values), log.values, np.nan)
-    times, notes = log.times, list(log.notes)
-    if np.isnan(values).all():
+    notes = list(log.notes)
+    n_missing = int(np.isnan(values).sum())
+    if n_missing == values.size:
         raise ValueError("the log has no readings")
-    if missing := int(np.isnan(values).sum()):
-        notes.append(f"Missing values: {missing:,}; the reading before each is held.")
-    if times is None:
+    if n_missing:
+        notes.append(f"Missing values: {n_missing:,}; the reading before each is held.")
+    if log.times is None:
         return Slotted(_hold(values), seconds, (*notes, "No timestamps: each row is one slot."))
 
-    steps = np.diff(times)
-    if (steps < 0).sum() > (steps > 0).sum():
-        values, times, steps = values[::-1], times[::-1], -steps[::-1]
-        notes.append("The rows ran newest first, and were reversed.")
-    if backwards := int((steps < 0).sum()):
-        # Row by row, a clock that was set back once is no reason to interleave the rows.
-        kept = by_row and backwards < 0.01 * steps.size
-        notes.append(
-            f"Steps back in time: {backwards:,}; rows were {'not moved' if kept else 'sorted'}."
-        )
-        order = np.arange(times.size) if kept else np.argsort(times, kind="stable")
-        values, times = values[order], times[order]
-    steps = np.diff(times)
-    usual = _usual(steps[steps > 0])
+    values, times = _oldest_first(values, log.times, by_row, notes)
+    usual = _usual_interval(times)
     if by_row:
         return Slotted(_hold(values), usual, (*notes, "Each row is one slot, whatever its time."))
     if usual is None:
         raise ValueError("the log is too short: it has one timestamp; --slot row ignores the times")
-
     seconds = seconds or usual
-    present = ~np.isnan(values)
-    positions = np.floor((times - times[0] + min(seconds, usual) / 2) / seconds)
-    _check_span(times, steps, positions[-1] + 1, seconds)
-    slots = positions[present].astype(np.int64)
-    last = np.append(np.diff(slots) > 0, True)
-    filled = np.full(int(positions[-1]) + 1, np.nan)
-    filled[slots[last]] = values[present][last]
-    if shared := int((~last).sum()):
-        notes.append(f"Repeated timestamps or shared slots: {shared:,}; the last reading is used.")
-    if (gaps := np.diff(positions) - 1).max() > 0:
-        empty = int(gaps.clip(0).sum())
-        notes.append(
-            f"Gaps: {empty:,} slots ({empty / filled.size:.1%}) have no row, at most "
-            f"{gaps.max():,.0f} in a row; the reading before each is held."
-        )
-    return Slotted(_hold(filled), seconds, tuple(notes))
+    by_slot = _last_in_each_slot(values, times, seconds, usual, notes)
+    return Slotted(_hold(by_slot), seconds, tuple(notes))
 
 
-def _usual(steps: Floats) -> float | None:
-    """The median interval, rounded to whole seconds if it is that close to them."""
+def _oldest_first(
+    values: Floats, times: Floats, by_row: bool, notes: list[str]
+) -> tuple[Floats, Floats]:
+    """The values and the times in order. What that took is added to `notes`."""
+    steps = np.diff(times)
+    if (steps < 0).sum() > (steps > 0).sum():
+        values = values[::-1]
+        times = times[::-1]
+        notes.append("The rows ran newest first, and were reversed.")
+
+    n_backwards = int((np.diff(times) < 0).sum())
+    if not n_backwards:
+        return values, times
+    # Row by row, a clock that was set back once is no reason to interleave the rows.
+    if by_row and n_backwards < 0.01 * steps.size:
+        notes.append(f"Steps back in time: {n_backwards:,}; rows were not moved.")
+        return values, times
+    notes.append(f"Steps back in time: {n_backwards:,}; rows were sorted.")
+    order = np.argsort(times, kind="stable")
+    return values[order], times[order]
+
+
+def _usual_interval(times: Floats) -> float | None:
+    """The median step forwards, rounded to whole seconds if it is that close to them."""
+    steps = np.diff(times)
+    steps = steps[steps > 0]
     if not steps.size:
         return None
     median = float(np.percentile(steps, 50, method="lower"))
-    return (
-        float(round(median))
-        if abs(median - round(median)) < 0.005 * median
-        else round(median, 6) or median
-    )
+    if abs(median - round(median)) < 0.005 * median:
+        return float(round(median))
+    return round(median, 6) or median
 
 
-def _check_span(times: Floats, steps: Floats, slots: float, seconds: float) -> None:
-    span = f"{slots:,.0f} slots of {spoken(seconds)}"
-    if (
-        steps.size > 10 * STRAY_GAPS
-        and np.sort(steps)[-STRAY_GAPS:].sum() > STRAY_SHARE * steps.sum()
-    ):
-        ends = times[steps.argmax() :][:2].clip(-1e15, 1e15).astype("datetime64[s]")
+def _last_in_each_slot(
+    values: Floats, times: Floats, seconds: float, usual: float, notes: list[str]
+) -> Floats:
+    """Each slot's last reading, or NaN. Shared slots and gaps are added to `notes`."""
+    jitter = min(seconds, usual) / 2
+    row_slots = np.floor((times - times[0] + jitter) / seconds)
+    _check_span(times, row_slots[-1] + 1, seconds)
+
+    is_present = ~np.isnan(values)
+    slots = row_slots[is_present].astype(np.int64)
+    is_last = np.append(np.diff(slots) > 0, True)
+    by_slot = np.full(int(row_slots[-1]) + 1, np.nan)
+    by_slot[slots[is_last]] = values[is_present][is_last]
+
+    n_shared = int((~is_last).sum())
+    if n_shared:
+        notes.append(
+            f"Repeated timestamps or shared slots: {n_shared:,}; the last reading is used."
+        )
+    gaps = np.diff(row_slots) - 1
+    if gaps.max() > 0:
+        n_empty = int(gaps.clip(0).sum())
+        notes.append(
+            f"Gaps: {n_empty:,} slots ({n_empty / by_slot.size:.1%}) have no row, at most "
+            f"{gaps.max():,.0f} in a row; the reading before each is held."
+        )
+    return by_slot
+
+
+def _check_span(times: Floats, n_slots: float, seconds: float) -> None:
+    span = f"{n_slots:,.0f} slots of {spoken(seconds)}"
+    steps = np.diff(times)
+    longest_gaps = np.sort(steps)[-STRAY_GAPS:].sum()
+    if steps.size > 10 * STRAY_GAPS and longest_gaps > STRAY_SHARE * steps.sum():
+        longest = steps.argmax()
+        start, end = times[longest : longest + 2].clip(-1e15, 1e15).astype("datetime64[s]")
         raise ValueError(
-            f"the gap from {ends[0]} to {ends[1]} would stretch the log to {span}; remove the "
+            f"the gap from {start} to {end} would stretch the log to {span}; remove the "
             "stray timestamp, or ignore the times with --slot row"
         )
-    if slots > MAX_SLOTS:
+    if n_slots > MAX_SLOTS:
         raise ValueError(
             f"the timestamps span {span}; the limit is {MAX_SLOTS:,}. Give a longer --slot, or "
             "--slot row"
@@ -109,7 +140,7 @@ def _check_span(times: Floats, steps: Floats, slots: float, seconds: float) -> N
 
 def _hold(values: Floats) -> Floats:
     """Fill each missing value with the one before. Missing values at the start are dropped."""
-    known = ~np.isnan(values)
-    return np.asarray(
-        values[np.maximum.accumulate(np.arange(values.size) * known)][known.argmax() :]
-    )
+    is_known = ~np.isnan(values)
+    latest_known = np.maximum.accumulate(np.arange(values.size) * is_known)
+    first_known = is_known.argmax()
+    return np.asarray(values[latest_known[first_known:]])

@@ -4,29 +4,33 @@ import csv
 import itertools
 import re
 from collections import Counter
-from collections.abc import Iterator
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from . import delimiters
 from .columns import Column, Table, check_shape, kind_of, unreadable
 from .delimiters import ANY, FIXED, SPACES
-from .header import best_header, first_reading, lined_up
+from .header import best_header, first_reading, lined_up, padded
+from .log import Texts
 
-SAMPLE_LINES, CHUNK = 300, 5000
+SAMPLE_LINES = 300
+CHUNK = 5000  # rows
+# Such as "temp=" or "Temp: ", before a number.
 LABEL = re.compile(r"([^\W\d][\w ]{0,30}?) ?[=:] ?(?=[-+]?\.?\d|$)")
 
 
 def read_table(
     text: str, delimiter: str | None, header_row: int | None, decimal: str | None
 ) -> Table:
-    """`header_row` is a line's number from 1, or 0 if there is no header."""
-    check_shape(count := text.count("\n"), 1)
-    if (header_row or 0) > count:
-        raise ValueError(f"--header-row must be from 0 to {count:,}, got {header_row:,}")
-    notes = list[str]()
+    """The table in some text. `header_row` is a line's number from 1, or 0 for no header."""
+    n_lines = text.count("\n")
+    check_shape(n_lines, 1)
+    if header_row is not None and header_row > n_lines:
+        raise ValueError(f"--header-row must be from 0 to {n_lines:,}, got {header_row:,}")
+
+    notes: list[str] = []
     if delimiter is None:
         text = delimiters.dot_milliseconds(text, [line[0] for line in _head(text, header_row)])
         sample = [line[0] for line in _head(text, header_row)]
@@ -34,118 +38,172 @@ def read_table(
         text = delimiters.part_prefixes(text, sample, delimiter)
     form = f"text, delimiter {delimiter!r}"
     if delimiter == ANY:
-        text, delimiter = text.translate(str.maketrans(",;|=", "    ")), SPACES
-    if delimiter == FIXED:
-        text, delimiter = delimiters.from_fixed(text, max((header_row or 0) - 1, 0)), "\t"
-    lines, spaced = _head(text, header_row), delimiter == SPACES
+        text = text.translate(str.maketrans(",;|=", "    "))
+        delimiter = SPACES
+    elif delimiter == FIXED:
+        text = delimiters.from_fixed(text, _lines_above(header_row))
+        delimiter = "\t"
+
+    top = _read_top(text, delimiter, header_row, n_lines)
+    check_shape(n_lines, top.width)
+    cells, body_notes = _read_body(text, top.body_start, delimiter, top.width)
+    columns = [Column(i + 1, "", cells[:, i]) for i in range(top.width)]
+    table = Table(columns, form, delimiter, (*notes, *body_notes))
+    return _with_names(table, top)
+
+
+class _Top(NamedTuple):
+    """What the first lines of a file show.
+
+    Attributes:
+        body_start: The offset in the text of the first reading.
+        width: The number of columns.
+        names: Those in the header, if there is one.
+        header_line: Its line's number, from 1.
+        header_rows: The rows above the readings that have a cell for each of the names.
+    """
+
+    body_start: int
+    width: int
+    names: list[str]
+    header_line: int
+    header_rows: list[list[str]]
+
+
+def _read_top(text: str, delimiter: str, header_row: int | None, n_lines: int) -> _Top:
+    lines = _head(text, header_row)
     rows = [delimiters.cells(line[0], delimiter) for line in lines]
-    width = Counter(map(len, rows[len(rows) // 3 :])).most_common(1)[0][0]
-    check_shape(count, width)
-    given = int(bool(header_row))
-    first = given + first_reading([[*row, *[""] * width][:width] for row in rows[given:]] or [[""]])
+    [(width, _)] = Counter(map(len, rows[len(rows) // 3 :])).most_common(1)
+    check_shape(n_lines, width)
+
+    known_header_rows = 1 if header_row else 0
+    candidates = [padded(row, width) for row in rows[known_header_rows:]]
+    first = known_header_rows + first_reading(candidates or [[""]])
     if header_row == 0 and first == 1 and not any(map(str.isdigit, lines[-1][0])):
         first = 0  # a text state that never comes again
     if first >= len(lines):
         raise ValueError("it has a header but no readings; see --header-row and --delimiter")
 
-    above = [_names(line[0], delimiter) for line in lines[:first]] * (header_row != 0)
-    chosen = best_header(above, width) if above and not given else 0
+    above = []
+    if header_row != 0:
+        above = [_names(line[0], delimiter) for line in lines[:first]]
+    chosen = best_header(above, width) if above and not header_row else 0
     names = above[chosen] if above else []
-    if not spaced:  # rows may leave out their last cells
-        widths = Counter(map(len, rows[first:]))
-        common = [size for size, times in widths.items() if times > 0.05 * widths.total() + 1]
-        width = max(width, *common, min(len(names), max(widths)))
-    check_shape(count, width)
-    cells, more = _body(text, lines[first].start(), delimiter, width)
-    columns = [Column(i + 1, "", cells[:, i]) for i in range(width)]
-    if not names:
-        return Table(_labelled(columns), f"{form}, no header", delimiter, (*notes, *more))
-    line = text.count("\n", 0, lines[chosen].start()) + 1
-    table = Table(columns, f"{form}, header in line {line}", delimiter, (*notes, *more))
-    if (placed := lined_up(names, columns, spaced)) is None:
-        doubt = f"line {line} has {len(names)} names for {width} columns, so use their numbers: "
+    if delimiter != SPACES:  # rows may leave out their last cells
+        counts = Counter(map(len, rows[first:]))
+        common = [size for size, count in counts.items() if count > 0.05 * counts.total() + 1]
+        width = max(width, *common, min(len(names), max(counts)))
+
+    header_rows = []
+    if not header_row and len(names) == width:
+        header_rows = [row for row in above if len(row) == width]
+    header_line = text.count("\n", 0, lines[chosen].start()) + 1
+    return _Top(lines[first].start(), width, names, header_line, header_rows)
+
+
+def _with_names(table: Table, top: _Top) -> Table:
+    """The table with its columns named by the header, and by labels in the cells."""
+    columns = table.columns
+    if not top.names:
+        return replace(table, columns=_labelled(columns), form=f"{table.form}, no header")
+    table = replace(table, form=f"{table.form}, header in line {top.header_line}")
+    names = lined_up(top.names, columns, spaced=table.delimiter == SPACES)
+    if names is None:
+        doubt = (
+            f"line {top.header_line} has {len(top.names)} names for {top.width} columns, so use "
+            "their numbers: "
+        )
         return replace(table, columns=_labelled(columns), doubt=doubt)
-    others = [row for row in above if len(row) == width == len(names) and not given]
-    named = [
-        replace(column, name=name, aliases=tuple(row[i] for row in others))
-        for i, (column, name) in enumerate(zip(columns, placed, strict=True))
-    ]
+    named = []
+    for i, column in enumerate(columns):
+        aliases = tuple(row[i] for row in top.header_rows)
+        named.append(replace(column, name=names[i], aliases=aliases))
     return replace(table, columns=_labelled(named))
+
+
+def _lines_above(header_row: int | None) -> int:
+    return header_row - 1 if header_row else 0
 
 
 def _head(text: str, header_row: int | None) -> list[re.Match[str]]:
     """The first lines that are not blank, from the header if that is known."""
-    lines = itertools.islice(re.finditer("^.*", text, re.M), max((header_row or 0) - 1, 0), None)
+    lines = itertools.islice(re.finditer("^.*", text, re.M), _lines_above(header_row), None)
     filled = (line for line in lines if line[0].strip(',;|" \t\xa0'))
     head = list(itertools.islice(filled, SAMPLE_LINES))
     # A long block of comments would otherwise be taken for the table.
-    comments = sum(line[0].startswith("#") for line in head)
-    if not (head := head + list(itertools.islice(filled, 20 * comments))):
+    n_comments = sum(line[0].startswith("#") for line in head)
+    head += itertools.islice(filled, 20 * n_comments)
+    if not head:
         raise ValueError("it is empty")
     return head
 
 
 def _names(line: str, delimiter: str) -> list[str]:
-    found = delimiters.words(line) if delimiter == SPACES else delimiters.cells(line, delimiter)
-    return [name.strip().lstrip("#").strip() for name in found]
+    names = delimiters.words(line) if delimiter == SPACES else delimiters.cells(line, delimiter)
+    return [name.strip().lstrip("#").strip() for name in names]
 
 
-def _body(text: str, start: int, delimiter: str, width: int) -> tuple[Any, list[str]]:
-    """The cells from `start` on. Blank rows and torn ones are left out."""
+def _read_body(text: str, start: int, delimiter: str, width: int) -> tuple[Texts, list[str]]:
+    """The cells from the offset `start` on, and notes. Blank rows and torn ones are left out."""
     lines = map(re.Match.group, re.compile(".+\n?").finditer(text, start))
     reader: Any = delimiters.split(lines, delimiter)
-    torn, chunks, total = list[str](), [], 0
-
-    def whole() -> Iterator[list[str]]:
-        nonlocal total
-        for total, row in enumerate(reader, 1):  # noqa: B007
-            if not any(row):
-                continue
-            if len(row) == width:
-                yield row
-            elif delimiter != SPACES and _is_whole(row, width):
-                yield [*row, *[""] * (width - len(row))][:width]
-            else:
-                torn.append((delimiter if len(delimiter) == 1 else " ").join(row))
-
+    separator = delimiter if len(delimiter) == 1 else " "
+    torn_rows = []
+    chunks = []
+    n_rows = 0
     try:
-        rows = whole()
-        while chunk := list(itertools.islice(rows, CHUNK)):
-            chunks.append(np.array(chunk, object))
+        # An array takes far less memory than as many lists, so the rows are read in chunks.
+        for rows in iter(lambda: list(itertools.islice(reader, CHUNK)), []):
+            n_rows += len(rows)
+            whole_rows = []
+            for row in filter(any, rows):
+                if len(row) == width:
+                    whole_rows.append(row)
+                elif delimiter != SPACES and _is_whole(row, width):
+                    whole_rows.append(padded(row, width))
+                else:
+                    torn_rows.append(separator.join(row))
+            if whole_rows:
+                chunks.append(np.array(whole_rows, object))
     except csv.Error as error:
         raise ValueError(
             f"a quotation mark is not closed, or a cell is too long ({error})"
         ) from None
-    advice = f"the others have {width} fields. See --delimiter" + (
-        ", which takes 'fixed' for aligned columns and ' ' for single spaces"
-        * (delimiter == SPACES)
-    )
-    notes = unreadable(torn, total, "rows", "left out", advice)
+
+    advice = f"the others have {width} fields. See --delimiter"
+    if delimiter == SPACES:
+        advice += ", which takes 'fixed' for aligned columns and ' ' for single spaces"
+    notes = unreadable(torn_rows, n_rows, "rows", "left out", advice)
     if not chunks:
         raise ValueError("it has a header but no readings")
-    if swallowed := reader.line_num - total:
-        notes.append(f"Lines inside quotation marks, which are no rows: {swallowed:,}.")
+    n_quoted_lines = reader.line_num - n_rows
+    if n_quoted_lines:
+        notes.append(f"Lines inside quotation marks, which are no rows: {n_quoted_lines:,}.")
     return np.concatenate(chunks), notes
 
 
 def _is_whole(row: list[str], width: int) -> bool:
     """A row may be short, or end in a remark. One that runs on into another has more numbers."""
-    kinds = list(map(kind_of, row)) if len(row) > width else []
-    return set(kinds[width:]) <= {"text", ""} and "time" not in kinds[max(width - 1, 1) :]
+    if len(row) <= width:
+        return True
+    kinds = list(map(kind_of, row))
+    ends_in_remark = set(kinds[width:]) <= {"text", ""}
+    has_second_time = "time" in kinds[max(width - 1, 1) :]
+    return ends_in_remark and not has_second_time
 
 
 def _labelled(columns: list[Column]) -> list[Column]:
     """Cells such as "temp=21.5", or a column of "Temp:" before the numbers, give the name."""
-    found, pending = [], ""
+    labelled = []
+    label = ""
     for column in columns:
         match = LABEL.match(column.sample[0]) if column.kind == "text" else None
         if match and column.is_like(rf"{re.escape(match[0])}.*"):
-            texts = np.array([text.strip().removeprefix(match[0]) for text in column.texts], object)
-            column, pending = replace(column, texts=texts), match[1]
-        if column.kind:
-            column, pending = (
-                replace(column, name=column.name or pending) if pending else column,
-                "",
-            )
-        found.append(column)
-    return found
+            texts = [text.strip().removeprefix(match[0]) for text in column.texts]
+            column = replace(column, texts=np.array(texts, object))
+            label = match[1]
+        if column.kind and label:  # an emptied column passes its label on
+            column = replace(column, name=column.name or label)
+            label = ""
+        labelled.append(column)
+    return labelled

@@ -22,7 +22,8 @@ def read_tidy(data: bytes) -> Log | None:
         )
     except ValueError:
         return None
-    stamps, values = (frame.iloc[:, column].to_numpy() for column in (0, 1))
+    stamps = frame.iloc[:, 0].to_numpy()
+    values = frame.iloc[:, 1].to_numpy()
     if stamps.dtype.kind != "M" or values.dtype.kind not in "if" or frame.isna().any(axis=None):
         return None
     return Log(start[1].decode(), values.astype(np.float64), in_seconds(stamps))

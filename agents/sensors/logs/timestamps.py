@@ -2,16 +2,26 @@
 
 import re
 import warnings
+from collections.abc import Callable, Sequence
 from datetime import date
-from typing import Any
+from functools import partial
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from token_envs.arrays import Floats
 
+from .log import Texts
+
 DAY = 86_400
 ORDERS = ("dmy", "mdy", "ymd")
+# A number from 1979 to 2128, in seconds since 1970, may be a time.
+EARLIEST_EPOCH = 3e8
+LATEST_EPOCH = 5e9
+SPREADSHEET_DAY_OF_1970 = 25_569
+NO_CLOCK = "99:99"  # it is read as NaN
+# Hours ahead of UTC.
 ZONES = {"z": 0, "utc": 0, "gmt": 0, "wet": 0, "west": 1, "bst": 1, "cet": 1, "cest": 2}
 ZONES |= {"mez": 1, "mesz": 2, "eet": 2, "eest": 3, "jst": 9, "aest": 10, "aedt": 11}
 ZONES |= {"est": -5, "edt": -4, "cst": -6, "cdt": -5, "mst": -7, "mdt": -6, "pst": -8, "pdt": -7}
@@ -38,67 +48,72 @@ CLOCK = re.compile(
 
 
 def looks_like_time(text: str) -> bool:
+    """Whether a cell holds a date or a clock."""
     return len(text) < 64 and bool(TIME_SIGNS.search(text)) and not ADDRESS.match(text)
 
 
 def has_zone(text: str) -> bool:
+    """Whether a timestamp names a known zone or gives an offset."""
     match = CLOCK.search(text)
-    zone = match[2].strip().lower() if match else re.sub(r"^\d{8}T[\d.]+", "", text).lower()
+    if match:
+        zone = match[2].strip().lower()
+    else:
+        zone = re.sub(r"^\d{8}T[\d.]+", "", text).lower()
     return zone in ZONES or bool(re.fullmatch(r"[a-z ]*[-+][\d:]+", zone))
 
 
-def read_times(texts: Any, order: str | None) -> Floats:
-    """NaN where a timestamp cannot be read. Times with no zone are taken as they stand."""
-    middle = texts[len(texts) // 2].strip()
-    if ":" not in middle and (odd := ODD_CLOCK.match(middle)) and (odd[1] or _is_clock(texts)):
+def read_times(texts: Texts, order: str | None) -> Floats:
+    """Seconds since 1970, or NaN where there is no timestamp. One with no zone is taken as UTC."""
+    middle = len(texts) // 2
+    if _has_clocks_without_colons(texts):
         texts = with_colons(texts)
-    if order is None and re.match(r"\s*\d{4}-?\d\d-?\d\d", texts[len(texts) // 2]):
+    if order is None and re.match(r"\s*\d{4}-?\d\d-?\d\d", texts[middle]):
         seconds = since_1970(pd.to_datetime(texts, format="ISO8601", utc=True, errors="coerce"))
         if not np.isnan(seconds).any():
             return seconds
-    dates, clocks, zones = [], [], []
+
+    dates = []
+    clocks = []
+    zones = []
     for text in texts:
-        match = CLOCK.search(text)
-        dates.append(f"{text[: match.start()]} {text[match.end() :]}" if match else text)
-        torn = len(text) > 20 and CLOCK.search(dates[-1])  # one timestamp runs into another
-        clocks.append(
-            "99:99" if torn else match[1] if match else "0:00" if text.strip() else "99:99"
-        )
-        zones.append(match[2] if match else "")
+        day, clock, zone = _split_timestamp(text)
+        dates.append(day)
+        clocks.append(clock)
+        zones.append(zone)
+    seconds = _read_distinct(clocks, _clock_seconds) - _read_distinct(zones, _zone_offsets)
 
-    def each(parts: list[str], read: Any) -> Floats:
-        codes, distinct = pd.factorize(np.array(parts, object))
-        return np.asarray(np.take(read(list(distinct)), codes), np.float64)
-
-    seconds = each(clocks, lambda distinct: [_clock(text) for text in distinct]) - each(
-        zones, _zones
-    )
-    undated = np.array([not day.strip(" []") for day in dates])
-    if undated.mean() > 0.5:  # a clock alone, which wraps at midnight
-        seconds[~undated] = np.nan
+    has_date = np.array([bool(day.strip(" []")) for day in dates])
+    if has_date.mean() < 0.5:  # a clock alone, which wraps at midnight
+        seconds[has_date] = np.nan
         return _past_midnights(seconds)
-    return seconds + DAY * each(dates, lambda distinct: _days(distinct, order))
+    return seconds + DAY * _read_distinct(dates, partial(_days_since_1970, order=order))
 
 
-def clock_times(texts: Any) -> Floats:
+def clock_times(texts: Texts) -> Floats:
     """The seconds since midnight."""
-    codes, distinct = pd.factorize(with_colons(texts))
-    matches = map(CLOCK.search, distinct)
-    return np.asarray(np.take([_clock(m[1]) if m else np.nan for m in matches], codes))
+
+    def read(distinct: list[str]) -> list[float]:
+        matches = map(CLOCK.search, distinct)
+        return _clock_seconds([match[1] if match else NO_CLOCK for match in matches])
+
+    return _read_distinct(with_colons(texts), read)
 
 
-def formatted_times(texts: Any, pattern: str) -> Floats:
+def formatted_times(texts: Texts, pattern: str) -> Floats:
+    """Seconds since 1970, by a `strptime` pattern."""
     stripped = [text.strip() for text in texts]
     try:
         seconds = since_1970(pd.to_datetime(stripped, format=pattern, utc=True, errors="coerce"))
     except (ValueError, re.error) as error:
         raise ValueError(f"--time-format {pattern!r} is no strptime pattern: {error}") from None
-    if not re.search("%[djcx]", pattern) and "%H" in pattern.replace("%I", "%H"):
+    is_clock_alone = re.search("%[HI]", pattern) and not re.search("%[djcx]", pattern)
+    if is_clock_alone:
         return _past_midnights(seconds % DAY)
     return seconds
 
 
-def midnights(year: Floats, month: Any, day: Any) -> Floats:
+def midnights(year: Floats, month: Floats | int, day: Floats | int) -> Floats:
+    """The start of each day, or NaN where there is no such date."""
     parts = pd.DataFrame({"year": year, "month": month, "day": day}).clip(0, 9999).fillna(0)
     return since_1970(pd.DatetimeIndex(pd.to_datetime(parts, utc=True, errors="coerce")))
 
@@ -107,120 +122,180 @@ def calendar_numbers(numbers: Floats, spreadsheet: bool) -> Floats | None:
     """Read 20240131235959 and its shorter forms, and spreadsheet dates; None for the rest."""
     typical = np.nanmedian(numbers)
     for pattern in ("%Y%m%d", "%Y%m%d%H", "%Y%m%d%H%M", "%Y%m%d%H%M%S"):
-        if 1970 <= typical / 10 ** (len(pattern) - 2) < 2100:
+        digits_after_year = len(pattern) - 2
+        if 1970 <= typical / 10**digits_after_year < 2100:
             texts = np.nan_to_num(numbers).clip(0, 1e15).astype(np.int64).astype(str)
             seconds = since_1970(pd.to_datetime(texts, format=pattern, utc=True, errors="coerce"))
             if np.isfinite(seconds).mean() > 0.9:
                 return seconds
-    days = 30_000 < typical < 70_000 and 0 < np.nanmedian(np.abs(np.diff(numbers))) < 0.75
-    return spreadsheet_days(numbers) if spreadsheet and days else None
+    # The days from 1982 to 2091, in steps of less than a day.
+    are_days = 30_000 < typical < 70_000 and 0 < np.nanmedian(np.abs(np.diff(numbers))) < 0.75
+    if spreadsheet and are_days:
+        return spreadsheet_days(numbers)
+    return None
 
 
 def spreadsheet_days(numbers: Floats) -> Floats:
-    return np.round((numbers - 25_569) * DAY)
+    """A spreadsheet's count of days, as whole seconds since 1970."""
+    return np.round((numbers - SPREADSHEET_DAY_OF_1970) * DAY)
 
 
 def epoch_numbers(numbers: Floats) -> Floats | None:
     """Read the time since 1970 in any unit; None for other numbers."""
     typical = np.nanmedian(numbers)
-    return next((numbers / unit for unit in (1, 1e3, 1e6, 1e9) if 3e8 < typical / unit < 5e9), None)
+    for per_second in (1, 1e3, 1e6, 1e9):
+        if EARLIEST_EPOCH < typical / per_second < LATEST_EPOCH:
+            return numbers / per_second
+    return None
 
 
-def since_1970(stamps: Any) -> Floats:
+def since_1970(stamps: pd.DatetimeIndex) -> Floats:
+    """The seconds of some times that have a zone."""
     return np.array((stamps - pd.Timestamp(0, unit="s", tz="UTC")).total_seconds(), np.float64)
 
 
-def _past_midnights(seconds: Floats) -> Floats:
-    known = np.isfinite(seconds)
-    seconds[known] = np.unwrap(seconds[known], period=DAY)
-    return seconds
+def with_colons(texts: Texts) -> Texts:
+    """Clocks such as 02.00.00, 02h00 or 020000, written in the usual way."""
+
+    def rewritten(match: re.Match[str]) -> str:
+        day, hours, _, minutes, seconds = match.groups()
+        return f"{day or ''} {hours:0>2}:{minutes}:{seconds or '00'}".strip()
+
+    mended = [text if ":" in text else ODD_CLOCK.sub(rewritten, text.strip()) for text in texts]
+    return np.array(mended, object)
 
 
-def _is_clock(texts: Any) -> bool:
-    """Whether these are like 02.00.00, with a middle part that no date could have."""
+def _has_clocks_without_colons(texts: Texts) -> bool:
+    """Whether clocks such as 02.00.00 follow a date, or have a middle that no date could."""
+    example = texts[len(texts) // 2].strip()
+    odd_clock = None if ":" in example else ODD_CLOCK.match(example)
+    if not odd_clock:
+        return False
+    if odd_clock[1]:
+        return True
     matches = [re.fullmatch(r"\d\d?[-.](\d\d)[-.]\d\d", text.strip()) for text in texts[:5000]]
     return any(match and (match[1] == "00" or match[1] > "31") for match in matches)
 
 
-def with_colons(texts: Any) -> Any:
-    def mend(match: re.Match[str]) -> str:
-        return f"{match[1] or ''} {match[2]:0>2}:{match[4]}:{match[5] or '00'}".strip()
-
-    return np.array([t if ":" in t else ODD_CLOCK.sub(mend, t.strip()) for t in texts], object)
-
-
-def _clock(text: str) -> float:
-    digits = text.lower().rstrip("apm. \u202f\xa0")
-    hours, minutes, seconds = map(float, [*digits.replace(",", ".").split(":"), "0"][:3])
-    if half := text[len(digits) :].strip().lower():
-        hours = hours % 12 + 12 * half.startswith("p")
-    return 3600 * hours + 60 * minutes + seconds if hours <= 24 and minutes < 60 else np.nan
+def _split_timestamp(text: str) -> tuple[str, str, str]:
+    """Its date, its clock and its zone."""
+    match = CLOCK.search(text)
+    if not match:
+        return text, "0:00" if text.strip() else NO_CLOCK, ""
+    day = f"{text[: match.start()]} {text[match.end() :]}"
+    runs_into_another = len(text) > 20 and CLOCK.search(day)
+    return day, NO_CLOCK if runs_into_another else match[1], match[2]
 
 
-def _zones(zones: list[str]) -> list[float]:
-    """Each zone's offset. A name that is the only one in the log need not be known."""
+def _read_distinct(texts: Sequence[str] | Texts, read: Callable[[list[str]], ArrayLike]) -> Floats:
+    """`read` on all texts, which is given each distinct one only once."""
+    codes, distinct = pd.factorize(np.array(texts, object))
+    return np.asarray(np.take(read(list(distinct)), codes), np.float64)
+
+
+def _past_midnights(seconds: Floats) -> Floats:
+    """Times of day, with a day added wherever they wrap."""
+    is_known = np.isfinite(seconds)
+    seconds[is_known] = np.unwrap(seconds[is_known], period=DAY)
+    return seconds
+
+
+def _clock_seconds(clocks: list[str]) -> list[float]:
+    """The seconds since midnight of clocks such as 14:05, 2:05:30,5 or 2:05 p.m."""
+    totals = []
+    for clock in clocks:
+        digits = clock.lower().rstrip("apm. \u202f\xa0")
+        half_of_day = clock[len(digits) :].strip().lower()
+        parts = [*digits.replace(",", ".").split(":"), "0"]
+        hours, minutes, seconds = map(float, parts[:3])
+        if half_of_day:
+            hours %= 12
+        if half_of_day.startswith("p"):
+            hours += 12
+        is_valid = hours <= 24 and minutes < 60
+        totals.append(3600 * hours + 60 * minutes + seconds if is_valid else np.nan)
+    return totals
+
+
+def _zone_offsets(zones: list[str]) -> list[float]:
+    """Each zone's seconds ahead of UTC. A log's only zone need not be known."""
+    has_one_zone = len(set(zones) - {""}) < 2
     offsets = []
     for zone in map(str.lower, zones):
-        if match := re.search(r"([-+])(\d\d?)(?::?(\d\d))?$", zone):
-            offsets.append(int(match[1] + "60") * (60 * int(match[2]) + int(match[3] or 0)))
-        elif zone.strip() in ZONES or len(set(filter(None, zones))) < 2 or not zone:
-            offsets.append(3600 * ZONES.get(zone.strip(), 0))
+        match = re.search(r"([-+])(\d\d?)(?::?(\d\d))?$", zone)
+        if match:
+            sign = -1 if match[1] == "-" else 1
+            offset = sign * (3600 * int(match[2]) + 60 * int(match[3] or 0))
+        elif zone.strip() in ZONES or has_one_zone or not zone:
+            offset = 3600 * ZONES.get(zone.strip(), 0)
         else:
             raise ValueError(
                 f"the time zone {zone!r} is unknown; write it as an offset like +01:00"
             )
-    return list(map(float, offsets))
+        offsets.append(float(offset))
+    return offsets
 
 
-def _days(texts: list[str], order: str | None) -> Floats:
-    texts = [
-        re.sub(r"(?<=\d)[T_]\s*$|\bat\b", "", text, flags=re.I).strip(" ,[]") for text in texts
+def _days_since_1970(texts: list[str], order: str | None) -> Floats:
+    """The day of each date, whether in words or in numbers."""
+    texts = [re.sub(r"(?<=\d)[T_]\s*$|\bat\b", "", text, flags=re.I) for text in texts]
+    texts = [text.strip(" ,[]") for text in texts]
+    matches = [NUMERIC_DATE.search(text) for text in texts]
+    is_numeric = [bool(match) for match in matches]
+    worded = [
+        text if not numeric and re.search(r"\d", text) else ""
+        for text, numeric in zip(texts, is_numeric, strict=True)
     ]
-    numeric = [NUMERIC_DATE.search(text) for text in texts]
     with warnings.catch_warnings(action="ignore"):
-        worded = [
-            text if not match and re.search(r"\d", text) else ""
-            for text, match in zip(texts, numeric, strict=True)
-        ]
         days = since_1970(pd.to_datetime(worded, format="mixed", utc=True, errors="coerce")) / DAY
-    found = [match for match in numeric if match]
-    crowded = [m.string for m in found if re.search(r"\d", m.string.replace(m[0], ""))]
+
+    dates = [match for match in matches if match]
+    crowded = [each.string for each in dates if re.search(r"\d", each.string.replace(each[0], ""))]
     if len(crowded) > len(texts) / 2:
         raise ValueError(
             f"the timestamps share their cells with other numbers, as in {crowded[0]!r}; see "
             "--delimiter any, and --time-format"
         )
-    if found:
-        readings = {
-            o: np.array([_day(match, o) for match in found]) for o in ([order] if order else ORDERS)
-        }
-        days[[bool(match) for match in numeric]] = readings[_settle(readings, found)]
+    if dates:
+        candidates = [order] if order else list(ORDERS)
+        by_order = {}
+        for candidate in candidates:
+            by_order[candidate] = np.array([_day_of(each, candidate) for each in dates])
+        days[is_numeric] = by_order[_only_possible_order(by_order, dates)]
     return days
 
 
-def _day(match: re.Match[str], order: str) -> float:
+def _day_of(match: re.Match[str], order: str) -> float:
+    """A numeric date in days since 1970, or NaN if there is none in this order."""
     texts = match.group(1, 3, 4)
-    parts = dict(zip("ymd" if len(texts[0]) == 4 else order, map(int, texts), strict=True))
-    year = parts["y"] + (0 if parts["y"] > 99 else 2000 if parts["y"] < 70 else 1900)
+    if len(texts[0]) == 4:
+        order = "ymd"
+    parts = dict(zip(order, map(int, texts), strict=True))
+    year = parts["y"]
+    if year < 70:
+        year += 2000
+    elif year < 100:
+        year += 1900
     try:
         return (date(year, parts["m"], parts["d"]) - date(1970, 1, 1)).days
     except ValueError:
         return np.nan
 
 
-def _settle(readings: dict[str, Floats], dates: list[re.Match[str]]) -> str:
-    """The one order of day, month and year that the dates allow."""
-    failures = {order: np.isnan(days).sum() for order, days in readings.items()}
-    orders = [order for order in readings if failures[order] == min(failures.values())]
+def _only_possible_order(by_order: dict[str, Floats], dates: list[re.Match[str]]) -> str:
+    """The order of day, month and year that the dates allow. It raises if two would differ."""
+    failures = {order: np.isnan(days).sum() for order, days in by_order.items()}
+    orders = [order for order in by_order if failures[order] == min(failures.values())]
     if "ymd" in orders and len(orders) > 1 and failures["ymd"] < len(dates):
         # A two-digit year taken for the day makes the log leap a year each day.
-        spans = {order: np.nanmax(readings[order]) - np.nanmin(readings[order]) for order in orders}
-        orders = ["ymd"] if spans.pop("ymd") < min(spans.values()) else list(spans)
-    first = readings[orders[0]]
-    alike = all(
-        np.array_equal(first - first[0], readings[o] - readings[o][0], True) for o in orders
-    )
-    if alike or dates[0][2] == ".":  # where dates have dots, the day comes first
+        spans = {order: np.nanmax(by_order[order]) - np.nanmin(by_order[order]) for order in orders}
+        ymd_span = spans.pop("ymd")
+        orders = ["ymd"] if ymd_span < min(spans.values()) else list(spans)
+
+    elapsed = [by_order[order] - by_order[order][0] for order in orders]
+    all_agree = all(np.array_equal(elapsed[0], days, equal_nan=True) for days in elapsed)
+    has_dots = dates[0][2] == "."  # there, the day comes first
+    if all_agree or has_dots:
         return orders[0]
     example = next(match[0] for match in dates if int(match[1]) != int(match[3]))
     raise ValueError(

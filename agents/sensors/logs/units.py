@@ -21,12 +21,14 @@ def duration(text: str | float | timedelta) -> float | None:
     if isinstance(text, timedelta):
         text = text.total_seconds()
     match = re.fullmatch(rf"({NUMBER})?\s*([a-z]*)", str(text).strip().lower())
-    for seconds, names in UNITS.items() if match and match[0] else ():
-        if match and (match[2] or "s") in (
-            *names,
-            *(name + "s" for name in names if len(name) > 1),
-        ):
-            return float(match[1] or 1) * seconds or None
+    if not match or not match[0]:
+        return None
+    count = float(match[1] or 1)
+    unit = match[2] or "s"
+    for seconds, names in UNITS.items():
+        plurals = [f"{name}s" for name in names if len(name) > 1]
+        if unit in names or unit in plurals:
+            return count * seconds or None
     return None
 
 
@@ -41,20 +43,24 @@ def share_of_slots(rate: float | str, slot: float | None) -> float:
     if not isinstance(rate, str):
         return checks.probability("rate", rate, zero=False)
     match = re.fullmatch(rf"({NUMBER})\s*(?:(%)|(?:/|per\b)\s*(.+))?", rate.strip().lower())
-    period = duration(match[3]) if match and match[3] else 1.0
-    if not match or not period or not float(match[1]):
+    count, percent, per = match.groups() if match else ("0", None, None)
+    period = duration(per) if per else 1.0
+    if not period or not float(count):
         raise ValueError(
             f"rate must be a share of slots in (0, 1], such as 0.1, or a count per time, such as "
             f"6/hour or 30/day, got {rate!r}"
         )
-    share = float(match[1]) / period / (100 if match[2] else 1)
-    if match[3] and not re.fullmatch(NUMBER, match[3]):
+    share = float(count) / period
+    if percent:
+        share /= 100
+    is_per_time = per and not re.fullmatch(NUMBER, per)
+    if is_per_time:
         if slot is None:
             raise ValueError(
                 f"rate {rate!r} needs the length of a slot, and the log has no timestamps; give "
                 "--slot, such as --slot 5min"
             )
-        share = float(f"{share * slot:.13g}")
+        share = float(f"{share * slot:.13g}")  # so that 6/hour of 10 minutes is exactly 1
     if not 0 < share <= 1:
         raise ValueError(f"rate {rate!r} is {share:.4g} updates per slot; it must be in (0, 1]")
     return share

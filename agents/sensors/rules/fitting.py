@@ -63,6 +63,14 @@ def fit(
 
     Raises:
         ValueError: If an argument is out of range, or the log is constant, too short or too long.
+
+    Examples:
+        >>> import numpy as np
+        >>> from token_agents import fit
+        >>> readings = np.random.default_rng(0).normal(size=1000).cumsum()
+        >>> result = fit(readings, rate=0.1, levels=3, delta_max=10)
+        >>> result.replay["chosen"].rate <= 0.1
+        True
     """
     checks.integer("seed", seed, 0)
     check_holdout(holdout)

@@ -70,6 +70,15 @@ class SendingRule:
         esphome: The deadband that `export_esphome` writes, whatever the kind.
         name: The readings' name.
         slot_seconds: A slot's length, if it is known.
+
+    Examples:
+        >>> import numpy as np
+        >>> from token_agents import SendingRule, tune
+        >>> readings = np.random.default_rng(0).normal(size=1000).cumsum()
+        >>> tune(readings, rate=0.1).rule.save("rule.json")
+        >>> sender = SendingRule.load("rule.json").sender()
+        >>> sum(sender.step(reading) for reading in readings) <= 100
+        True
     """
 
     kind: str

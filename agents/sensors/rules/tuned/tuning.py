@@ -91,6 +91,14 @@ def tune(
     Raises:
         ValueError: If an argument is out of range, `max_error` is out of reach, or the log is
             text, constant, too short or too long.
+
+    Examples:
+        >>> import numpy as np
+        >>> from token_agents import tune
+        >>> readings = np.random.default_rng(0).normal(size=1000).cumsum()
+        >>> result = tune(readings, rate=0.1)
+        >>> result.replay["chosen"].error < result.replay["periodic"].error
+        True
     """
     budgets = {"rate": rate, "max_error": max_error, "airtime": airtime, "duty_cycle": duty_cycle}
     if len(given := [name for name, value in budgets.items() if value is not None]) != 1:

@@ -163,6 +163,7 @@ FORMS = {
     "given pattern": (rows("{t:%Hh%M le %d|%m|%y};{v}"), {"time_format": "%Hh%M le %d|%m|%y"}),
     "given unit": (rows("{ms},{v}", "tick,temp\n"), {"time_column": 1, "time_format": "ms"}),
     **{m.__name__: (m.compress(CLEAN.encode()), {}) for m in (gzip, bz2, lzma)},
+    "bzip2, fast": (bz2.compress(CLEAN.encode(), compresslevel=1), {}),
     "zip": (zipped(CLEAN), {}),
     "json lines": (rows('{{"ts": {e}, "data": {{"temp": {v}, "rh": {w}}}}}'), TEMP),
     "packed json lines": (gzip.compress(rows('{{"ts": {e}, "temp": {v}}}').encode()), {}),
