@@ -7,11 +7,14 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
-Q, ALPHAS, DELTA_MAX = 0.2, (0.1, 0.5), 20
+# The two-rate system at its defaults.
+Q = 0.2
+ALPHAS = (0.1, 0.5)  # without a request, and with one
+DELTA_MAX = 20
 
 
 def prism_program(b_max):
-    """The two-rate system at its defaults."""
+    """The two-rate system in the PRISM language."""
     commands = []
     for request, alpha in enumerate(ALPHAS):
         for action, age in enumerate((f"min(age+1,{DELTA_MAX})", "1")):
@@ -28,6 +31,7 @@ def prism_program(b_max):
 
 
 def storm(b_max):
+    """The two-rate system's optimum, by the Storm model checker."""
     import stormpy
 
     with tempfile.TemporaryDirectory() as folder:
@@ -41,7 +45,8 @@ def storm(b_max):
 
 def matrices(shape, outcomes):
     """One sparse matrix per action from (probability, next state) pairs over a grid."""
-    size, result = int(np.prod(shape)), []
+    size = int(np.prod(shape))
+    result = []
     for action in (0, 1):
         pairs = list(outcomes(action))
         data = np.concatenate([np.broadcast_to(p, size) for p, _ in pairs])
@@ -55,7 +60,8 @@ def two_rate(b_max):
     """The matrices and the cost. An update without a token is written as idling."""
     shape = (b_max + 1, b_max + 1, DELTA_MAX, 2)
     quiet, busy, age, request = np.indices(shape).reshape(4, -1)
-    tokens, alpha = np.where(request, busy, quiet), np.take(ALPHAS, request)
+    tokens = np.where(request, busy, quiet)
+    alpha = np.take(ALPHAS, request)
 
     def outcomes(action):
         sent = action * (tokens > 0)
@@ -70,7 +76,9 @@ def two_rate(b_max):
 
 
 def aoii(b_max, delta_max, alpha=0.1, p_r=0.5, n_states=8, p_s=0.8):
-    shape, p_t = (b_max + 1, delta_max + 1), (1 - p_r) / (n_states - 1)
+    """The same for the age of incorrect information."""
+    shape = (b_max + 1, delta_max + 1)
+    p_t = (1 - p_r) / (n_states - 1)
     tokens, age = np.indices(shape).reshape(2, -1)
 
     def outcomes(action):
@@ -85,6 +93,7 @@ def aoii(b_max, delta_max, alpha=0.1, p_r=0.5, n_states=8, p_s=0.8):
 
 
 def scipy_rvia(model):
+    """Damped relative value iteration, until the gain bounds are 1e-6 apart."""
     (idle, update), cost = model
     values = np.zeros(cost.size)
     while True:
@@ -102,7 +111,8 @@ def scipy_policy_iteration(model):
         chain = sparse.diags_array(1 - sends) @ idle + sparse.diags_array(sends) @ update
         balance = (sparse.eye_array(cost.size) - chain).tocsc()
         values = splu(sparse.hstack([np.ones((cost.size, 1)), balance[:, 1:]], "csc")).solve(cost)
-        gain, values[0] = values[0], 0.0
+        gain = values[0]
+        values[0] = 0.0
         saving = idle @ values - update @ values
         improved = np.where(np.abs(saving) > 1e-7, saving > 0, sends)
         if np.array_equal(improved, sends):
@@ -112,6 +122,7 @@ def scipy_policy_iteration(model):
 
 
 def mdpsolver(model):
+    """The gain, from the relative values that the mdpsolver package finds."""
     import mdpsolver
 
     both, cost = model
@@ -135,6 +146,7 @@ def aoi_bandit(top, p_s):
 
 
 def whittle(*bandit):
+    """Whittle indices, by the markovianbandit package."""
     import markovianbandit
 
     return markovianbandit.restless_bandit_from_P0P1_R0R1(*bandit).whittle_indices()

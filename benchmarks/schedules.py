@@ -17,11 +17,12 @@ SIZES = (10, 30, 100, 300, 1000)
 SCHEDULES = ("index", "whittle", "oldest_first", "max_weight", "round_robin", "random")
 
 
-def gap_to_bound(name, size):
-    """The gap, and the ends of its interval."""
-    env = gym.make(FLEET, n_sensors=size, channels=size // 10)
-    found = simulate(env, solve_relaxed(env).policy if name == "index" else baseline(name, env))
-    return np.array([found.cost, *found.interval]) / found.lower_bound - 1
+def gap_to_bound(name, n_sensors):
+    """A schedule's gap, and the ends of its interval."""
+    env = gym.make(FLEET, n_sensors=n_sensors, channels=n_sensors // 10)
+    policy = solve_relaxed(env).policy if name == "index" else baseline(name, env)
+    estimate = simulate(env, policy)
+    return np.array([estimate.cost, *estimate.interval]) / estimate.lower_bound - 1
 
 
 def plain_ppo(env, seed):
@@ -31,48 +32,65 @@ def plain_ppo(env, seed):
 
     from token_agents.sb3 import VecEnvAdapter
 
-    batch = VecNormalize(VecEnvAdapter(gym.make_vec(env.spec, 64)), norm_obs=False)
+    envs = VecNormalize(VecEnvAdapter(gym.make_vec(env.spec, 64)), norm_obs=False)
     model = MaskablePPO(
-        "MlpPolicy", batch, lambda left: 2e-3 * left, 64, 1024, 5, gae_lambda=0.8, seed=seed
+        "MlpPolicy",
+        envs,
+        learning_rate=lambda share_left: 2e-3 * share_left,
+        n_steps=64,
+        batch_size=1024,
+        n_epochs=5,
+        gae_lambda=0.8,
+        seed=seed,
     )
     return model.learn(1_000_000)
 
 
-def above_index(name, seed):
+def above_index_policy(name, seed):
+    """How much more a learner's schedule costs than the true index policy."""
     env = gym.make(FLEET, n_sensors=12, observation="scaled")
-    policy = (
-        train(name, env, seed=seed, progress=False) if name in LEARNERS else plain_ppo(env, seed)
-    )
-    return simulate(env, policy).cost / simulate(env, solve_relaxed(env).policy).cost - 1
+    if name in LEARNERS:
+        policy = train(name, env, seed=seed, progress=False)
+    else:
+        policy = plain_ppo(env, seed)
+    index_policy = solve_relaxed(env).policy
+    return simulate(env, policy).cost / simulate(env, index_policy).cost - 1
 
 
-def grid(work, rows, columns):
-    jobs = [(row, column) for row in rows for column in columns]
-    found = run_all(lambda job: work(*job), jobs, -1, "measuring", True)
-    return dict(zip(rows, np.split(np.array(found), len(rows)), strict=True))
+def measure_grid(measure, names, values):
+    """For each name, an array of `measure(name, value)` over the values."""
+    pairs = [(name, value) for name in names for value in values]
+    results = run_all(lambda pair: measure(*pair), pairs, jobs=-1, label="measuring", progress=True)
+    return dict(zip(names, np.split(np.array(results), len(names)), strict=True))
 
 
 def sizes(path):
+    """Draw each schedule's gap against the fleet's size, and return the table."""
     style.check_path(path)
-    figure, table = Figure((6.4, 4), layout="constrained"), [["sensors", *map(str, SIZES)]]
+    gaps_by_schedule = measure_grid(gap_to_bound, SCHEDULES, SIZES)
+    table = [["sensors", *map(str, SIZES)]]
+    figure = Figure((6.4, 4), layout="constrained")
     axes = figure.subplots()
-    for k, (name, gaps) in enumerate(grid(gap_to_bound, SCHEDULES, SIZES).items()):
+    for number, (name, gaps) in enumerate(gaps_by_schedule.items()):
         table.append([name, *(f"{gap:.2%} ± {high - gap:.2%}" for gap, _, high in gaps)])
-        style.band(axes, SIZES, gaps, k)
+        style.band(axes, SIZES, gaps, number)
         axes.lines[-1].set_label(name)
-    style.gap_axes(axes, linear=1e-4)
-    axes.set(
-        xlabel="sensors, with a channel for every ten", ylabel="gap to the bound", ylim=(1e-4, 1.5)
-    )
+    style.log_percent_axes(axes, linear_below=1e-4)
+    axes.set_xlabel("sensors, with a channel for every ten")
+    axes.set_ylabel("gap to the bound")
+    axes.set_ylim(1e-4, 1.5)
     axes.legend(frameon=False, fontsize=9, loc="lower left")
     style.save(figure, path)
     return table
 
 
 def learners(seeds):
-    found = grid(above_index, [*LEARNERS, "plain MaskablePPO"], range(seeds))
-    rows = [[name, f"{np.median(gaps):.2%}", f"{gaps.max():.2%}"] for name, gaps in found.items()]
-    return [["above the index policy", "median", "worst"], *rows]
+    """The table of each learner's cost above the index policy."""
+    names = [*LEARNERS, "plain MaskablePPO"]
+    table = [["above the index policy", "median", "worst"]]
+    for name, gaps in measure_grid(above_index_policy, names, range(seeds)).items():
+        table.append([name, f"{np.median(gaps):.2%}", f"{gaps.max():.2%}"])
+    return table
 
 
 if __name__ == "__main__":

@@ -1,27 +1,26 @@
 """Time token-envs beside its peers, check that the answers agree, and print the ratios.
 
-Each round runs ours and the peer back to back, and a ratio is taken within the round. In a solve,
-both sides build their model inside the timed call. The exit code is 1 if a target is missed.
+Each round runs ours and the peer back to back. A ratio is that of the median times, and its range
+is over the rounds. In a solve, both sides build their model inside the timed call. The exit code is
+1 if a target is missed.
 """
 
 import argparse
-import os
 import shutil
-import subprocess
 import sys
 import tempfile
-import time
 import warnings
 from collections import defaultdict
-from itertools import chain
+from functools import partial
 from pathlib import Path
+from typing import NamedTuple
 
 import gymnasium as gym
 import numpy as np
 import peers
-from settings import AOII, SCARCE, TWO_RATE, random_setting
+from settings import AOI, AOII, SCARCE, TWO_RATE, random_setting
+from timing import PEAK_MEMORY, run_process, run_python, seconds_text, timed
 
-import token_envs  # noqa: F401  (registers the ids)
 from token_agents import (
     evaluate,
     simulate,
@@ -34,14 +33,23 @@ from token_agents import (
 from token_agents.planning.fast import sweep_kernels
 from token_agents.support.text import aligned
 
-AOI, FLEET = "TokenAoI-v0", "TokenFleet-v0"
-TAXI = gym.spec(max(name for name in gym.registry if name.startswith("Taxi-"))).id
+FLEET = "TokenFleet-v0"
+TAXI = max(name for name in gym.registry if name.startswith("Taxi-"))
 COMMAND = shutil.which("token-envs", path=Path(sys.executable).parent)
 SOLVE = (
     "import gymnasium, token_agents;"
     "token_agents.solve(gymnasium.make('token_envs:TokenTwoRateAoI-v0', b_max={}))"
 )
-PEAK = "int(next(s for s in open('/proc/self/status') if 'VmHWM' in s).split()[1]) * 1024"
+CONSTRAINED_OPTIMUM = 3.398720  # of the two-rate system, which very large buckets reach
+
+
+class Race(NamedTuple):
+    """Our seconds and a peer's for one piece of work. `target` is the least allowed peer / ours."""
+
+    name: str
+    ours: float
+    peer: float
+    target: float | None = None
 
 
 def optimum(env_id, **parameters):
@@ -51,17 +59,67 @@ def optimum(env_id, **parameters):
     return best.cost
 
 
-def timed(work, repeats=1):
-    """The median seconds of `work`, and its result."""
-    seconds = []
-    for _ in range(repeats):
-        began = time.perf_counter()
-        result = work()
-        seconds.append(time.perf_counter() - began)
-    return np.median(seconds), result
+def two_rate(b_max):
+    """The work of solving the two-rate system."""
+    return partial(optimum, TWO_RATE, b_max=b_max)
 
 
-def single_step(env_id, steps=50_000):
+def race_solvers(name, ours, peer, target=None):
+    """Ours is timed before and after the peer, in case the machine's speed drifts."""
+    before = timed(ours, 3)
+    theirs = timed(peer)
+    after = timed(ours, 3)
+    if abs(before.result - theirs.result) > 1e-5:
+        raise SystemExit(f"{name}: the answers differ, {before.result} against {theirs.result}")
+    return Race(name, (before.seconds + after.seconds) / 2, theirs.seconds, target)
+
+
+def seconds_to_solve(settings):
+    return [
+        timed(partial(optimum, env_id, **parameters)).seconds for env_id, parameters in settings
+    ]
+
+
+def planner_races(quick):
+    small = race_solvers("17,640 states : Storm", two_rate(20), partial(peers.storm, 20), 40)
+    yield small
+    yield Race(
+        "slowest of 13 scarce : Storm at 17,640", max(seconds_to_solve(SCARCE)), small.peer, 1
+    )
+    yield race_solvers(
+        "17,640 states : mdpsolver", two_rate(20), lambda: peers.mdpsolver(peers.two_rate(20))
+    )
+    yield race_solvers(
+        "17,640 states : SciPy RVIA", two_rate(20), lambda: peers.scipy_rvia(peers.two_rate(20))
+    )
+    yield race_solvers(
+        "AoII, 60,501 states : SciPy LU",
+        partial(optimum, AOII, b_max=200, delta_max=300),
+        lambda: peers.scipy_policy_iteration(peers.aoii(200, 300)),
+        target=20,
+    )
+    if not quick:
+        yield from large_planner_races(storm_small=small.peer)
+
+
+def large_planner_races(storm_small):
+    medium = race_solvers("67,240 states : Storm", two_rate(40), partial(peers.storm, 40), 250)
+    yield medium
+    yield Race("676,000 states : ours at 67,240", timed(two_rate(129)).seconds, medium.ours, 1 / 30)
+
+    seconds = sorted(seconds_to_solve(map(random_setting, range(500))))
+    yield Race("median of 500 random : Storm at 17,640", seconds[250], storm_small)
+    yield Race("6th slowest of 500 random : Storm at 17,640", seconds[-6], storm_small)
+    yield Race("slowest of 500 random : Storm at 17,640", seconds[-1], storm_small, 1)
+
+    for b_max, states, target in ((160, "1,036,840", 2), (500, "10,040,040", 0.5)):
+        seconds, cost = timed(two_rate(b_max))
+        if abs(cost - CONSTRAINED_OPTIMUM) > 1e-6:
+            raise SystemExit(f"b_max={b_max} gave {cost}, not {CONSTRAINED_OPTIMUM}")
+        yield Race(f"{states} states : Storm at 67,240", seconds, medium.peer, target)
+
+
+def single_step_seconds(env_id, steps=50_000):
     env = gym.make(env_id)
     env.reset(seed=0)
     actions = np.random.default_rng(0).integers(env.action_space.n, size=steps).tolist()
@@ -72,10 +130,11 @@ def single_step(env_id, steps=50_000):
             if terminated or truncated:
                 env.reset()
 
-    return timed(run)[0] / steps
+    return timed(run).seconds / steps
 
 
-def batched_step(env_id, steps=2000, copies=1024):
+def batched_step_seconds(env_id, steps=2000, copies=1024):
+    """For each copy."""
     envs = gym.make_vec(env_id, copies, "vector_entry_point")
     envs.reset(seed=0)
     actions = np.random.default_rng(0).integers(2, size=(steps, copies))
@@ -84,145 +143,158 @@ def batched_step(env_id, steps=2000, copies=1024):
         for batch in actions:
             envs.step(batch)
 
-    return timed(run)[0] / actions.size
+    return timed(run).seconds / actions.size
 
 
-def process(*command, **variables):
-    run = subprocess.run(command, env=os.environ | variables, check=True, capture_output=True)
-    return run.stdout
-
-
-def python(code, **variables):
-    return process(sys.executable, "-c", code, **variables)
-
-
-def peak_bytes(b_max):
-    """The peak memory of a whole process that solves the model. Linux only."""
-    return int(python(f"{SOLVE.format(b_max)}; print({PEAK})"))
-
-
-def first_and_later():
-    """A command's seconds with an empty compiler cache, and with a full one."""
-    command = COMMAND, "solve", TWO_RATE, "--set", "b_max=20"
-    with tempfile.TemporaryDirectory() as empty:
-        pairs = [
-            (
-                timed(lambda i=i: process(*command, NUMBA_CACHE_DIR=f"{empty}/{i}"))[0],
-                timed(lambda: process(*command))[0],
-            )
-            for i in range(3)
-        ]
-    return np.median(pairs, axis=0)
-
-
-def one_round(quick):
-    """Yield (work, ours, peer or reference, least allowed peer / ours)."""
-
-    def race(name, ours, peer, target=None):
-        seconds, cost = timed(ours, 3)
-        peer_seconds, peer_cost = timed(peer)
-        if abs(cost - peer_cost) > 1e-5:
-            raise SystemExit(f"{name}: the answers differ, {cost} against {peer_cost}")
-        return name, (seconds + timed(ours, 3)[0]) / 2, peer_seconds, target
-
-    def small():
-        return optimum(TWO_RATE, b_max=20)
-
-    def each(settings):
-        return [timed(lambda s=setting: optimum(s[0], **s[1]))[0] for setting in settings]
-
-    yield (first := race("17,640 states : Storm", small, lambda: peers.storm(20), 40))
-    yield "slowest of 13 scarce : Storm at 17,640", max(each(SCARCE)), first[2], 1
-    yield race("17,640 states : mdpsolver", small, lambda: peers.mdpsolver(peers.two_rate(20)))
-    yield race("17,640 states : SciPy RVIA", small, lambda: peers.scipy_rvia(peers.two_rate(20)))
-    yield race(
-        "AoII, 60,501 states : SciPy LU",
-        lambda: optimum(AOII, b_max=200, delta_max=300),
-        lambda: peers.scipy_policy_iteration(peers.aoii(200, 300)),
-        20,
-    )
-    if not quick:
-        medium = race(
-            "67,240 states : Storm",
-            lambda: optimum(TWO_RATE, b_max=40),
-            lambda: peers.storm(40),
-            250,
-        )
-        yield medium
-        tenfold = timed(lambda: optimum(TWO_RATE, b_max=129))[0]
-        yield "676,000 states : ours at 67,240", tenfold, medium[1], 1 / 30
-        seconds = np.sort(each(map(random_setting, range(500))))
-        for name, rank, target in (
-            ("median", 250, None),
-            ("6th slowest", -6, None),
-            ("slowest", -1, 1),
-        ):
-            yield f"{name} of 500 random : Storm at 17,640", seconds[rank], first[2], target
-        for b_max, states, target in ((160, "1,036,840", 2), (500, "10,040,040", 0.5)):
-            seconds, cost = timed(lambda b_max=b_max: optimum(TWO_RATE, b_max=b_max))
-            if abs(cost - 3.398720) > 1e-6:
-                raise SystemExit(f"b_max={b_max} gave {cost}, not 3.398720")
-            yield f"{states} states : Storm at 67,240", seconds, medium[2], target
-
+def stepping_and_scoring_races():
     env = gym.make(TWO_RATE, b_max=20)
     policy = solve(env).policy
-    evaluate(env, policy)
-    scoring = timed(lambda: evaluate(env, policy), 5)[0]
-    yield "evaluate, 17,640 states : solve", scoring, timed(small, 3)[0], None
+    evaluate(env, policy)  # from now on the optimum is known
+    scoring = timed(partial(evaluate, env, policy), 5).seconds
+    yield Race("evaluate, 17,640 states : solve", scoring, timed(two_rate(20), 3).seconds)
 
-    env, batched = gym.make(TWO_RATE), batched_step(TWO_RATE)
+    batched = batched_step_seconds(TWO_RATE)
+    yield Race("one step : Taxi", single_step_seconds(TWO_RATE), single_step_seconds(TAXI), 2)
+    yield Race("batched step : CartPole", batched, batched_step_seconds("CartPole-v1"), 3)
+
+    env = gym.make(TWO_RATE)
+    learning = timed(partial(train, "q_learning", env, 1e6, progress=False)).seconds
+    yield Race("Q-learning step : batched step", learning / 1e6, batched, 0.1)
     policy = solve(env).policy
-    yield "one step : Taxi", single_step(TWO_RATE), single_step(TAXI), 2
-    yield "batched step : CartPole", batched, batched_step("CartPole-v1"), 3
-    learning = timed(lambda: train("q_learning", env, 1e6, progress=False))[0] / 1e6
-    yield "Q-learning step : batched step", learning, batched, 0.1
-    sampling = timed(lambda: simulate(env, policy, warmup=0))[0] / 8e6
-    yield "simulate step : batched step", sampling, batched, None
-    bisection = timed(lambda: solve_constrained(env, "triangle_bisection"), 3)[0]
-    yield "triangle bisection : 1 s", bisection, 1.0, 1
-
-    def starts(ours, peer):
-        pairs = [(timed(ours)[0], timed(lambda: python(peer))[0]) for _ in range(5)]
-        return np.median(pairs, axis=0)
-
-    imports = starts(lambda: python("import token_envs"), "import gymnasium")
-    yield "import : import gymnasium", *imports, 1 / 1.3
-    commands = starts(lambda: process(COMMAND, "solve", AOII), "import gymnasium, scipy.sparse")
-    yield "token-envs solve : bare imports", *commands, 1 / 3
-    yield "first token-envs solve : a later one", *first_and_later(), 1 / 1.5
+    sampling = timed(partial(simulate, env, policy, slots=20_000, runs=400, warmup=0)).seconds
+    yield Race("simulate step : batched step", sampling / (20_000 * 400), batched)
+    bisection = timed(partial(solve_constrained, env, "triangle_bisection"), 3).seconds
+    yield Race("triangle bisection : 1 s", bisection, 1.0, 1)
 
 
-def fleet_round():
-    """As `one_round`."""
+def race_processes(name, ours, peer, target, repeats=5):
+    pairs = [(timed(ours).seconds, timed(peer).seconds) for _ in range(repeats)]
+    return Race(name, *np.median(pairs, axis=0), target)
+
+
+def start_up_races():
+    yield race_processes(
+        "import : import gymnasium",
+        partial(run_python, "import token_envs"),
+        partial(run_python, "import gymnasium"),
+        target=1 / 1.3,
+    )
+    yield race_processes(
+        "token-envs solve : bare imports",
+        partial(run_process, COMMAND, "solve", AOII),
+        partial(run_python, "import gymnasium, scipy.sparse"),
+        target=1 / 3,
+    )
+    command = (COMMAND, "solve", TWO_RATE, "--set", "b_max=20")
+    with tempfile.TemporaryDirectory() as folder:
+        yield race_processes(
+            "first token-envs solve : a later one",
+            lambda: run_process(*command, NUMBA_CACHE_DIR=tempfile.mkdtemp(dir=folder)),
+            partial(run_process, *command),
+            target=1 / 1.5,
+            repeats=3,
+        )
+
+
+def fleet_races():
     env = gym.make(FLEET, n_sensors=1000, channels=100)
     env.reset(seed=0)
     actions = np.random.default_rng(0).integers(1001, size=(999, 100))
-    step = timed(lambda: [env.step(action)[1] for action in actions], 3)[0] / 999 / 1000
-    yield "a sensor's step, of 1,000 : batched step", step, batched_step(AOI), 0.5
-    building = timed(lambda: gym.make(FLEET, n_sensors=10_000, channels=1000).reset(), 3)[0]
-    yield "making 10,000 sensors : 1 s", building, 1.0, None
 
-    env, bandit = gym.make(AOI, b_max=None, delta_max=1000), peers.aoi_bandit(1000, 0.8)
-    peers.whittle(*peers.aoi_bandit(10, 0.8))
-    ours, table = timed(lambda: whittle_indices(env, progress=False).table, 5)
-    peer, theirs = timed(lambda: peers.whittle(*bandit), 3)
-    if not np.allclose(table, theirs, rtol=1e-5):
-        raise SystemExit("the Whittle indices differ")
-    yield "Whittle, 1,000 states : markovianbandit", ours, peer, 10
+    def run():
+        for action in actions:
+            env.step(action)
 
-    def bound(**parameters):
-        return timed(lambda: solve_relaxed(gym.make(FLEET, channels=100, **parameters)))[0]
+    sensor_step = timed(run, 3).seconds / (len(actions) * 1000)
+    yield Race(
+        "a sensor's step, of 1,000 : batched step", sensor_step, batched_step_seconds(AOI), 0.5
+    )
+    making = timed(lambda: gym.make(FLEET, n_sensors=10_000, channels=1000).reset(), 3).seconds
+    yield Race("making 10,000 sensors : 1 s", making, 1.0)
+    yield whittle_race()
+
+    def bound_seconds(**parameters):
+        return timed(lambda: solve_relaxed(gym.make(FLEET, channels=100, **parameters))).seconds
 
     draws = np.random.default_rng(0).uniform((0.3, 0.1, 1), (1, 0.4, 3), (1000, 3)).tolist()
-    sensors = [{"id": AOI, "p_s": p, "alpha": rate, "weight": w} for p, rate, w in draws]
-    yield "bound of 1,000 kinds : of the mix", bound(sensors=sensors), bound(n_sensors=1000), None
+    sensors = [{"id": AOI, "p_s": p_s, "alpha": alpha, "weight": w} for p_s, alpha, w in draws]
+    all_different = bound_seconds(sensors=sensors)
+    yield Race("bound of 1,000 kinds : of the mix", all_different, bound_seconds(n_sensors=1000))
 
 
-def seconds_text(seconds):
-    unit, name = next(
-        pair for pair in ((1, "s"), (1e-3, "ms"), (1e-6, "us"), (1e-9, "ns")) if seconds >= pair[0]
+def whittle_race():
+    env = gym.make(AOI, b_max=None, delta_max=1000)
+    bandit = peers.aoi_bandit(1000, 0.8)
+    peers.whittle(*peers.aoi_bandit(10, 0.8))  # the peer compiles too
+    ours = timed(lambda: whittle_indices(env, progress=False).table, 5)
+    theirs = timed(partial(peers.whittle, *bandit), 3)
+    if not np.allclose(ours.result, theirs.result, rtol=1e-5):
+        raise SystemExit("the Whittle indices differ")
+    return Race("Whittle, 1,000 states : markovianbandit", ours.seconds, theirs.seconds, 10)
+
+
+def one_round(options):
+    if not options.fleets:
+        yield from planner_races(options.quick)
+        yield from stepping_and_scoring_races()
+        yield from start_up_races()
+    yield from fleet_races()
+
+
+def compile_seconds():
+    """What compiling the planner adds to a process."""
+    code = f"import {sweep_kernels.__name__} as k; k.deferred.compile(); {SOLVE.format(20)}"
+    with tempfile.TemporaryDirectory() as cache:
+        run = partial(run_python, code, NUMBA_CACHE_DIR=cache)
+        cold = timed(run).seconds
+        warm = timed(run).seconds
+    return cold - warm
+
+
+def warm_up():
+    """Load every kernel that is timed."""
+    sweep_kernels.deferred.compile()
+    optimum(AOII, b_max=200)
+    env = gym.make(TWO_RATE, b_max=10)
+    simulate(env, solve(env).policy, 10, 2)
+    solve_constrained(env, "triangle_bisection")
+    train("q_learning", env, 100, progress=False)
+
+
+def report_races(races_by_name):
+    """Print the table, and return whether every target is met."""
+    table = [["ours : peer", "ours", "peer", "peer / ours", "range", "target", ""]]
+    all_met = True
+    for name, races in races_by_name.items():
+        ours = np.median([race.ours for race in races])
+        peer = np.median([race.peer for race in races])
+        ratios = [race.peer / race.ours for race in races]
+        row = [name, seconds_text(ours), seconds_text(peer), f"{peer / ours:.3g}"]
+        row.append(f"{min(ratios):.3g} to {max(ratios):.3g}")
+
+        target = races[0].target
+        if target is None:
+            row += ["", ""]
+        else:
+            is_met = peer / ours >= target
+            row += [f"{target:.3g}", "met" if is_met else "MISSED"]
+            all_met &= is_met
+        table.append(row)
+    print("\n".join(aligned(table)))
+    return all_met
+
+
+def report_memory():
+    """Print the peak memory of whole processes, and return whether every target is met."""
+    base, tenfold, million, ten_million = (
+        int(run_python(f"{SOLVE.format(b_max)}; print({PEAK_MEMORY})"))
+        for b_max in (40, 129, 160, 500)
     )
-    return f"{seconds / unit:.3g} {name}"
+    print(f"peak memory: {base / 1e6:.0f} MB at 67,240 states;")
+    print(f"  {tenfold / base:.2f} times that at 676,000 (target: at most 12);")
+    print(f"  {million / 1e6:.0f} MB at 1,036,840 (target: under 1,000);")
+    print(f"  {ten_million / 1e6:.0f} MB at 10,040,040 (target: under 4,000)")
+    return tenfold <= 12 * base and million < 1e9 and ten_million < 4e9
 
 
 def main():
@@ -233,44 +305,19 @@ def main():
     options = parser.parse_args()
 
     warnings.filterwarnings("ignore", "the optimal policy spends")
-    code = f"import {sweep_kernels.__name__} as k; k.deferred.compile(); {SOLVE.format(20)}"
-    with tempfile.TemporaryDirectory() as cache:
-        cold, warm = (timed(lambda: python(code, NUMBA_CACHE_DIR=cache))[0] for _ in range(2))
-    sweep_kernels.deferred.compile()
-    optimum(AOII, b_max=200)
-    env = gym.make(TWO_RATE, b_max=10)
-    simulate(env, solve(env).policy, 10, 2)
-    solve_constrained(env, "triangle_bisection")
-    train("q_learning", env, 100, progress=False)
+    compiling = compile_seconds()
+    warm_up()
+    races_by_name = defaultdict(list)
+    for number in range(1, options.rounds + 1):
+        for race in one_round(options):
+            races_by_name[race.name].append(race)
+            print(f"round {number} of {options.rounds}: {race.name}", file=sys.stderr)
 
-    results = defaultdict(list)
-    for done in range(options.rounds):
-        rows = chain(() if options.fleets else one_round(options.quick), fleet_round())
-        for name, ours, peer, target in rows:
-            results[name, target].append((ours, peer))
-            print(f"round {done + 1} of {options.rounds}: {name}", file=sys.stderr)
-
-    table, verdicts = [["ours : peer", "ours", "peer", "peer / ours", "range", "target", ""]], []
-    for (name, target), pairs in results.items():
-        ours, peer = np.transpose(pairs)
-        ratios = peer / ours
-        verdicts.append(target is None or np.median(ratios) >= target)
-        times = [seconds_text(np.median(side)) for side in (ours, peer)]
-        spread = [f"{np.median(ratios):.3g}", f"{ratios.min():.3g} to {ratios.max():.3g}"]
-        goal = (
-            ["", ""] if target is None else [f"{target:.3g}", "met" if verdicts[-1] else "MISSED"]
-        )
-        table.append([name, *times, *spread, *goal])
-    print("\n".join(aligned(table)))
-    print(f"compiling the planner: {cold - warm:.1f} s")
+    all_met = report_races(races_by_name)
+    print(f"compiling the planner: {compiling:.1f} s")
     if not (options.quick or options.fleets) and sys.platform == "linux":
-        base, tenfold, million, most = (peak_bytes(b_max) for b_max in (40, 129, 160, 500))
-        verdicts += [tenfold <= 12 * base, million < 1e9, most < 4e9]
-        print(f"peak memory: {base / 1e6:.0f} MB at 67,240 states;")
-        print(f"  {tenfold / base:.2f} times that at 676,000 (target: at most 12);")
-        print(f"  {million / 1e6:.0f} MB at 1,036,840 (target: under 1,000);")
-        print(f"  {most / 1e6:.0f} MB at 10,040,040 (target: under 4,000)")
-    return int(not all(verdicts))
+        all_met &= report_memory()
+    return 0 if all_met else 1
 
 
 if __name__ == "__main__":
