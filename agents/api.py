@@ -141,7 +141,7 @@ def evaluate(
         >>> env = gym.make("token_envs:TokenAoII-v0")
         >>> score = evaluate(env, lambda observation: observation[1] >= 10)
         >>> f"{score.cost:.4f} is {score.gap:.2%} above the optimum"
-        '6.0334 is 1.09% above the optimum'
+        '6.1633 is 3.27% above the optimum'
     """
     from .scoring.evaluation import evaluate_sensor
 

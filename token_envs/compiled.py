@@ -13,6 +13,9 @@ from typing import TypeVar, cast
 
 import numba
 
+# A kernel is inlined into those that call it, so splitting one into small steps costs no time.
+OPTIONS = {"nogil": True, "error_model": "numpy", "forceinline": True}
+
 Function = TypeVar("Function", bound=Callable[..., object])
 
 
@@ -27,9 +30,9 @@ def kernel(function: Function) -> Function:
     """
     versioned = _named_after_its_sources(cast(FunctionType, function))
     try:
-        compiled = numba.njit(versioned, cache=True, nogil=True, error_model="numpy")
+        compiled = numba.njit(versioned, cache=True, **OPTIONS)
     except RuntimeError:  # neither the package's folder nor the user's cache is writable
-        compiled = numba.njit(versioned, nogil=True, error_model="numpy")
+        compiled = numba.njit(versioned, **OPTIONS)
     return cast(Function, compiled)
 
 

@@ -150,7 +150,8 @@ def _move_buckets(tables: Tables, batch: Batch, actions: Ints, restart: Bools) -
             state = np.uint64(states[i])
             spent = spends[np.uint64(actions[i]), state]
             refill = (sure + extra * (draws[i] < probability)) * applies[state]
-            levels[i] = next_level(levels[i], spent, refill, capacity) * (not restart[i])
+            level = next_level(levels[i], spent, refill, capacity)
+            levels[i] = 0 if restart[i] else level
 
 
 @kernel

@@ -34,6 +34,7 @@ def as_generator(value: object) -> AnyGenerator | None:
 
 
 def get_state(generator: AnyGenerator) -> object:
+    """A copy of the generator's state, in its own library's form."""
     if isinstance(generator, np.random.BitGenerator):
         return generator.state
     if isinstance(generator, random.Random):
@@ -42,6 +43,7 @@ def get_state(generator: AnyGenerator) -> object:
 
 
 def set_state(generator: AnyGenerator, state: Any) -> None:
+    """Put back a state from `get_state`."""
     if isinstance(generator, np.random.BitGenerator):
         generator.state = state
     elif isinstance(generator, random.Random):
@@ -51,6 +53,7 @@ def set_state(generator: AnyGenerator, state: Any) -> None:
 
 
 def set_seed(generator: AnyGenerator, seed: int) -> None:
+    """Seed the generator in place, so that whoever holds it draws from the new stream."""
     if isinstance(generator, np.random.BitGenerator):
         generator.state = type(generator)(seed).state
     elif hasattr(generator, "manual_seed"):

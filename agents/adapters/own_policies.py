@@ -120,7 +120,9 @@ class _ObservationReader:
         if getattr(batch, "shape", None) != (len(observations), len(self.layout.shape)):
             return None
         values = nests.as_array(batch)
-        is_real = values.any(axis=1) | (not may_be_padded)
+        is_real = np.ones(len(observations), np.bool_)
+        if may_be_padded:
+            is_real &= values.any(axis=1)
         states = np.zeros(len(observations), np.int64)
         try:
             states[is_real] = self.layout.index(self.observer.true_values(values[is_real]))

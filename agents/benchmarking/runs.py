@@ -83,18 +83,19 @@ class Run:
     def save_progress(self, curve: list[Document], began: float, seconds_left: float) -> None:
         """Leave the curve so far, and the time of day at which the limit will pass."""
         with suppress(OSError):  # on another machine
-            write_text(self.progress_file, json.dumps([curve, began, time.time() + seconds_left]))
+            progress = {"curve": curve, "began": began, "deadline": time.time() + seconds_left}
+            write_text(self.progress_file, json.dumps(progress))
 
     def cell_after_death(self) -> tuple[Document, bool]:
         """The record of a run whose process has died, and whether its time was up."""
         try:
-            curve, began, deadline = json.loads(self.progress_file.read_text())
+            progress = json.loads(self.progress_file.read_text())
         except OSError:
             return self.cell([], 0.0, "the worker process died"), False
         self.progress_file.unlink()
-        is_late = time.time() > deadline
+        is_late = time.time() > progress["deadline"]
         error = self.time_limit_error if is_late else "the worker process died"
-        return self.cell(curve, time.time() - began, error), is_late
+        return self.cell(progress["curve"], time.time() - progress["began"], error), is_late
 
 
 def make_runs(runs: Mapping[int, Run], pool: Pool, keep: Callable[[Run, Document], None]) -> None:

@@ -8,10 +8,10 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-if TYPE_CHECKING:
-    from ..sensors.logs import log as logs
-
 from . import options
+
+if TYPE_CHECKING:
+    from ..sensors.logs.log import Log as Series
 
 Log = Annotated[
     Path, typer.Argument(metavar="LOG", help="The readings: text, xlsx, JSON lines or Parquet.")
@@ -58,7 +58,7 @@ def reads_log(command: Callable[..., None]) -> Callable[..., None]:
     return spelled_out
 
 
-def read(log: Path, reading: dict[str, Any]) -> "logs.Log":
+def read(log: Path, reading: dict[str, Any]) -> "Series":
     """Read a log with the options of the command line."""
     from ..sensors.logs.reading import read_log
     from ..support.progress import working

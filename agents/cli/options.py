@@ -2,21 +2,19 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
-
-if TYPE_CHECKING:
-    from token_envs.arrays import Env, Parameters
-
 import json
 import sys
 from collections.abc import Sequence
 from fractions import Fraction
 from pathlib import Path
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
 from ..support.files import check_target, plain
+
+if TYPE_CHECKING:
+    from token_envs.arrays import Env, Parameters
 
 Id = Annotated[
     str, typer.Argument(metavar="ID", help="An environment id, or module:Id for your own.")

@@ -178,7 +178,7 @@ def export(
     from ..sensors.rules.tuned.rule import SendingRule
     from ..support.files import is_stored
 
-    if header == esphome:
+    if header == esphome:  # neither is given, or both have one name
         raise ValueError("give --c FILE.h, or --esphome FILE.yaml, or both with their own names")
     for output in (header, esphome):
         options.check_outputs(output, source=policy)

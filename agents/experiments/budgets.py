@@ -47,7 +47,7 @@ class CurveKey(NamedTuple):
 
 
 class ActionCounter(TransitionHook):
-    """Counts each action taken in each system state."""
+    """Counts each action taken in each system state. A negative move is a reset, and no action."""
 
     def __init__(self, model: Model) -> None:
         self.counts = np.zeros(model.system.cost.shape)

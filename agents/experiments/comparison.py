@@ -94,7 +94,14 @@ def _compare_sensor(
         for checkpoint in timed_checkpoints(policies, checkpoints[name], label, progress):
             outcome = measure(model, checkpoint.policy)
             curve.append((checkpoint.steps, relative_gap(outcome.cost, best.cost)))
-        table.add(name, outcome, **vars(checkpoint), curve=tuple(curve))
+        table.add(
+            name,
+            outcome,
+            steps=checkpoint.steps,
+            seconds=checkpoint.seconds,
+            curve=tuple(curve),
+            policy=checkpoint.policy,
+        )
 
     table.add_baselines()
     table.note_overspending()

@@ -94,4 +94,11 @@ def _learner_row(
     for checkpoint in timed_checkpoints(policies, checkpoints, label, progress):
         judgement = judge(fleet, checkpoint.policy)
         curve.append((checkpoint.steps, judgement.gap))
-    return Row(name, **judgement._asdict(), **vars(checkpoint), curve=tuple(curve))
+    return Row(
+        name,
+        **judgement._asdict(),
+        steps=checkpoint.steps,
+        seconds=checkpoint.seconds,
+        curve=tuple(curve),
+        policy=checkpoint.policy,
+    )

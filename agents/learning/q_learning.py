@@ -144,16 +144,15 @@ def learn_from_batch(
     next_states: Ints,
     next_masks: Masks,
     was_reset: Bools,
-) -> Ints:
-    """Learn from each copy's transition in turn, and return the best action in its new state."""
+    best: Ints,
+) -> None:
+    """Learn from each copy's transition in turn, and note the `best` action in its new state."""
     estimates = Estimates(*arrays)  # plain tuples reach a kernel faster than named ones
     sizes = StepSizes(*numbers)
-    best = np.empty(states.size, np.int64)
     for i in range(states.size):
         best[i] = best_action(estimates, next_states[i], next_masks[i])
         if not was_reset[i]:  # the step after a truncation only resets, and teaches nothing
             update_q(estimates, sizes, states[i], actions[i], signals[i], next_states[i], best[i])
-    return best
 
 
 def learn(env: Env, checkpoints: Sequence[int], seed: int, settings: Settings) -> Iterator[Policy]:
@@ -180,6 +179,7 @@ def learn(env: Env, checkpoints: Sequence[int], seed: int, settings: Settings) -
     states = indexer(observations)
     masks = info["action_mask"]
     actions = explorer.first_actions(masks)
+    best = np.empty(copies, np.int64)
     was_reset = np.zeros(copies, np.bool_)
     steps = 0
     for checkpoint in checkpoints:
@@ -198,8 +198,8 @@ def learn(env: Env, checkpoints: Sequence[int], seed: int, settings: Settings) -
                 estimates.weights[1:] = multipliers.values
                 signals = np.hstack([signals, allowed - spent])
 
-            best = learn_from_batch(
-                *constants, states, actions, signals, next_states, masks, was_reset
+            learn_from_batch(
+                *constants, states, actions, signals, next_states, masks, was_reset, best
             )
             actions = explorer.actions(best, masks)
             states = next_states

@@ -17,7 +17,9 @@ class StateIndexer:
         self._strides = strides_of(layout)
 
     def __call__(self, observations: Ints) -> Ints:
-        return _indices(observations, self._lows, self._strides)
+        indices = np.zeros(len(observations), np.int64)
+        _add_strides(observations, self._lows, self._strides, indices)
+        return indices
 
 
 class EpsilonGreedy:
@@ -52,21 +54,21 @@ class EpsilonGreedy:
         return self._choose(best, masks)
 
     def _choose(self, best: Ints, masks: Masks) -> Ints:
-        return _explore(best, masks, self._epsilons, self._rng.random(best.size))
+        actions = best.copy()
+        _explore(best, masks, self._epsilons, self._rng.random(best.size), actions)
+        return actions
 
 
 @kernel
-def _indices(observations: Ints, lows: Ints, strides: Ints) -> Ints:
-    indices = np.zeros(len(observations), np.int64)
+def _add_strides(observations: Ints, lows: Ints, strides: Ints, indices: Ints) -> None:
     for i in range(indices.size):
         for field in range(strides.size):
             indices[i] += (observations[i, field] - lows[field]) * strides[field]
-    return indices
 
 
 @kernel
-def _explore(best: Ints, masks: Masks, epsilons: Floats, draws: Floats) -> Ints:
-    actions = best.copy()
+def _explore(best: Ints, masks: Masks, epsilons: Floats, draws: Floats, actions: Ints) -> None:
+    """Write another action into `actions` for each copy whose draw is below its ε."""
     for i in range(actions.size):
         epsilon = epsilons[i, min(best[i], 1)]
         if draws[i] >= epsilon:
@@ -79,4 +81,3 @@ def _explore(best: Ints, masks: Masks, epsilons: Floats, draws: Floats) -> Ints:
                 if to_skip == 0:
                     actions[i] = action
                 to_skip -= 1
-    return actions

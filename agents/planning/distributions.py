@@ -31,7 +31,7 @@ class Distribution:
         >>> from token_agents import solve
         >>> ages = solve(gym.make("token_envs:TokenAoII-v0")).distribution()
         >>> round(ages.mean, 3), round(ages.tail(20), 3), ages.quantile(0.5)
-        (5.968, 0.05, 4)
+        (5.968, 0.037, 4)
     """
 
     values: Ints

@@ -1,6 +1,5 @@
 """Solve the constrained problem: the system with its budgets and no buckets."""
 
-import warnings
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -11,6 +10,7 @@ from token_envs.model import Model
 
 from ...adapters import EnvLike, model_of
 from ...policies.policy import Policy
+from ...support.errors import warn
 from ...support.files import PathLike
 from ..methods.linear_program import linear_program
 from ..monitor import SolveMonitor
@@ -149,7 +149,7 @@ def constrained_solution(
 
     best, notes = monitor.run(work, model.layout.size, progress)
     for note in notes:
-        warnings.warn(note, RuntimeWarning, stacklevel=3)
+        warn(note)
     return best
 
 

@@ -7,14 +7,13 @@ HiGHS drops tiny coefficients and has absolute tolerances, so its answer is neve
 bound. It is where policy iteration starts, and that gives the certificate.
 """
 
-import warnings
-
 import numpy as np
 from scipy import sparse
 
 from token_envs.arrays import Floats
 
 from ...policies.limits import check_size
+from ...support.errors import warn
 from ..markov.bellman import Costs
 from ..markov.mdp import Mdp
 from . import highs
@@ -51,9 +50,7 @@ def linear_program(mdp: Mdp) -> tuple[Floats, Floats]:
             shares = shares.reshape(mdp.choices.shape)
             visits = np.where(shares.sum(axis=0) > NOISE, shares.sum(axis=0), np.nan)
             return shares / visits, np.clip(-marginals * scale, 0, None)
-    warnings.warn(
-        "HiGHS could not solve the linear program, so the answer is that of policy iteration alone",
-        RuntimeWarning,
-        stacklevel=2,
+    warn(
+        "HiGHS could not solve the linear program, so the answer is that of policy iteration alone"
     )
     return np.full(mdp.choices.shape, np.nan), np.zeros(len(system.budgets))
