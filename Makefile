@@ -1,7 +1,8 @@
 # Each target sets up what it needs. Choose the interpreter with `make run PYTHON=python3.12`.
 PYTHON ?= python3
 BIN := .venv/bin
-MKDOCS := PATH="$(CURDIR)/$(BIN):$$PATH" mkdocs build
+# The reference formats its signatures with ruff, which it looks for on the path.
+BUILD_SITE := $(BIN)/python docs/site.py && PATH="$(CURDIR)/$(BIN):$$PATH" zensical build --clean --strict
 SUDO = $(if $(filter 0,$(shell id -u)),,sudo)
 INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt --editable
 
@@ -15,11 +16,11 @@ test: .venv/.dev
 	$(BIN)/ruff format --check .
 	$(BIN)/lint-imports
 	$(BIN)/mypy
-	$(MKDOCS) --strict
+	$(BUILD_SITE)
 	$(BIN)/pytest --numprocesses auto --maxprocesses 4
 
 docs: .venv/.docs
-	$(MKDOCS) --strict
+	$(BUILD_SITE)
 	@echo "Open site/index.html"
 
 format: .venv/.dev

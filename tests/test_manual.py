@@ -1,5 +1,6 @@
-"""The examples, and the Python in the README and the docs, all run."""
+"""The examples, and the Python in the README, the docs and the docstrings, all run."""
 
+import doctest
 import inspect
 import pkgutil
 import re
@@ -9,12 +10,31 @@ import pytest
 from interface import MODULES
 from support import ROOT, python
 
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
+PAGES = [ROOT / "README.md", ROOT / "CHANGELOG.md", *sorted((ROOT / "docs").rglob("*.md"))]
 NEEDS = {"train_with_tianshou.py": "tianshou", "minari_dataset.py": "minari"}
 
 
-def blocks(page, language):
-    return re.findall(rf"^```{language}\n(.*?)^```", page.read_text(), re.DOTALL | re.MULTILINE)
+SOURCES = sorted([*(ROOT / "agents").rglob("*.py"), *(ROOT / "token_envs").rglob("*.py")])
+
+
+def read(path):
+    return path.read_text(encoding="utf-8")
+
+
+def blocks(page, language, after=""):
+    return re.findall(rf"^{after}```{language}\n(.*?)^```", read(page), re.DOTALL | re.MULTILINE)
+
+
+@pytest.mark.parametrize(
+    "source", [path for path in SOURCES if ">>> " in read(path)], ids=lambda path: path.stem
+)
+def test_docstring_examples(source, tmp_path, monkeypatch):
+    """Each example starts with no names, so a reader can paste it as it is."""
+    monkeypatch.chdir(tmp_path)
+    name = ".".join(source.relative_to(ROOT).with_suffix("").parts)
+    module = pkgutil.resolve_name(re.sub("^agents", "token_agents", name))
+    failed, attempted = doctest.testmod(module, globs={})
+    assert (failed, attempted) == (0, len(re.findall(r"^ *>>> ", read(source), re.MULTILINE)))
 
 
 @pytest.mark.parametrize("script", sorted((ROOT / "examples").glob("*.py")), ids=lambda p: p.name)
@@ -28,12 +48,14 @@ def test_example(script, tmp_path, monkeypatch, capsys):
 
 @pytest.mark.parametrize("page", [p for p in PAGES if blocks(p, "python")], ids=lambda p: p.name)
 def test_snippets(page, tmp_path, monkeypatch, capsys):
-    """A page's snippets run in order. A comment after `print(...)` states what it prints."""
+    """A page's snippets run in order. They print what their comments and blocks say."""
     monkeypatch.chdir(tmp_path)
     code = "\n".join(blocks(page, "python"))
     exec(compile(code, page.name, "exec"), {"__name__": "__main__"})
     printed = capsys.readouterr().out.splitlines()
     promised = re.findall(r"^print\(.*\)  # (.*)$", code, re.MULTILINE)
+    for output in blocks(page, "text", after="This prints:\n\n"):
+        promised += output.splitlines()
     assert [line for line in promised if line not in printed] == []
 
 
@@ -41,6 +63,13 @@ def test_snippets(page, tmp_path, monkeypatch, capsys):
 def test_links(page):
     targets = re.findall(r"\]\((?!https?:)([^)#]+)", page.read_text())
     assert [target for target in targets if not (page.parent / target).exists()] == []
+
+
+def test_the_functions_named_for_the_papers_equations_exist():
+    rows = re.findall(r"\| `(\w+)` \| `([\w/]+\.py)` \|", read(ROOT / "docs" / "paper.md"))
+    assert len(rows) > 10
+    for name, path in rows:
+        assert re.search(rf"(def|class) {name}\b", read(ROOT / path)), name
 
 
 def test_the_paths_named_for_contributors_exist():
@@ -65,6 +94,7 @@ def check_documented(name):
         return
     signature, text = inspect.signature(value), inspect.getdoc(value)
     assert [p for p in signature.parameters if not re.search(rf"^ +\**{p}: ", text, re.M)] == []
+    assert ">>> " in text
     if inspect.isfunction(value):
         assert "Raises:" in text
         assert ("Returns:" in text) == (signature.return_annotation is not None)
