@@ -59,7 +59,8 @@ def solve(
     Args:
         env: An environment. With `b_max=None`, the answer is that of `solve_constrained`, whose
             methods are then accepted too. A small fleet is solved by policy iteration alone.
-        method: "policy_iteration" (which "auto" picks), "rvia" or "lp".
+        method: "auto" chooses the fastest route. "policy_iteration", "rvia" and "lp" are the
+            textbook's. If one of those cannot finish, "auto" does, with a `RuntimeWarning`.
         discount: From above 0 to 1. Minimise the discounted cost instead. Slot t then has the
             weight (1 − discount) × discount^t in every average, the budgets' included.
         max_iterations: A cap on the iterations of policy iteration or RVIA.
@@ -87,7 +88,7 @@ def solve(
         16
     """
     from .planning.solution import warn_of_cap
-    from .planning.solver import discounted, solve_model
+    from .planning.solver import discounted, remember_optimum, solve_model
 
     if max_iterations is not None:
         max_iterations = checks.integer("max_iterations", max_iterations, 1)
@@ -98,6 +99,8 @@ def solve(
         return fleets.solve_fleet(problem, max_iterations, time_limit, progress)
     model = discounted(model_of(problem), discount)
     solution = solve_model(model, method, max_iterations, time_limit, progress)
+    if method == "auto" and not model.constrained:
+        remember_optimum(model_of(problem), discount, solution.cost)
     warn_of_cap(model, solution)
     return solution
 

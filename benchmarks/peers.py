@@ -122,20 +122,8 @@ def scipy_policy_iteration(model):
 
 
 def mdpsolver(model):
-    """The gain, from the relative values that the mdpsolver package finds."""
-    import mdpsolver
-
     both, cost = model
-    rows = [matrix.tolil() for matrix in both]
-    solver = mdpsolver.model()
-    solver.mdp(
-        rewards=np.column_stack([-cost, -cost]).tolist(),
-        tranMatProbs=[list(pair) for pair in zip(*(r.data for r in rows), strict=True)],
-        tranMatColumns=[list(pair) for pair in zip(*(r.rows for r in rows), strict=True)],
-    )
-    solver.solve(criterion="average", tolerance=1e-6)
-    values = -np.array(solver.getValueVector())
-    return np.mean(cost + np.minimum(both[0] @ values, both[1] @ values) - values)
+    return mdpsolver_gain(both, np.column_stack([cost, cost]))
 
 
 def aoi_bandit(top, p_s):
@@ -150,3 +138,35 @@ def whittle(*bandit):
     import markovianbandit
 
     return markovianbandit.restless_bandit_from_P0P1_R0R1(*bandit).whittle_indices()
+
+
+def value_iteration(shape):
+    """Any MDP by the ten lines that a user would write, until the gain bounds are 1e-7 apart."""
+    matrices, cost, start, discount = shape
+    stacked = sparse.vstack(matrices, "csr")
+    values = np.zeros(len(cost))
+    while True:
+        expected = (stacked @ values).reshape(len(matrices), -1)
+        if discount < 1:
+            expected *= discount
+        change = (cost.T + expected).min(axis=0) - values
+        if np.ptp(change) < 1e-7:
+            at_start = sum(p * values[state] for state, p in (start or {0: 1}).items())
+            return change.mean() + (1 - discount) * at_start
+        values += change if discount < 1 else 0.9 * (change - change[0])
+
+
+def mdpsolver_gain(matrices, cost):
+    """The gain of any MDP, from the relative values that the mdpsolver package finds."""
+    import mdpsolver
+
+    rows = [matrix.tolil() for matrix in matrices]
+    solver = mdpsolver.model()
+    solver.mdp(
+        rewards=(-cost).tolist(),
+        tranMatProbs=[list(row) for row in zip(*(r.data for r in rows), strict=True)],
+        tranMatColumns=[list(row) for row in zip(*(r.rows for r in rows), strict=True)],
+    )
+    solver.solve(criterion="average", tolerance=1e-6)
+    values = -np.array(solver.getValueVector())
+    return np.mean((cost.T + [matrix @ values for matrix in matrices]).min(axis=0) - values)

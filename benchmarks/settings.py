@@ -60,3 +60,9 @@ def random_setting(seed, most_states=100_000):
         states = gym.make(env_id, **parameters).unwrapped.layout.size
         if most_states / 30 <= states <= most_states:
             return env_id, parameters
+
+
+def different_sensors(count=1000):
+    """AoI sensors, of which no two are alike."""
+    draws = np.random.default_rng(0).uniform((0.3, 0.1, 1), (1, 0.4, 3), (count, 3)).tolist()
+    return [{"id": AOI, "p_s": p_s, "alpha": alpha, "weight": w} for p_s, alpha, w in draws]

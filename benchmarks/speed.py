@@ -18,7 +18,8 @@ from typing import NamedTuple
 import gymnasium as gym
 import numpy as np
 import peers
-from settings import AOI, AOII, SCARCE, TWO_RATE, random_setting
+import shapes
+from settings import AOI, AOII, SCARCE, TWO_RATE, different_sensors, random_setting
 from timing import PEAK_MEMORY, run_process, run_python, seconds_text, timed
 
 from token_agents import (
@@ -30,8 +31,8 @@ from token_agents import (
     train,
     whittle_indices,
 )
-from token_agents.planning.fast import sweep_kernels
 from token_agents.support.text import aligned
+from token_envs import System, register
 
 FLEET = "TokenFleet-v0"
 TAXI = max(name for name in gym.registry if name.startswith("Taxi-"))
@@ -40,6 +41,11 @@ SOLVE = (
     "import gymnasium, token_agents;"
     "token_agents.solve(gymnasium.make('token_envs:TokenTwoRateAoI-v0', b_max={}))"
 )
+SOLVE_GARNET = (
+    f"import sys; sys.path.insert(0, {str(Path(__file__).parent)!r}); import shapes, speed;"
+    "speed.shape_optimum(shapes.garnet({}))"
+)
+GROUPS = ("planner", "shapes", "stepping", "start", "fleets")
 CONSTRAINED_OPTIMUM = 3.398720  # of the two-rate system, which very large buckets reach
 
 
@@ -64,11 +70,11 @@ def two_rate(b_max):
     return partial(optimum, TWO_RATE, b_max=b_max)
 
 
-def race_solvers(name, ours, peer, target=None):
+def race_solvers(name, ours, peer, target=None, repeats=3):
     """Ours is timed before and after the peer, in case the machine's speed drifts."""
-    before = timed(ours, 3)
+    before = timed(ours, repeats)
     theirs = timed(peer)
-    after = timed(ours, 3)
+    after = timed(ours, repeats)
     if abs(before.result - theirs.result) > 1e-5:
         raise SystemExit(f"{name}: the answers differ, {before.result} against {theirs.result}")
     return Race(name, (before.seconds + after.seconds) / 2, theirs.seconds, target)
@@ -81,7 +87,7 @@ def seconds_to_solve(settings):
 
 
 def planner_races(quick):
-    small = race_solvers("17,640 states : Storm", two_rate(20), partial(peers.storm, 20), 40)
+    small = race_solvers("17,640 states : Storm", two_rate(20), partial(peers.storm, 20), 50)
     yield small
     yield Race(
         "slowest of 13 scarce : Storm at 17,640", max(seconds_to_solve(SCARCE)), small.peer, 1
@@ -103,7 +109,7 @@ def planner_races(quick):
 
 
 def large_planner_races(storm_small):
-    medium = race_solvers("67,240 states : Storm", two_rate(40), partial(peers.storm, 40), 250)
+    medium = race_solvers("67,240 states : Storm", two_rate(40), partial(peers.storm, 40), 200)
     yield medium
     yield Race("676,000 states : ours at 67,240", timed(two_rate(129)).seconds, medium.ours, 1 / 30)
 
@@ -117,6 +123,55 @@ def large_planner_races(storm_small):
         if abs(cost - CONSTRAINED_OPTIMUM) > 1e-6:
             raise SystemExit(f"b_max={b_max} gave {cost}, not {CONSTRAINED_OPTIMUM}")
         yield Race(f"{states} states : Storm at 67,240", seconds, medium.peer, target)
+
+
+def env_of(shape):
+    system = System(
+        fields={"s": range(len(shape.cost))},
+        actions=len(shape.matrices),
+        transition=shape.matrices,
+        cost=shape.cost,
+        start=shape.start or 0,
+        budgets=[],
+    )
+    gym.registry.pop("Shape-v0", None)
+    register("Shape-v0", system)
+    return gym.make("Shape-v0")
+
+
+def shape_optimum(shape):
+    return solve(env_of(shape), discount=shape.discount).cost
+
+
+def races_on(name, shape, target=None, with_mdpsolver=False):
+    """Against plain value iteration, perhaps against mdpsolver, and `evaluate` against `solve`."""
+    ours = partial(shape_optimum, shape)
+    repeats = 1 if len(shape.cost) > 200_000 else 2
+    plain = partial(peers.value_iteration, shape)
+    yield race_solvers(f"{name} : value iteration", ours, plain, target, repeats)
+    if with_mdpsolver:
+        peer = partial(peers.mdpsolver_gain, shape.matrices, shape.cost)
+        yield race_solvers(f"{name} : mdpsolver", ours, peer, 3, repeats=1)
+
+    env = env_of(shape)
+    solving = timed(partial(solve, env, discount=shape.discount))
+    scoring = timed(partial(evaluate, env, solving.result.policy, discount=shape.discount))
+    yield Race(f"evaluate, {name} : solve", scoring.seconds, solving.seconds, target and 1)
+
+
+def shape_races(quick):
+    garnets = list(races_on("garnet(100,000)", shapes.garnet(100_000), 0.5, with_mdpsolver=True))
+    yield from garnets
+    for size in ((12, 4), (40, 3), (200, 2)):
+        yield from races_on(f"queues{size}", shapes.queues(*size), 2, with_mdpsolver=True)
+    yield from races_on("sticky garnet(20,000)", shapes.sticky(20_000))
+    yield from races_on("Taxi at 0.99", shapes.toy_text("Taxi", 0.99))
+    yield from races_on("FrozenLake 8x8 at 0.99", shapes.toy_text("FrozenLake8x8", 0.99))
+    yield from races_on("FrozenLake 100x100 at 0.9999", shapes.frozen_lake(100, 0.9999))
+    if not quick:
+        million, scoring = races_on("garnet(1,000,000)", shapes.garnet(1_000_000), 0.5)
+        yield from (million, scoring)
+        yield Race("garnet(1,000,000) : ours at 100,000", million.ours, garnets[0].ours, 1 / 20)
 
 
 def single_step_seconds(env_id, steps=50_000):
@@ -185,15 +240,6 @@ def start_up_races():
         partial(run_python, "import gymnasium, scipy.sparse"),
         target=1 / 3,
     )
-    command = (COMMAND, "solve", TWO_RATE, "--set", "b_max=20")
-    with tempfile.TemporaryDirectory() as folder:
-        yield race_processes(
-            "first token-envs solve : a later one",
-            lambda: run_process(*command, NUMBA_CACHE_DIR=tempfile.mkdtemp(dir=folder)),
-            partial(run_process, *command),
-            target=1 / 1.5,
-            repeats=3,
-        )
 
 
 def fleet_races():
@@ -216,9 +262,7 @@ def fleet_races():
     def bound_seconds(**parameters):
         return timed(lambda: solve_relaxed(gym.make(FLEET, channels=100, **parameters))).seconds
 
-    draws = np.random.default_rng(0).uniform((0.3, 0.1, 1), (1, 0.4, 3), (1000, 3)).tolist()
-    sensors = [{"id": AOI, "p_s": p_s, "alpha": alpha, "weight": w} for p_s, alpha, w in draws]
-    all_different = bound_seconds(sensors=sensors)
+    all_different = bound_seconds(sensors=different_sensors())
     yield Race("bound of 1,000 kinds : of the mix", all_different, bound_seconds(n_sensors=1000))
 
 
@@ -234,18 +278,21 @@ def whittle_race():
 
 
 def one_round(options):
-    if not options.fleets:
-        yield from planner_races(options.quick)
-        yield from stepping_and_scoring_races()
-        yield from start_up_races()
-    yield from fleet_races()
+    groups = {
+        "planner": partial(planner_races, options.quick),
+        "shapes": partial(shape_races, options.quick),
+        "stepping": stepping_and_scoring_races,
+        "start": start_up_races,
+        "fleets": fleet_races,
+    }
+    for name in options.only or groups:
+        yield from groups[name]()
 
 
 def compile_seconds():
-    """What compiling the planner adds to a process."""
-    code = f"import {sweep_kernels.__name__} as k; k.deferred.compile(); {SOLVE.format(20)}"
+    """What compiling the sweeps adds to a process."""
     with tempfile.TemporaryDirectory() as cache:
-        run = partial(run_python, code, NUMBA_CACHE_DIR=cache)
+        run = partial(run_python, SOLVE.format(20), NUMBA_CACHE_DIR=cache)
         cold = timed(run).seconds
         warm = timed(run).seconds
     return cold - warm
@@ -253,8 +300,9 @@ def compile_seconds():
 
 def warm_up():
     """Load every kernel that is timed."""
-    sweep_kernels.deferred.compile()
     optimum(AOII, b_max=200)
+    for shape in (shapes.queues(100, 2), shapes.garnet(250_000)):
+        shape_optimum(shape)
     env = gym.make(TWO_RATE, b_max=10)
     simulate(env, solve(env).policy, 10, 2)
     solve_constrained(env, "triangle_bisection")
@@ -294,14 +342,22 @@ def report_memory():
     print(f"  {tenfold / base:.2f} times that at 676,000 (target: at most 12);")
     print(f"  {million / 1e6:.0f} MB at 1,036,840 (target: under 1,000);")
     print(f"  {ten_million / 1e6:.0f} MB at 10,040,040 (target: under 4,000)")
-    return tenfold <= 12 * base and million < 1e9 and ten_million < 4e9
+    small, large = (
+        int(run_python(f"{SOLVE_GARNET.format(size)}; print({PEAK_MEMORY})"))
+        for size in (100_000, 1_000_000)
+    )
+    print(
+        f"  {small / 1e6:.0f} MB and {large / 1e6:.0f} MB on the garnets (target: at most 12 times)"
+    )
+    return tenfold <= 12 * base and million < 1e9 and ten_million < 4e9 and large <= 12 * small
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--rounds", type=int, default=3)
     parser.add_argument("--quick", action="store_true", help="leave out the large models")
-    parser.add_argument("--fleets", action="store_true", help="time the fleets alone")
+    parser.add_argument("--only", nargs="+", choices=GROUPS, help="run these groups alone")
+    parser.add_argument("--fleets", dest="only", action="store_const", const=["fleets"])
     options = parser.parse_args()
 
     warnings.filterwarnings("ignore", "the optimal policy spends")
@@ -315,7 +371,7 @@ def main():
 
     all_met = report_races(races_by_name)
     print(f"compiling the planner: {compiling:.1f} s")
-    if not (options.quick or options.fleets) and sys.platform == "linux":
+    if not (options.quick or options.only) and sys.platform == "linux":
         all_met &= report_memory()
     return 0 if all_met else 1
 

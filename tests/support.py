@@ -8,11 +8,15 @@ from pathlib import Path
 
 import gymnasium as gym
 import numpy as np
+import pytest
 from hypothesis import strategies as st
 from references import AOII, TWO_RATE
 
 ROOT = Path(__file__).parents[1]
 DATA = ROOT / "tests" / "data"
+
+# For tests on systems so odd that a named method may hand over to "auto".
+may_fall_back = pytest.mark.filterwarnings("ignore:method .* could not finish")
 
 rates = st.floats(0.03, 1) | st.sampled_from([0.1, 0.25, 0.5, 1.0])
 aoii_settings = st.fixed_dictionaries(

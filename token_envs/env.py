@@ -90,22 +90,14 @@ class TokenEnv(gym.Env[Observation, Any], HookableEnv):
         self._allowed = 1 << IDLE  # a set of actions is held as the bits of an integer
         self._masks: dict[int, Masks] = {}  # by such a set
 
-        # Indexing a list is several times faster than indexing an array. A row stands for a
-        # system state and an action.
-        tables = self.model.system
-        self._actions = tables.actions
-        self._row_bounds = tables.rows.bounds.tolist()
-        self._successors = tables.rows.successors.tolist()
-        self._probabilities = tables.rows.probabilities.tolist()
-        self._rewards = (0.0 - tables.cost).ravel().tolist()  # negating would give −0.0
-        self._charges = tables.spends.reshape(len(tables.spends), tables.cost.size).T.tolist()
-        self._field_values = tables.states.tolist()
-        self._possible = [_as_bits(mask) for mask in tables.allowed.tolist()]
-
-        examples, groups = self.layout.patterns
-        rules = [_rules_in(self.model, state) for state in examples]
-        self._bucket_rules = [rules[group].buckets for group in groups.tolist()]
-        self._mask_rules = [rules[group].masks for group in groups.tolist()]
+        # Plain Python values are several times quicker to read than arrays. A large system has too
+        # many to convert at once, so each state and row is converted when it is first met.
+        self._actions = self.model.system.actions
+        self._states: dict[int, _State] = {}
+        self._rows: dict[int, _Row] = {}
+        examples, _ = self.layout.patterns
+        self._rules = [_rules_in(self.model, state) for state in examples]
+        self._here = self._convert_state()
 
     def reset(
         self, *, seed: int | None = None, options: Info | None = None
@@ -116,6 +108,7 @@ class TokenEnv(gym.Env[Observation, Any], HookableEnv):
         if landing is None:
             self._levels = [0] * len(self._levels)
             self._state = int(self.np_random.choice(system.size, p=system.start))
+            self._here = self._states.get(self._state) or self._convert_state()
         else:
             self._go_to(landing)
         if self._viewer:
@@ -132,7 +125,8 @@ class TokenEnv(gym.Env[Observation, Any], HookableEnv):
                 raise self.layout.masked_error(action, self._true_values())
             action = IDLE
 
-        row = n_actions * self._state + action
+        row_index = n_actions * self._state + action
+        row = self._rows.get(row_index) or self._convert_row(row_index)
         landing = None if self.tap is None else self.tap.single(self, action)
         if landing is None:
             self._sample_transition(action, row)
@@ -141,8 +135,8 @@ class TokenEnv(gym.Env[Observation, Any], HookableEnv):
 
         if self._viewer:
             self._viewer.record(action, np.array(self._true_values()))
-        observation, info = self._observe(np.array(self._charges[row]), invalid)
-        return observation, self._rewards[row], False, False, info
+        observation, info = self._observe(row.charges.copy(), invalid)
+        return observation, row.reward, False, False, info
 
     def action_masks(self) -> Bools:
         """Which actions are allowed now, in the form that MaskablePPO asks for."""
@@ -163,34 +157,60 @@ class TokenEnv(gym.Env[Observation, Any], HookableEnv):
         observation, _ = self._observe(charges=np.zeros(0), invalid=False)
         return observation
 
-    def _sample_transition(self, action: int, row: int) -> None:
+    def _sample_transition(self, action: int, row: "_Row") -> None:
         """Move each bucket that applies, and then the system. They are independent."""
         random = self.np_random.random
         levels = self._levels
-        for k, spends, refill, extra, probability, capacity in self._bucket_rules[self._state]:
+        for k, spends, refill, extra, probability, capacity in self._here.rules.buckets:
             if random() < probability:
                 refill += extra
             levels[k] = next_level(levels[k], spends[action], refill, capacity)
 
         # Inverse transform sampling along the row.
-        entry = self._row_bounds[row]
-        last_entry = self._row_bounds[row + 1] - 1
-        draw = random() - self._probabilities[entry]
-        while entry < last_entry and draw >= 0:
-            entry += 1
-            draw -= self._probabilities[entry]
-        self._state = self._successors[entry]
+        draw = random()
+        for successor, probability in row.outcomes:
+            self._state = successor
+            draw -= probability
+            if draw < 0:
+                break
+        self._here = self._states.get(self._state) or self._convert_state()
 
     def _go_to(self, position: list[int]) -> None:
         *self._levels, self._state = position
+        self._here = self._states.get(self._state) or self._convert_state()
+
+    def _convert_state(self) -> "_State":
+        """Convert the current system state, and remember it."""
+        system = self.model.system
+        _, patterns = self.layout.patterns
+        self._states[self._state] = _State(
+            field_values=system.states[self._state].tolist(),
+            possible=_as_bits(system.allowed[self._state].tolist()),
+            rules=self._rules[patterns[self._state]],
+        )
+        return self._states[self._state]
+
+    def _convert_row(self, index: int) -> "_Row":
+        """Convert the row of a system state and an action, and remember it."""
+        system = self.model.system
+        state, action = divmod(index, len(self._actions))
+        entries = slice(*system.rows.bounds[index : index + 2])
+        successors = system.rows.successors[entries].tolist()
+        probabilities = system.rows.probabilities[entries].tolist()
+        self._rows[index] = _Row(
+            outcomes=list(zip(successors, probabilities, strict=True)),
+            reward=0.0 - system.cost.item(state, action),  # negating would give −0.0
+            charges=system.spends[:, state, action].copy(),
+        )
+        return self._rows[index]
 
     def _true_values(self) -> list[int]:
-        return [*self._levels, *self._field_values[self._state]]
+        return [*self._levels, *self._here.field_values]
 
     def _observe(self, charges: Floats, invalid: bool) -> tuple[Observation, Info]:
         """Work out the allowed actions in the current state, and return what the agent sees."""
-        allowed = self._possible[self._state]
-        for k, needed, cheaper_actions in self._mask_rules[self._state]:
+        allowed = self._here.possible
+        for k, needed, cheaper_actions in self._here.rules.masks:
             if self._levels[k] < needed:
                 allowed &= cheaper_actions
         self._allowed = allowed
@@ -211,6 +231,18 @@ class TokenEnv(gym.Env[Observation, Any], HookableEnv):
 class _Rules(NamedTuple):
     buckets: list[BucketRule]
     masks: list[MaskRule]
+
+
+class _State(NamedTuple):
+    field_values: list[int]
+    possible: int  # the set of actions that full buckets allow
+    rules: _Rules
+
+
+class _Row(NamedTuple):
+    outcomes: list[tuple[int, float]]  # each successor with its probability
+    reward: float
+    charges: Floats  # by budget
 
 
 def _rules_in(model: Model, state: int) -> _Rules:

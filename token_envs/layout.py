@@ -138,6 +138,8 @@ class Layout(Ranges):
         # The first column is constant. It keeps the rows from being empty without buckets.
         rows = np.column_stack([self.possible[:, 0], *self.applies, *self.spends])
         rows = np.ascontiguousarray(rows, np.int64)
+        if (rows == rows[0]).all():
+            return np.zeros(1, np.int64), np.zeros(len(rows), np.int64)
         # Comparing each row as one string of bytes is far quicker than `unique(axis=0)`.
         keys = rows.view(f"V{rows.itemsize * rows.shape[1]}").ravel()
         _, examples, groups = np.unique(keys, return_index=True, return_inverse=True)

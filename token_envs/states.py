@@ -5,6 +5,7 @@ import keyword
 import math
 from collections import namedtuple
 from collections.abc import Iterable, Mapping
+from functools import cache, cached_property
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -36,23 +37,47 @@ def describe_state(names: Iterable[str], values: Iterable[int]) -> str:
 
 
 class States:
-    """The states as named tuples, and the way back from a state to its index."""
+    """The states as named tuples, and the way back from a state to its index.
+
+    A system that is given as arrays never needs them all, so they are made on demand.
+    """
 
     def __init__(self, fields: Mapping[str, range]) -> None:
         _check_fields(fields)
         self.fields = dict(fields)
-        state = namedtuple("state", list(fields))  # type: ignore[misc]
-        self.all: list[State] = list(map(state._make, itertools.product(*fields.values())))
-        self._indices = {state: index for index, state in enumerate(self.all)}
+        self.size = math.prod(map(len, fields.values()))
+        self._state_type = _state_type(tuple(fields))
+        self._indices: dict[State, int] = {}
+
+    @cached_property
+    def all(self) -> list[State]:
+        """Every state, in order."""
+        return list(map(self._state_type._make, itertools.product(*self.fields.values())))
+
+    def __getitem__(self, index: int) -> State:
+        ranges = self.fields.values()
+        offsets = np.unravel_index(index, [len(values) for values in ranges])
+        return self._state_type(*(values[at] for values, at in zip(ranges, offsets, strict=True)))
 
     def index(self, state: State) -> int:
         """The index of a state given as a sequence, a mapping by name, or a lone field's value."""
         values = self._as_tuple(state)
         try:
-            return self._indices[values]
-        except (KeyError, TypeError):
+            index = self._indices.get(values)
+            if index is None:
+                index = self._indices[values] = self._index_of(values)
+        except (ValueError, TypeError, OverflowError):
             allowed = describe_fields(self.fields)
             raise ValueError(f"unknown state {state!r}; allowed: {allowed}") from None
+        return index
+
+    def _index_of(self, values: tuple[Any, ...]) -> int:
+        index = 0
+        for value, allowed in zip(values, self.fields.values(), strict=True):
+            if value != int(value):
+                raise ValueError(value)
+            index = index * len(allowed) + allowed.index(int(value))
+        return index
 
     def _as_tuple(self, state: State) -> tuple[object, ...]:
         if isinstance(state, int):
@@ -62,6 +87,11 @@ class States:
         if isinstance(state, Mapping) and state.keys() == self.fields.keys():
             state = [state[name] for name in self.fields]
         return tuple(np.ravel(state).tolist())
+
+
+@cache
+def _state_type(names: tuple[str, ...]) -> Any:
+    return namedtuple("state", names)
 
 
 def _check_fields(fields: Mapping[str, range]) -> None:

@@ -109,7 +109,7 @@ class System:
     ) -> None:
         states = States(fields)
         self.fields = states.fields
-        self.size = len(states.all)
+        self.size = states.size
         self.states = grid(fields)
         if age is None and "age" in fields:
             age = "age"

@@ -9,17 +9,16 @@ import warnings
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from numbers import Real
-from typing import NamedTuple, cast
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from .actions import IDLE
-from .arrays import Bools, Floats, Ints
+from .arrays import Array, Bools, Floats, Ints
+from .matrices import rows_of_matrices
+from .rows import ROUNDING, Rows
 from .states import State, States
 
-# Wide enough for probabilities held in single precision.
-ROUNDING = 1e-6
 # The axes of a table by state and action.
 STATE_AXIS = 0
 ACTION_AXIS = 1
@@ -33,18 +32,10 @@ Allowed = Callable[[State, int], bool] | ArrayLike
 Predicate = Callable[[State], bool] | ArrayLike
 
 
-class Rows(NamedTuple):
-    """Distributions over states, in compressed sparse row form. No entry is zero."""
-
-    bounds: Ints
-    successors: Ints
-    probabilities: Floats
-
-
 def transition_rows(states: States, transition: Transitions, allowed: Bools) -> Rows:
     """P(s' | s, a), in the row `number of actions × s + a`."""
     if not callable(transition):
-        transition = _read_matrices(states, transition, allowed.shape[1])
+        return rows_of_matrices(states, transition, _effective_actions(allowed))
     bounds = [0]
     successors: list[int] = []
     probabilities: list[float] = []
@@ -69,7 +60,7 @@ def start_distribution(states: States, start: State) -> Floats:
         row = _distribution(states, outcomes)
     except ValueError as error:
         raise ValueError(f"start: {error}") from None
-    distribution = np.zeros(len(states.all))
+    distribution = np.zeros(states.size)
     distribution[list(row)] = list(row.values())
     return distribution
 
@@ -114,7 +105,7 @@ def allowed_table(
             answers = [allowed(state, action) for state in states.all]
             columns.append(_as_booleans(states, "allowed", answers))
         allowed = np.transpose(columns)
-    given = np.array(allowed, dtype=object)
+    given = _as_array(allowed)
     if given.shape != table.shape or not np.isin(given, (0, 1)).all():
         raise ValueError(
             f"allowed must be a function (state, action) -> bool, or booleans of shape "
@@ -125,7 +116,7 @@ def allowed_table(
     can_idle = table[:, IDLE]
     if not can_idle.all():
         raise ValueError(
-            f"allowed forbids action 0 at {states.all[can_idle.argmin()]}, but idling must "
+            f"allowed forbids action 0 at {states[int(can_idle.argmin())]}, but idling must "
             "be allowed in every state; give it a high cost there instead"
         )
     return table
@@ -133,7 +124,7 @@ def allowed_table(
 
 def state_mask(states: States, name: str, where: Predicate | None) -> Bools:
     """A set of states that was given as a predicate or as an array. None is every state."""
-    size = len(states.all)
+    size = states.size
     if where is None:
         return np.ones(size, np.bool_)
     if callable(where):
@@ -163,7 +154,7 @@ def _number_table(
             rows.append([source(state, action) for action in actions])
         source = rows
 
-    given = np.array(source, dtype=object)
+    given = _as_array(source)
     vector_shape = (allowed.shape[vector_axis],)
     if given.shape not in (vector_shape, allowed.shape):
         raise ValueError(
@@ -175,14 +166,30 @@ def _number_table(
         given = np.broadcast_to(np.expand_dims(given, other_axis), allowed.shape)
     table = np.take_along_axis(given, effective, axis=ACTION_AXIS)
 
-    for row, value in enumerate(table.flat):
-        if not isinstance(value, Real | np.bool_) or not math.isfinite(value):
-            index, action = divmod(row, allowed.shape[1])
-            raise ValueError(
-                f"{name} of {states.all[index]} with action {action} must be a finite number, "
-                f"got {value!r}"
-            )
+    if table.dtype == object:
+        is_number = np.frompyfunc(_is_finite_number, 1, 1)(table).astype(np.bool_)
+    else:
+        is_number = np.isfinite(table)
+    if not is_number.all():
+        index, action = np.argwhere(~is_number)[0].tolist()
+        raise ValueError(
+            f"{name} of {states[index]} with action {action} must be a finite number, "
+            f"got {table.item(index, action)!r}"
+        )
     return table.astype(np.float64, order="C")
+
+
+def _as_array(values: object) -> Array:
+    """An array of real numbers as it is. Anything else keeps its own objects, to be checked."""
+    if isinstance(values, np.ndarray) and values.dtype.kind in "biuf":
+        return np.asarray(values)
+    return np.array(values, dtype=object)
+
+
+def _is_finite_number(value: object) -> bool:
+    if type(value) is float or type(value) is int:  # these are far quicker to tell than a `Real`
+        return math.isfinite(value)
+    return isinstance(value, Real | np.bool_) and math.isfinite(value)
 
 
 def _as_booleans(states: States, name: str, answers: Sequence[object]) -> list[bool]:
@@ -222,30 +229,3 @@ def _distribution(states: States, outcomes: Outcomes) -> dict[int, float]:
     if abs(total - 1) > ROUNDING:
         raise ValueError(f"probabilities must sum to 1, got {total:.9g}")
     return {index: probability / total for index, probability in row.items()}
-
-
-def _read_matrices(states: States, given: object, n_actions: int) -> TransitionFunction:
-    """The transition function that one matrix for each action stands for."""
-    from scipy import sparse
-
-    size = len(states.all)
-    matrices = cast(Iterable[ArrayLike], given)
-    if isinstance(given, Iterable):
-        shapes: object = [np.shape(matrix) for matrix in matrices]
-    else:
-        shapes = np.shape(cast(ArrayLike, given))
-    if shapes != [(size, size)] * n_actions:
-        raise ValueError(
-            f"transition must be a function (state, action), or {n_actions} matrices, one per "
-            f"action, of shape ({size}, {size}), got shape {shapes}"
-        )
-    by_action = [sparse.csr_array(matrix) for matrix in matrices]
-
-    def transition(state: State, action: int) -> Outcomes:
-        matrix = by_action[action]
-        index = states.index(state)
-        entries = slice(matrix.indptr[index], matrix.indptr[index + 1])
-        successors = [states.all[column] for column in matrix.indices[entries]]
-        return zip(successors, matrix.data[entries], strict=True)
-
-    return transition

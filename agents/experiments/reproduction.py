@@ -1,4 +1,4 @@
-"""The five figures of Delfani and Pappas (2024), from exact values and from simulation."""
+"""The five figures of Delfani and Pappas (2024), by the paper's own methods and by simulation."""
 
 import zlib
 from dataclasses import dataclass
@@ -7,15 +7,16 @@ from pathlib import Path
 from token_envs import checks
 from token_envs.arrays import Parameters
 from token_envs.env import TokenEnv
+from token_envs.model import Model
 
 from .. import api
 from ..adapters import make, model_of
-from ..planning.solver import optimal_cost
+from ..planning.solver import solve_model
 from ..support import style
 from ..support.files import Document, PathLike, write_csv
 from ..support.progress import progress_bar
 from .paper_plot import paper_figure
-from .sweeping import sweep
+from .sweeping import sweep_by
 
 FORMAT_VERSION = 1
 SAMPLED_COLUMNS = ("simulated", "low", "high")
@@ -150,6 +151,13 @@ def reproduce(
     return written
 
 
+def papers_method(model: Model) -> str:
+    """RVIA with buckets. Without them, threshold search or, for two budgets, triangle bisection."""
+    if model.buckets:
+        return "rvia"
+    return "threshold" if len(model.system.budgets) == 1 else "triangle_bisection"
+
+
 def _curve_rows(
     figure: PaperFigure, curve: Curve, slots: int, runs: int, seed: int
 ) -> list[Document]:
@@ -163,17 +171,21 @@ def _curve_rows(
         low, high = estimate.interval
         return {"simulated": estimate.cost, "low": low, "high": high}
 
-    table = sweep(
+    grid = {figure.parameter: figure.values}
+    table = sweep_by(
+        papers_method,
         figure.env_id,
-        {figure.parameter: figure.values},
+        grid,
         policies=[curve.policy],
         extra=simulated_columns,
+        jobs=-1,
         progress=False,
-        **curve.parameters,
+        parameters=curve.parameters,
     )
     offset = 0.0
     if figure.shows_gap:
-        offset = optimal_cost(model_of(make(figure.env_id, curve.parameters)).resized(None))
+        constrained = model_of(make(figure.env_id, curve.parameters)).resized(None)
+        offset = solve_model(constrained, papers_method(constrained)).cost
 
     rows = []
     for point in table.rows:

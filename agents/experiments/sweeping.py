@@ -32,6 +32,7 @@ FORMAT_VERSION = 1
 MAX_POINTS = 10_000
 
 Grid = Mapping[str, Iterable[object]]
+MethodFor = Callable[[Model], str]
 Extra = Callable[[TokenEnv, Any], Mapping[str, object]]
 
 
@@ -137,6 +138,20 @@ def sweep(
         >>> [round(row["cost"], 3) for row in table.rows]
         [6.742, 5.968, 5.051]
     """
+    return sweep_by(lambda model: "auto", env, grid, policies, extra, jobs, progress, parameters)
+
+
+def sweep_by(
+    method_for: MethodFor,
+    env: str | Env,
+    grid: Grid,
+    policies: Sequence[str],
+    extra: Extra | None,
+    jobs: int,
+    progress: bool | None,
+    parameters: Parameters,
+) -> Sweep:
+    """`sweep`, with each optimum found by the method that `method_for` names."""
     if isinstance(policies, str):
         policies = [policies]
     names = list(policies) or ["optimal"]
@@ -144,7 +159,9 @@ def sweep(
         checks.choice("policy", name, ["optimal", *BASELINES])
     points = _points(grid)
     models = [_model_at(env, parameters, point) for point in points]
-    by_point = run_all(partial(_solve_point, names, extra), models, jobs, "solving", progress)
+    by_point = run_all(
+        partial(_solve_point, method_for, names, extra), models, jobs, "solving", progress
+    )
 
     all_results = list(itertools.chain.from_iterable(by_point))
     columns = _result_columns(all_results, grid)
@@ -186,7 +203,9 @@ def _model_at(env: str | Env, fixed: Parameters, point: Parameters) -> Model:
     return model
 
 
-def _solve_point(names: list[str], extra: Extra | None, model: Model) -> list[Document]:
+def _solve_point(
+    method_for: MethodFor, names: list[str], extra: Extra | None, model: Model
+) -> list[Document]:
     """One result for each policy. A warning or a refusal becomes its note."""
     results = []
     for name in names:
@@ -194,7 +213,7 @@ def _solve_point(names: list[str], extra: Extra | None, model: Model) -> list[Do
         refusals = []
         with warnings.catch_warnings(record=True, action="always") as caught:
             try:
-                policy, columns = _score(name, model)
+                policy, columns = _score(name, model, method_for(model))
             except (SolverError, ValueError) as error:
                 refusals.append(str(error))
             else:
@@ -207,12 +226,12 @@ def _solve_point(names: list[str], extra: Extra | None, model: Model) -> list[Do
     return results
 
 
-def _score(name: str, model: Model) -> tuple[object, Document]:
+def _score(name: str, model: Model, method: str) -> tuple[object, Document]:
     """The policy of this name, and its columns."""
     policy: object
     outcome: Outcome
     if name == "optimal":
-        outcome = solve_model(model)
+        outcome = solve_model(model, method)
         policy = outcome.policy
         gap = 0.0
     else:

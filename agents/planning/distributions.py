@@ -11,9 +11,9 @@ from token_envs.arrays import Floats, Ints
 from token_envs.model import Model
 
 from ..policies.policy import Policy
-from .fast.sweeps import Need
+from .fast.long_run import long_run
+from .fast.need import PRECISE
 from .markov.mdp import Mdp
-from .outcome import long_run
 
 ROUNDING = 1e-10
 
@@ -68,23 +68,26 @@ class Distribution:
         Raises:
             ValueError: If `share` is out of range.
         """
-        rest, taken = 1 - checks.probability("share", share), self.probabilities > 0
+        rest = 1 - checks.probability("share", share)
+        # Summed from the top, so that a small tail keeps its digits.
         tails = np.append(self.probabilities[:0:-1].cumsum()[::-1], 0)
-        return int(self.values[(taken & (tails <= rest * (1 + ROUNDING))).argmax()])
+        is_enough = (self.probabilities > 0) & (tails <= rest * (1 + ROUNDING))
+        return int(self.values[is_enough.argmax()])
 
 
 class Chain:
     """A policy's table on a model. Its shares of time are found when they are first wanted."""
 
     def __init__(self, model: Model, table: Floats) -> None:
-        self.model, self.table = replace(model, parameters={}), table  # those may not pickle
+        self.model = replace(model, parameters={})  # those may not pickle
+        self.table = table
 
     @cached_property
     def shares(self) -> Floats:
         """A table of the layout's shape."""
         mdp = Mdp(self.model)
-        chances = mdp.from_table(Policy(self.model.layout, self.table).probabilities)
-        return np.asarray(mdp.to_table(long_run(mdp, chances, need=Need(1e-11, np.ones(1)))))
+        probabilities = mdp.from_table(Policy(self.model.layout, self.table).probabilities)
+        return np.asarray(mdp.to_table(long_run(mdp, probabilities, PRECISE)))
 
 
 class Exact:

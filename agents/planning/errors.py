@@ -16,3 +16,7 @@ class SolverError(RuntimeError):
     policy: Any = None
     lower_bound = -math.inf
     upper_bound = math.inf
+
+
+class CannotFinish(SolverError):
+    """One method has failed on this system, where another might not."""

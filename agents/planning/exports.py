@@ -2,15 +2,16 @@
 
 from dataclasses import dataclass
 from itertools import compress
-from typing import Any
 
 import numpy as np
 from scipy import sparse
 
+from token_envs.actions import IDLE
 from token_envs.arrays import Bools, Floats, Ints
 
 from ..adapters import EnvLike, model_of
 from ..support.files import PathLike, replacing
+from .markov.matrices import Matrix
 from .markov.mdp import Mdp
 
 
@@ -58,20 +59,26 @@ def to_matrices(env: EnvLike) -> Matrices:
         ((186, 186), (186, 2))
     """
     model = model_of(env)
-    mdp, system = Mdp(model, whole=True), model.system
+    system = model.system
+    mdp = Mdp(model, whole=True)
     order = mdp.to_table(np.arange(mdp.size).reshape(mdp.shape)).ravel()
-    chains = (mdp.chain(mdp.chances(a * mask.view(np.uint8))) for a, mask in enumerate(mdp.choices))
+    transitions = []
+    for action, is_allowed in enumerate(mdp.choices):
+        policy = np.where(is_allowed, action, IDLE).astype(np.uint8)
+        chain = mdp.chain(mdp.probabilities(policy))
+        transitions.append(chain[order][:, order].sorted_indices())
+
     masks = model.layout.masks.reshape(mdp.size, -1).copy()
-    # For each state and action: the system's state, and the action that really happens.
-    taken = (order // mdp.shape[1])[:, None], masks * np.arange(mdp.actions)
+    system_states = (order // mdp.shape[1])[:, None]
+    real_actions = np.where(masks, np.arange(mdp.n_actions), IDLE)
     return Matrices(
         observations=model.layout.observations(),
-        transitions=tuple(chain[order][:, order].sorted_indices() for chain in chains),
-        costs=system.cost[taken],
+        transitions=tuple(transitions),
+        costs=system.cost[system_states, real_actions],
         allowed=model.layout.allowed.flatten(),
         masks=masks,
         start=mdp.start.ravel()[order],
-        excess=system.excess[:, *taken],
+        excess=system.excess[:, system_states, real_actions],
     )
 
 
@@ -98,9 +105,10 @@ def write_storm(env: EnvLike, path: PathLike) -> None:
             "a Storm model has no place for budgets, so b_max must be at least 1, got None"
         )
     model = to_matrices(env)
-    size, costs = model.allowed.size, model.costs.tolist()
+    size = model.allowed.size
+    costs = model.costs.tolist()
 
-    def choice(action: int, cost: float, matrix: Any, row: int) -> str:
+    def choice(action: int, cost: float, matrix: Matrix, row: int) -> str:
         entries = slice(matrix.indptr[row], matrix.indptr[row + 1])
         pairs = zip(matrix.indices[entries].tolist(), matrix.data[entries].tolist(), strict=True)
         return f"\taction {action} [{cost!r}]\n" + "".join(f"\t\t{to} : {p!r}\n" for to, p in pairs)
@@ -115,6 +123,5 @@ def write_storm(env: EnvLike, path: PathLike) -> None:
             file.write(f"state {state} [0]\n")
             for action in compress(range(len(mask)), mask):
                 file.write(choice(action, costs[state][action], model.transitions[action], state))
-        file.write(
-            f"state {size} [0] init\n" + choice(0, 0.0, sparse.csr_array(model.start[None]), 0)
-        )
+        file.write(f"state {size} [0] init\n")
+        file.write(choice(IDLE, 0.0, sparse.csr_array(model.start[None]), row=0))

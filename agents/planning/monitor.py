@@ -11,9 +11,6 @@ from ..support.progress import working
 from ..support.threads import serial_blas
 from .errors import SolverError
 
-# From this many states, one call into compiled code may take too long to wait for.
-LARGE = 3000
-
 Result = TypeVar("Result")
 
 
@@ -41,12 +38,12 @@ class SolveMonitor:
         if policy is not None and upper <= self._incumbent.upper_bound:
             self._incumbent = _Incumbent(upper, policy)
 
-    def run(self, work: Callable[[], Result], states: int, progress: bool | None) -> Result:
+    def run(self, work: Callable[[], Result], progress: bool | None) -> Result:
         """Do `work`. A `SolverError` from it is given the incumbent and the bounds so far."""
         with working(lambda: f"{self.label}; {self._describe_bounds()}", progress):
             try:
                 with serial_blas():
-                    return self.deadline.run(work, in_thread=states >= LARGE)
+                    return self.deadline.run(work)
             except SolverError as error:
                 incumbent = self._incumbent
                 error.args = (f"{error}; {self._describe_bounds()}",)

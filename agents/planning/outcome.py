@@ -6,14 +6,17 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from token_envs.arrays import Bools, Floats
+from token_envs.arrays import Floats
 from token_envs.system import System
 
 from ..support.threads import serial_blas
-from .fast.selection import suits_sweeps
-from .fast.sweeps import Need, Sweeps
-from .markov import chains
+from .fast.auto import Planner
+from .fast.long_run import long_run
+from .markov.costs import AIM, promised
 from .markov.mdp import Mdp
+from .markov.plan import Plan
+from .markov.sizes import is_large
+from .markov.sparse_mdp import chain_as_mdp
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,40 +37,48 @@ class Outcome:
 
 
 @serial_blas()
-def long_run(
-    mdp: Mdp, chances: Floats, sweeps: Sweeps | None = None, need: Need | None = None
-) -> Floats:
-    """The share of time that a policy spends in each state, from the start.
-
-    By default the shares are good enough to give the cost.
-    """
-    start = mdp.start.ravel()
-    if suits_sweeps(mdp):
-        sweeps = sweeps or Sweeps(mdp)
-        need = need or Need(1e-9, mdp.cost.max(axis=1, keepdims=True) - mdp.cost.min())
-        inside = np.ones(mdp.size, np.bool_) if mdp.restart else _one_class(sweeps, chances, start)
-        if inside is not None:
-            shares = sweeps.stationary(chances, inside.reshape(mdp.shape), need)
-            if shares is not None:
-                return shares
-    return chains.long_run(mdp.chain(chances), start).reshape(mdp.shape)
+def outcome_of(mdp: Mdp, probabilities: Floats) -> Outcome:
+    """The averages of any policy, from the start."""
+    if _needs_only_cost(mdp):
+        # The chain is an MDP with one action, whose gain bounds meet at its cost.
+        chain = chain_as_mdp(mdp.chain(probabilities), mdp.start, mdp.restart)
+        cost = np.einsum("as,sa->s", probabilities[..., 0], mdp.cost)
+        plan = Planner(lambda: chain, may_mix_quickly=True).plan(cost[:, None])
+        outcome = outcome_from_bounds(mdp, plan)
+        if outcome is not None:
+            return outcome
+    return summarise(mdp.model.system, occupation(long_run(mdp, probabilities), probabilities))
 
 
-def _one_class(sweeps: Sweeps, chances: Floats, start: Floats) -> Bools | None:
-    labels, recurrent = chains.classes(sweeps.graph(chances), start > 0)
-    return None if np.ptp(labels[recurrent]) else recurrent
+def outcome_from_bounds(mdp: Mdp, plan: Plan) -> Outcome | None:
+    """A plan's averages from its bounds alone, where those are sharp and tell all."""
+    is_sharp = plan.upper_bound - plan.lower_bound <= AIM * abs(plan.lower_bound)
+    if not _needs_only_cost(mdp) or not is_sharp:
+        return None
+    cost = (plan.lower_bound + plan.upper_bound) / 2
+    if plan.upper_bound - cost > min(2 * plan.tolerance, promised(cost) / 4):
+        return None
+    return Outcome(cost, rates=(), at_cap=0.0)
 
 
-def occupation(shares: Floats, chances: Floats) -> Floats:
-    """The share of time spent in each system state taking each action: shape (states, actions)."""
-    return np.asarray(np.einsum("sl,asl->sa", shares, chances))
+def _needs_only_cost(mdp: Mdp) -> bool:
+    """Whether a large model has no rates and no age cap to report."""
+    system = mdp.model.system
+    return is_large(mdp.size) and not system.budgets and system.age is None
+
+
+def occupation(shares: Floats, probabilities: Floats) -> Floats:
+    """The occupancy measure: the share of time in each system state taking each action."""
+    return np.asarray(np.einsum("sl,asl->sa", shares, probabilities))
 
 
 def summarise(system: System, shares: Floats) -> Outcome:
-    """Turn an occupation measure into averages."""
-    time, at_cap = shares.sum(axis=1), 0.0
-    slots, spent = system.applies @ time, np.tensordot(system.spends, shares, 2)
+    """Turn an occupancy measure, by system state and action, into averages."""
+    time = shares.sum(axis=1)
+    slots = system.applies @ time
+    spent = np.tensordot(system.spends, shares, 2)
     rates = np.divide(spent, slots, out=np.minimum(system.rates, 0), where=slots > 0)
+    at_cap = 0.0
     if system.age is not None:
         at_cap = float(time[system.ages == system.ages.max()].sum())
     return Outcome(float((shares * system.cost).sum()), tuple(rates.tolist()), at_cap)

@@ -5,6 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
+from token_envs.actions import IDLE
 from token_envs.arrays import Actions, Floats, Ints
 from token_envs.model import Model
 
@@ -13,8 +14,7 @@ from ..policies.limits import check_size
 from ..policies.policy import Policy, policy_for
 from ..support.errors import warn
 from .distributions import Exact
-from .errors import SolverError
-from .markov.bellman import last, promised
+from .markov.actions import last_true
 from .markov.mdp import Mdp
 from .monitor import SolveMonitor
 from .outcome import Outcome
@@ -30,7 +30,8 @@ class Solution(Outcome, Exact):
     Attributes:
         policy: The optimal policy.
         lower_bound: The certificate: at most 1e-6 below `cost`, or 1e-9 of a cost above 1,000.
-        method: The method that found it.
+        method: The method that found it. For "auto" that is the family which its fast forms belong
+            to. It is "auto" itself if a named method could not finish.
     """
 
     policy: Policy
@@ -56,46 +57,44 @@ class Solution(Outcome, Exact):
         return np.asarray(self.action_values.min(axis=-1))
 
 
-def certify(cost: float, bound: float, method: str) -> float:
-    """Return a lower bound that is within the certificate of `cost`, or raise."""
-    if not abs(cost - bound) <= promised(cost):
-        raise SolverError(
-            f"{method} found a policy that costs {cost:.9g}, but could not certify it"
-        )
-    return min(cost, bound)
-
-
 def as_policy(mdp: Mdp, policy: Actions | Floats) -> Policy:
-    """From actions or chances. In a state that should never occur, it is the greedy baseline.
+    """From actions or probabilities. In a state that should never occur, it is the greedy baseline.
 
     Among several updates that would garble the table, so a greater age lends its action if it can.
     """
     if not mdp.reachable.all():
-        greedy = last(mdp.choices) if policy.ndim == 2 else mdp.chances(last(mdp.choices))
+        greedy: Actions | Floats = last_true(mdp.choices)
+        if policy.ndim == mdp.choices.ndim:
+            greedy = mdp.probabilities(last_true(mdp.choices))
         policy = np.where(mdp.reachable[:, None], policy, greedy)
-        if mdp.actions > 2 and mdp.model.system.age:
+        if mdp.n_actions > 2 and mdp.model.system.age:
             policy = policy.take(_next_reachable(mdp), axis=-2)
     return policy_for(mdp.model, mdp.to_table(policy))
 
 
 def _next_reachable(mdp: Mdp) -> Ints:
     """For each system state, the first from its age upwards that can occur; or else itself."""
-    fields, own = mdp.model.system.fields, np.arange(mdp.shape[0])
-    axis = list(fields).index(mdp.model.system.age or "")
-    found = np.where(mdp.reachable, own, own.size).reshape([len(r) for r in fields.values()])
-    found = np.flip(np.minimum.accumulate(np.flip(found, axis), axis), axis).ravel()
-    return np.where(found < own.size, found, own)
+    system = mdp.model.system
+    age_axis = list(system.fields).index(system.age or "")
+    own = np.arange(system.size)
+    none = system.size
+    found = np.where(mdp.reachable, own, none).reshape([len(r) for r in system.fields.values()])
+    from_the_top = np.minimum.accumulate(np.flip(found, age_axis), age_axis)
+    found = np.flip(from_the_top, age_axis).ravel()
+    return np.where(found == none, own, found)
 
 
 def monitor_for(model: Model, time_limit: float | None) -> SolveMonitor:
-    """It starts from what takes no work: the range of the costs, and a simple policy."""
-    check_size(size := model.layout.size)
-    monitor, cost = SolveMonitor(f"solving {size:,} states", time_limit), model.system.cost
-    monitor.offer(cost.min())
+    """A monitor that starts from what takes no work: the costs' range, and a simple policy."""
+    check_size(model.layout.size)
+    monitor = SolveMonitor(f"solving {model.layout.size:,} states", time_limit)
+    least = model.system.cost.min()
+    greatest = model.system.cost.max()
+    monitor.offer(least)
     if not model.constrained:
-        monitor.offer(cost.min(), cost.max(), lambda: simple_policy("greedy", model))
-    elif (model.system.excess[..., 0] <= 0).all():
-        monitor.offer(cost.min(), cost.max(), lambda: simple_policy("never", model))
+        monitor.offer(least, greatest, lambda: simple_policy("greedy", model))
+    elif (model.system.excess[..., IDLE] <= 0).all():
+        monitor.offer(least, greatest, lambda: simple_policy("never", model))
     return monitor
 
 
@@ -104,11 +103,13 @@ def warn_of_cap(model: Model, outcome: Outcome) -> None:
     system = model.system
     if system.age is None or outcome.at_cap == 0:
         return
-    by_age = np.bincount(system.ages, system.cost[:, 0]) / np.bincount(system.ages).clip(1)
     ages = system.fields[system.age]
-    top, bottom = by_age[ages[-1]], by_age[ages[0]]
-    rising = len(ages) > 1 and top > by_age[ages[-2]]
-    if rising and outcome.at_cap * (top - bottom) > CAP_SHARE * (outcome.cost - bottom) > 0:
+    states_by_age = np.bincount(system.ages).clip(1)
+    cost_by_age = np.bincount(system.ages, system.cost[:, IDLE]) / states_by_age
+    top = cost_by_age[ages[-1]]
+    bottom = cost_by_age[ages[0]]
+    is_rising = len(ages) > 1 and top > cost_by_age[ages[-2]]
+    if is_rising and outcome.at_cap * (top - bottom) > CAP_SHARE * (outcome.cost - bottom) > 0:
         knob = "delta_max" if "delta_max" in model.parameters else f"the range of {system.age}"
         warn(
             f"the optimal policy spends {100 * outcome.at_cap:.3g}% of its time at the "

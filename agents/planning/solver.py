@@ -11,6 +11,7 @@ from .solution import Solution, monitor_for
 from .tokens import METHODS, token_solution
 
 WORTH_A_FLOOR = 500_000  # states
+MANY_LEVELS = 5000
 
 _OPTIMA = WeakKeyDictionary[Model, dict[float, float]]()  # by model and discount
 
@@ -32,15 +33,20 @@ def solve_model(
 
     def work() -> Solution:
         floor = -math.inf
-        if model.discount == 1 and model.layout.size > max(WORTH_A_FLOOR, 5000 * model.system.size):
+        if method == "auto" and _has_vast_buckets(model):
             from .constrained.solver import constrained_bracket
 
-            # Buckets this large come within the tolerance of the optimum without them.
             floor, _ = constrained_bracket(model.resized(None))
             monitor.offer(floor)
         return token_solution(model, method, max_iterations, monitor, floor)
 
-    return monitor.run(work, model.layout.size, progress)
+    return monitor.run(work, progress)
+
+
+def _has_vast_buckets(model: Model) -> bool:
+    """Whether they may come within the tolerance of the optimum without them."""
+    n_levels = model.layout.size // model.system.size
+    return model.discount == 1 and model.layout.size > WORTH_A_FLOOR and n_levels > MANY_LEVELS
 
 
 def discounted(model: Model, discount: float | None) -> Model:
@@ -48,6 +54,11 @@ def discounted(model: Model, discount: float | None) -> Model:
     if discount is None:
         return model
     return replace(model, discount=checks.probability("discount", discount, zero=False))
+
+
+def remember_optimum(model: Model, discount: float | None, cost: float) -> None:
+    """Keep the answer of "auto" on the problem with buckets, for `optimal_cost`."""
+    _OPTIMA.setdefault(model, {})[discounted(model, discount).discount] = cost
 
 
 def optimal_cost(model: Model, discount: float | None = None) -> float:

@@ -1,4 +1,4 @@
-"""The values behind an optimal policy."""
+"""The relative values behind an optimal policy."""
 
 import numpy as np
 
@@ -8,32 +8,42 @@ from ..policies.policy import Policy
 from ..support.threads import serial_blas
 from .distributions import Chain
 from .errors import SolverError
-from .fast.selection import algebra_for
-from .markov.bellman import Costs, PlanningProblem, Start
+from .fast.auto import Planner
+from .markov.certificate import CertifiedBackup
+from .markov.costs import Costs
 from .markov.mdp import Mdp
-from .methods.search import level_point
+from .markov.plan import Guess
+from .methods.progress import Progress
 
 
 @serial_blas()
 def action_values(chain: Chain, multipliers: Floats) -> Floats:
-    """By observation and action. The budgets' excess is charged at `multipliers`."""
-    model = chain.model
-    cost = model.system.cost + np.tensordot(multipliers, model.system.excess, 1)
-    costs, policy = Costs(cost.T[..., None]), Policy(model.layout, chain.table)
-    # States that cannot be reached get values too, unless their optimal cost is another.
-    for mdp in (Mdp(model, whole=whole) for whole in (True, False)):
-        start = Start(mdp.from_table(policy.probabilities).argmax(axis=0).astype(np.uint8))
-        if point := level_point(PlanningProblem(algebra_for(mdp), costs), start):
-            break
-    else:
-        raise SolverError(
-            "relative values were not found; they exist only if the optimal average cost is the "
-            "same from every state, which a trap prevents. A discount gives values for any system"
-        )
-    values = point.values.sum(axis=0)
-    if mdp.restart:
-        values += (point.lows[0] + costs.offset) / mdp.restart - (mdp.start * values).sum()
+    """Q − g*, by observation and action. The budgets' excess is charged at `multipliers`."""
+    system = chain.model.system
+    costs = Costs(system.cost + np.tensordot(multipliers, system.excess, 1))
+    mdp, backup = _optimal_backup(chain, costs)
+
+    values = backup.values.sum(axis=0)
+    if mdp.restart:  # the discounted total from the start is the gain over 1 − discount
+        gain = backup.lower.item() + costs.offset
+        values += gain / mdp.restart - np.vdot(mdp.start, values)
     else:
         values -= (chain.shares * mdp.to_table(values)).sum()
     values[~mdp.reachable] = np.nan
-    return np.asarray(mdp.to_table(values + (point.worth - point.best)))
+    advantages = backup.shaped_costs - backup.change
+    return np.asarray(mdp.to_table(values + advantages))
+
+
+def _optimal_backup(chain: Chain, costs: Costs) -> tuple[Mdp, CertifiedBackup]:
+    """States that cannot be reached get values too, unless their optimal cost is another."""
+    probabilities = Policy(chain.model.layout, chain.table).probabilities
+    for whole in (True, False):
+        mdp = Mdp(chain.model, whole=whole)
+        guess = Guess(mdp.from_table(probabilities).argmax(axis=0).astype(np.uint8))
+        stage = Planner.of(mdp).seek_one_gain(costs, guess, Progress(), is_patient=True)
+        if stage.has_converged:
+            return mdp, stage.backup
+    raise SolverError(
+        "relative values were not found; they exist only if the optimal average cost is the "
+        "same from every state, which a trap prevents. A discount gives values for any system"
+    )

@@ -14,7 +14,7 @@ from ..adapters import EnvLike, Reading, Table, tabulate
 from ..planning.distributions import Exact
 from ..planning.errors import SolverError
 from ..planning.markov.mdp import Mdp
-from ..planning.outcome import Outcome, long_run, occupation, overspend, relative_gap, summarise
+from ..planning.outcome import Outcome, outcome_of, overspend, relative_gap
 from ..planning.solver import discounted, optimal_cost
 from ..policies.policy import Policy
 from ..support.errors import warn
@@ -95,6 +95,4 @@ def table_averages(seen: Table) -> Outcome:
     """The long-run averages of a table, from the start."""
     mdp = Mdp(seen.model)
     probabilities = mdp.from_table(Policy(seen.model.layout, seen.table).probabilities)
-    state_distribution = long_run(mdp, probabilities)
-    occupancy = occupation(state_distribution, probabilities)
-    return summarise(seen.model.system, occupancy)
+    return outcome_of(mdp, probabilities)

@@ -12,7 +12,6 @@ import sys
 import threading
 import time
 from collections.abc import Callable, Iterator
-from concurrent.futures import Future, wait
 from contextlib import ExitStack, contextmanager
 from contextvars import ContextVar
 from typing import TypeVar
@@ -31,6 +30,10 @@ class TimeUp(BaseException):
     """A time limit has passed. It is no `Exception`, so that ordinary handlers let it through."""
 
 
+class _Stop(BaseException):
+    """Carries a passed deadline out to `Deadline.run`, past any handler on the way."""
+
+
 class Deadline:
     """A moment that lies some `seconds` ahead, or never. After it, work is stopped by `error`."""
 
@@ -46,20 +49,21 @@ class Deadline:
     def check(self) -> None:
         """Raise if the deadline has passed."""
         if self.seconds_left < 0:
-            raise self.error(f"the time limit of {self.seconds:g} s has passed")
+            raise self._time_up()
 
-    def run(self, work: Callable[[], Result], *, in_thread: bool) -> Result:
-        """Do `work`, whose loops call `check_deadline`. The deadline is used up afterwards.
+    def run(self, work: Callable[[], Result]) -> Result:
+        """Do `work`, whose loops call `check_deadline`.
 
-        With `in_thread`, the caller hears the deadline and Ctrl-C even during one long call into
-        compiled code. A thread that is left behind ends at its next check.
+        It runs in the caller's thread, so nothing is left running when it is stopped. In return, no
+        single call within it may take long.
         """
+        token = _current.set(self)
         try:
-            if in_thread:
-                return self._run_in_thread(work)
-            return self._run_here(work)
+            return work()
+        except _Stop:
+            raise self._time_up() from None
         finally:
-            self._end = -math.inf
+            _current.reset(token)
 
     @contextmanager
     def interrupting(self, *, may_exit: bool) -> Iterator[None]:
@@ -85,33 +89,15 @@ class Deadline:
             yield
         self.check()
 
-    def _run_here(self, work: Callable[[], Result]) -> Result:
-        token = _current.set(self)
-        try:
-            return work()
-        finally:
-            _current.reset(token)
-
-    def _run_in_thread(self, work: Callable[[], Result]) -> Result:
-        future = Future[Result]()
-
-        def run() -> None:
-            try:
-                future.set_result(self._run_here(work))
-            except BaseException as error:
-                future.set_exception(error)
-
-        threading.Thread(target=run, daemon=True).start()
-        while not wait([future], POLL_SECONDS).done:
-            self.check()
-        return future.result()
+    def _time_up(self) -> BaseException:
+        return self.error(f"the time limit of {self.seconds:g} s has passed")
 
 
 def check_deadline() -> None:
     """Raise if the work that this call is part of has been stopped. Every long loop calls it."""
     deadline = _current.get()
-    if deadline is not None:
-        deadline.check()
+    if deadline is not None and deadline.seconds_left < 0:
+        raise _Stop
 
 
 @contextmanager

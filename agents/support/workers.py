@@ -161,15 +161,22 @@ class _LoneWorker:
         self.process = context.Process(target=_serve, args=(far_end, os.getpid()), daemon=True)
         with far_end, _allowed_children():
             self.process.start()
+        self._has_started = False
 
     def call(self, function: Callable[[Item], Result], argument: Item) -> Result:
         try:
+            if not self._has_started:  # sending a large argument would block until it has
+                self._receive()
+                self._has_started = True
             self.connection.send((function, argument))
-            while not self.connection.poll(POLL_SECONDS):
-                check_deadline()
-            return cast(Result, self.connection.recv())
+            return cast(Result, self._receive())
         except (OSError, EOFError) as error:
             raise WorkerDied(f"the worker for {function.__name__} died") from error
+
+    def _receive(self) -> object:
+        while not self.connection.poll(POLL_SECONDS):
+            check_deadline()
+        return self.connection.recv()
 
     def kill(self) -> None:
         self.process.terminate()
@@ -224,6 +231,7 @@ def _serve(connection: Connection, parent: int) -> None:
     nowhere = os.open(os.devnull, os.O_WRONLY)
     for standard_stream in (1, 2):
         os.dup2(nowhere, standard_stream)
+    connection.send("started")
     while True:
         function, argument = connection.recv()
         connection.send(function(argument))

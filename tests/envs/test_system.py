@@ -1,6 +1,7 @@
 import gymnasium as gym
 import numpy as np
 import pytest
+import shapes
 from scipy import sparse
 
 from token_envs import Budget, System, register
@@ -91,3 +92,39 @@ def test_registering_a_system_or_a_function(monkeypatch):
     assert gym.make_vec("Rated-v0", 2, rate=0.2).reset(seed=0)[0].shape == (2, 2)
     with pytest.raises(ValueError, match="'rate' has no default"):
         gym.make("Rated-v0")
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_matrices_give_the_rows_that_a_function_would(seed):
+    """With repeats, stored zeros, unsorted rows and masked actions."""
+    rng = np.random.default_rng(seed)
+    successors = rng.integers(6, size=(3, 6, 5))
+    weights = rng.dirichlet(np.ones(4), (3, 6)) * (1 + 1e-7)
+    weights = np.insert(weights, 2, 0, axis=2)
+    common = {
+        "fields": {"x": range(6)},
+        "actions": 3,
+        "allowed": (rng.random((6, 3)) < 0.7) | (np.arange(3) == 0),
+        "cost": np.arange(6),
+        "start": 0,
+        "budgets": [],
+    }
+    matrices = [shapes.matrix_of(*pair) for pair in zip(successors, weights, strict=True)]
+    given = [matrix.data.copy() for matrix in matrices]
+    by_matrix = System(transition=matrices, **common).rows
+    by_function = System(
+        transition=lambda s, a: zip(successors[a, s.x].tolist(), weights[a, s.x], strict=True),
+        **common,
+    ).rows
+    for found, expected in zip(by_matrix, by_function, strict=True):
+        assert found == pytest.approx(expected, rel=1e-15, abs=0)
+    assert all((m.data == data).all() for m, data in zip(matrices, given, strict=True))
+
+
+@pytest.mark.parametrize(
+    ("row", "message"),
+    [([1.5, -0.5], "in .0, 1., got -0.5"), ([np.nan, 1], "got nan"), ([0, 0], "sum to 1, got 0")],
+)
+def test_a_bad_matrix_is_refused_by_its_state_and_action(row, message):
+    with pytest.raises(ValueError, match=rf"from state\(s=1\) with action 1: .*{message}"):
+        shapes.env_of([np.eye(2), np.array([[1, 0], row])], [0, 1])

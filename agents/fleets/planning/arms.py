@@ -28,8 +28,8 @@ class Arm(NamedTuple):
         _, n_levels = mdp.shape
         # The planner has the buckets' levels varying fastest, and a layout has them slowest.
         order = np.arange(mdp.size).reshape(mdp.shape).T.ravel()
-        idle = mdp.matrix[order][:, order]
-        update = mdp.matrix[mdp.size + order][:, order]
+        idle = mdp.explicit.matrix[order][:, order]
+        update = mdp.explicit.matrix[mdp.size + order][:, order]
         return cls(
             matrices=(idle, update),
             cost=np.tile(mdp.cost.T, n_levels),

@@ -17,9 +17,11 @@ from scipy import sparse
 
 from token_envs.arrays import Array, Bools, Floats
 
-from ...planning.fast.selection import SMALL
-from ...planning.markov import chains
+from ...planning.fast.long_run import IteratingChainSolver
+from ...planning.markov.matrices import csr
+from ...planning.markov.sizes import is_large
 from ...planning.outcome import Outcome
+from ...support.deadlines import check_deadline
 from ...support.threads import serial_blas
 from ..policies import FleetPolicy, RandomOrder, RoundRobin
 from .joint import JointMdp, restarted_gmres
@@ -58,6 +60,7 @@ def schedule_probabilities(joint: JointMdp, policy: FleetPolicy) -> Array:
     rng = np.random.default_rng(0)
     chosen_sets = np.zeros((n_phases, 1, joint.size), np.uint8)
     for first in range(0, joint.size, CHUNK):
+        check_deadline()
         cells = subsets.cells(np.arange(first, min(first + CHUNK, joint.size)))
         own_cells = cells + to_own_cells
         allowed = own.allowed[own_cells] & fleet.allowed[cells]
@@ -77,7 +80,7 @@ def schedule_probabilities(joint: JointMdp, policy: FleetPolicy) -> Array:
 def schedule_averages(joint: JointMdp, probabilities: Array) -> FleetOutcome:
     """The long-run averages of a schedule, from the start."""
     distribution = None
-    if joint.size >= SMALL:
+    if is_large(joint.size):
         distribution = _distribution_by_gmres(joint, probabilities)
     if distribution is None:
         distribution = _distribution_by_elimination(joint, probabilities)
@@ -99,6 +102,7 @@ def _arm_occupancies(joint: JointMdp, probabilities: Array, distribution: Floats
     sizes = joint.subsets.sizes
     occupancies = [np.zeros(arm.cost.shape) for arm in joint.arms]
     for number, members in enumerate(joint.subsets.members):
+        check_deadline()
         with_this_set = (distribution * probabilities[:, number]).sum(axis=0).reshape(sizes)
         for sensor, sends in enumerate(members):
             by_own_state = np.moveaxis(with_this_set, sensor, 0).reshape(sizes[sensor], -1)
@@ -179,8 +183,15 @@ def _distribution_by_elimination(joint: JointMdp, probabilities: Array) -> Float
     blocks = np.full((n_phases, n_phases), None)
     for phase, by_set in enumerate(probabilities):
         diagonals = [sparse.diags_array(row.astype(np.float64)) for row in by_set]
-        blocks[phase, (phase + 1) % n_phases] = sparse.hstack(diagonals, "csr") @ joint.matrix
+        blocks[phase, (phase + 1) % n_phases] = (
+            sparse.hstack(diagonals, "csr") @ joint.explicit.matrix
+        )
     chain = sparse.block_array(blocks, format="csr")
     chain.eliminate_zeros()
     start = np.pad(joint.start, (0, chain.shape[0] - joint.size))
-    return chains.long_run(chain, start).reshape(n_phases, joint.size)
+    chain = csr(chain.data, chain.indices, chain.indptr, start.size)
+    return (
+        IteratingChainSolver(may_mix_quickly=False)
+        .long_run(chain, start)
+        .reshape(n_phases, joint.size)
+    )

@@ -2,7 +2,6 @@
 
 from dataclasses import dataclass
 from functools import partial
-from typing import cast
 from weakref import WeakKeyDictionary
 
 import numpy as np
@@ -11,13 +10,12 @@ from token_envs.arrays import Actions
 from token_envs.fleets.model import Fleet
 
 from ...planning.errors import SolverError
-from ...planning.fast.selection import SMALL
-from ...planning.markov.bellman import Start
-from ...planning.markov.direct import DirectSolver, LinearSolver
-from ...planning.markov.mdp import Mdp
-from ...planning.methods.search import search
+from ...planning.fast.auto import Planner
+from ...planning.markov.certificate import certify
+from ...planning.markov.plan import Guess
+from ...planning.markov.sizes import is_large
+from ...planning.methods.progress import Progress
 from ...planning.monitor import SolveMonitor
-from ...planning.solution import certify
 from ..model import fleet_origin
 from ..policies import FleetPolicy, TablePolicy
 from ..subsets import Subsets
@@ -55,7 +53,7 @@ def solve_fleet(
     """The optimal schedule, with its certificate."""
     size = Subsets(fleet.layout).size
     monitor = SolveMonitor(f"solving {size:,} states", time_limit)
-    solution = monitor.run(lambda: _solve(fleet, max_iterations, monitor), size, progress)
+    solution = monitor.run(lambda: _solve(fleet, max_iterations, monitor), progress)
     _OPTIMA[fleet] = solution.cost
     return solution
 
@@ -83,11 +81,9 @@ def _solve(fleet: Fleet, max_iterations: int | None, monitor: SolveMonitor) -> F
         monitor.offer(lower, upper, None if sets is None else partial(as_schedule, sets))
 
     joint = JointMdp(fleet)
-    start = _start_from_index_policy(fleet, joint, monitor)
-    solver: LinearSolver = joint
-    if joint.size < SMALL:
-        solver = DirectSolver(joint.matrix, joint.choices)
-    plan = search(cast(Mdp, joint), solver, joint.cost, start, limit=max_iterations, report=report)
+    guess = _start_from_index_policy(fleet, joint, monitor)
+    planner = Planner(lambda: joint.explicit, joint if is_large(joint.size) else None)
+    plan = planner.plan(joint.cost, guess, Progress(max_iterations, report))
 
     policy = as_schedule(plan.policy)
     outcome = schedule_averages(joint, schedule_probabilities(joint, policy))
@@ -95,7 +91,7 @@ def _solve(fleet: Fleet, max_iterations: int | None, monitor: SolveMonitor) -> F
     return FleetSolution(**vars(outcome), policy=policy, lower_bound=lower_bound, method=METHOD)
 
 
-def _start_from_index_policy(fleet: Fleet, joint: JointMdp, monitor: SolveMonitor) -> Start | None:
+def _start_from_index_policy(fleet: Fleet, joint: JointMdp, monitor: SolveMonitor) -> Guess | None:
     """The relaxation's index policy as a first guess. It only saves steps, so it may fail."""
     try:
         relaxed = relax(fleet, monitor)
@@ -104,4 +100,4 @@ def _start_from_index_policy(fleet: Fleet, joint: JointMdp, monitor: SolveMonito
     monitor.offer(relaxed.lower_bound, joint.cost.max(), lambda: relaxed.policy)
     (is_chosen,) = schedule_probabilities(joint, relaxed.policy)
     sets = is_chosen.argmax(axis=0).astype(np.uint8)
-    return Start(sets.reshape(joint.shape))
+    return Guess(sets.reshape(joint.shape))

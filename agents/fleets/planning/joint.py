@@ -6,7 +6,7 @@ applied one axis at a time. Sets that agree on the first sensors share that much
 
 import math
 from collections.abc import Iterator
-from functools import cached_property, partial, reduce
+from functools import cached_property, reduce
 
 import numpy as np
 from scipy import sparse
@@ -16,7 +16,10 @@ from token_envs.fleets.model import Fleet
 
 from ...planning.errors import SolverError
 from ...planning.fast.gmres import Operator, gmres
+from ...planning.markov.matrices import Matrix, blocks_of, csr, stacked
 from ...planning.markov.mdp import MAX_TRANSITIONS
+from ...planning.markov.parts import Parts
+from ...planning.markov.sparse_mdp import SparseMdp
 from ...support.deadlines import check_deadline
 from ..subsets import AT_ANY_SIZE, Subsets
 from .arms import Arm
@@ -27,7 +30,7 @@ MAX_RESTARTS = 20
 class JointMdp:
     """The product of the arms, whose actions are the sets of senders.
 
-    It has what `search` needs of an `Mdp`, and is its own `LinearSolver`.
+    It is its own `LinearSolver`.
 
     Attributes:
         weights: Each sensor's share in the fleet's cost.
@@ -35,8 +38,7 @@ class JointMdp:
         actions: The number of sets.
     """
 
-    starts = np.zeros(1, np.int64)
-    roughness = 1e-3
+    forcing_term = 1e-3
 
     def __init__(self, fleet: Fleet) -> None:
         layout = fleet.layout
@@ -47,6 +49,7 @@ class JointMdp:
         self.size = self.subsets.size
         self.actions = len(self.subsets.members)
         self.shape = (self.size, 1)  # the planner's last axis is for bucket levels
+        self.parts = Parts([self.size])
         self.choices = self.subsets.choices[..., None]
         self.start = reduce(np.kron, [arm.start for arm in self.arms])
 
@@ -56,13 +59,14 @@ class JointMdp:
         cost = np.zeros((self.actions, *self.subsets.sizes))
         for number, members in enumerate(self.subsets.members):
             for sensor, arm in enumerate(self.arms):
+                check_deadline()
                 own_cost = self.weights[sensor] * arm.cost[int(members[sensor])]
                 cost[number] += self.subsets.along(sensor, own_cost)
         return cost.reshape(self.actions, -1).T
 
     @cached_property
-    def matrix(self) -> sparse.csr_array:
-        """All transitions, multiplied out, in one block of rows for each set."""
+    def explicit(self) -> SparseMdp:
+        """The same MDP with its transitions multiplied out."""
         factors_by_set = []
         n_transitions = 0
         for members in self.subsets.members:
@@ -74,9 +78,8 @@ class JointMdp:
                 f"this fleet mixes too slowly, or falls into separate parts, and has over "
                 f"{MAX_TRANSITIONS:,} transitions. {AT_ANY_SIZE}"
             )
-        kronecker = partial(sparse.kron, format="csr")
-        blocks = [reduce(kronecker, factors) for factors in factors_by_set]
-        return sparse.csr_array(sparse.vstack(blocks, "csr"))
+        blocks = [block for factors in factors_by_set for block in _kronecker_blocks(factors)]
+        return SparseMdp(stacked(blocks), self.choices, self.start.reshape(self.shape), self.parts)
 
     def expectations(
         self, values: Floats, sets: Ints, sensor: int = 0
@@ -128,14 +131,14 @@ class JointMdp:
         return changes[..., None], sizes[..., None]
 
     def newton_step(
-        self, policy: Actions, residual: Floats, leak: float, accuracy: float
+        self, policy: Actions, residual: Floats, regularisation: float, accuracy: float
     ) -> Floats | None:
-        """Solve a policy's Poisson equation, regularised by `leak`. See `LinearSolver`."""
+        """Solve a policy's Poisson equation. See `LinearSolver`."""
         is_chosen = policy.ravel() == np.arange(self.actions)[:, None]
         expectation = self.expectation_under(is_chosen)
 
         def poisson(values: Floats) -> Floats:
-            return np.asarray(values - (1 - leak) * expectation(values) + values.mean())
+            return np.asarray(values - (1 - regularisation) * expectation(values) + values.mean())
 
         step = restarted_gmres(poisson, residual.ravel() - residual.mean(), accuracy)
         return None if step is None else step[:, None]
@@ -147,6 +150,16 @@ class JointMdp:
             agreeing = sets[self.subsets.members[sets, sensor] == sends]
             if agreeing.size:
                 yield matrix, agreeing
+
+
+def _kronecker_blocks(factors: list[Matrix]) -> Iterator[Matrix]:
+    """The rows of a Kronecker product, in blocks between which the deadline is minded."""
+    first, *others = factors
+    rest = stacked(list(_kronecker_blocks(others))) if others else sparse.eye_array(1, format="csr")
+    for rows in blocks_of(first.indptr.astype(np.int64) * rest.nnz):
+        block = sparse.kron(first[rows], rest, format="csr")
+        block.eliminate_zeros()  # SciPy stores a small dense factor whole
+        yield csr(block.data, block.indices, block.indptr, block.shape[1])
 
 
 def restarted_gmres(apply: Operator, right_side: Floats, accuracy: float) -> Floats | None:

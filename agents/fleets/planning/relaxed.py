@@ -18,18 +18,22 @@ from weakref import WeakKeyDictionary
 import numpy as np
 
 from token_envs.arrays import Floats
-from token_envs.fleets.layout import FleetLayout
 from token_envs.fleets.model import Fleet
 
 from ...adapters import EnvLike
 from ...planning.errors import SolverError
-from ...planning.markov.bellman import promised
+from ...planning.markov.costs import promised
 from ...planning.monitor import SolveMonitor
+from ...support.deadlines import check_deadline
 from ..model import check_cells, fleet_of, fleet_origin
 from ..policies import IndexPolicy
-from .subproblem import ArmSubproblem, Cut
+from .subproblem import ArmSubproblem, Cut, Orderings
 
 MAX_PRICES = 200
+MANY_KINDS = 100
+SAMPLE_EVERY = 17  # kinds
+SAMPLE_AIM = 1e-4
+PRICE_FACTORS = (1.1, 1.3, 2, 4)  # the steps away from the sample's price
 AIM = 1e-8  # the relative accuracy of the bound
 
 _BOUNDS = WeakKeyDictionary[Fleet, "Relaxed"]()
@@ -83,8 +87,7 @@ def solve_relaxed(
     fleet = fleet_of(env)
     check_cells(fleet.layout)
     monitor = SolveMonitor(f"pricing {len(fleet.kinds):,} kinds of sensor", time_limit)
-    largest = max(kind.layout.size for kind in fleet.kinds)
-    relaxed = monitor.run(lambda: relax(fleet, monitor), largest, progress)
+    relaxed = monitor.run(lambda: relax(fleet, monitor), progress)
     _BOUNDS[fleet] = relaxed
     return relaxed
 
@@ -103,20 +106,44 @@ class _FleetCut(NamedTuple):
     slope: float  # the updates that are wanted beyond what the channels carry, per sensor
     lower_bound: float  # on the dual at `price`
 
-    @classmethod
-    def of(cls, cuts: list[Cut], layout: FleetLayout) -> "_FleetCut":
-        shares = layout.counts / layout.sensors.size
-        supply = layout.channels / layout.sensors.size
+
+class _Market(NamedTuple):
+    """The kinds that bid for the channels."""
+
+    arms: list[ArmSubproblem]
+    shares: Floats  # of the sensors, by kind
+    supply: float  # channels per sensor
+
+    def total(self, cuts: list[Cut]) -> _FleetCut:
         price = cuts[0].price
-        cost, demand, bound = shares @ [(cut.cost, cut.rate, cut.lower_bound) for cut in cuts]
-        return cls(cuts, price, cost, demand - supply, bound - price * supply)
+        cost, demand, bound = self.shares @ [(cut.cost, cut.rate, cut.lower_bound) for cut in cuts]
+        return _FleetCut(cuts, price, cost, demand - self.supply, bound - price * self.supply)
+
+    def solve(self, price: float, near: _FleetCut | None = None) -> _FleetCut:
+        """Every kind at one price. With no cut that is `near`, each starts from the one before."""
+        cuts: list[Cut] = []
+        for kind, arm in enumerate(self.arms):
+            hint = cuts[-1].policy if cuts and price > 0 and near is None else None
+            cuts.append(arm.solve(price, near and near.cuts[kind], hint))
+        return self.total(cuts)
+
+    def sample(self) -> "_Market":
+        kinds = slice(None, None, SAMPLE_EVERY)
+        return _Market(self.arms[kinds], self.shares[kinds] / self.shares[kinds].sum(), self.supply)
 
 
 def relax(fleet: Fleet, monitor: SolveMonitor | None = None, aim: float = AIM) -> Relaxed:
     """Maximise the dual to the relative accuracy `aim`, and read the indices at its best price."""
     layout = fleet.layout
-    arms = [ArmSubproblem(*pair) for pair in zip(fleet.kinds, layout.weights, strict=True)]
-    best, upper_bound = _maximise_dual(arms, layout, monitor, aim)
+    orderings: Orderings | None = {} if len(fleet.kinds) >= MANY_KINDS else None
+    arms = []
+    for kind, weight in zip(fleet.kinds, layout.weights.tolist(), strict=True):
+        check_deadline()
+        arms.append(ArmSubproblem(kind, weight, orderings))
+    n_sensors = layout.sensors.size
+    market = _Market(arms, layout.counts / n_sensors, layout.channels / n_sensors)
+
+    best, upper_bound = _maximise_dual(market, monitor, aim)
     if not upper_bound - best.lower_bound <= max(promised(upper_bound), aim * abs(upper_bound)):
         raise SolverError(
             f"the relaxed optimum was only found to lie from {best.lower_bound:.9g} to "
@@ -135,13 +162,13 @@ def relax(fleet: Fleet, monitor: SolveMonitor | None = None, aim: float = AIM) -
 
 
 def _maximise_dual(
-    arms: list[ArmSubproblem], layout: FleetLayout, monitor: SolveMonitor | None, aim: float
+    market: _Market, monitor: SolveMonitor | None, aim: float
 ) -> tuple[_FleetCut, float]:
     """The cut with the highest lower bound, and an upper bound on the dual's maximum."""
-    best = rising = _FleetCut.of([arm.solve(0.0, near=None) for arm in arms], layout)
-    if not rising.slope > 0:  # the channels are enough even when updates are free
-        return best, best.cost
-    falling = _FleetCut.of([arm.never_sending() for arm in arms], layout)
+    rising, falling = _first_cuts(market)
+    if falling is None:
+        return rising, rising.cost
+    best = max(rising, falling, key=lambda cut: cut.lower_bound if cut.price < np.inf else -np.inf)
 
     for _ in range(MAX_PRICES):
         if monitor:
@@ -154,9 +181,9 @@ def _maximise_dual(
         if upper_bound - best.lower_bound <= tolerance or is_stuck:
             break
 
-        ends = zip(arms, rising.cuts, falling.cuts, strict=True)
+        ends = zip(market.arms, rising.cuts, falling.cuts, strict=True)
         cuts = [arm.solve_between(price, low, high, tolerance / 2) for arm, low, high in ends]
-        newest = _FleetCut.of(cuts, layout)
+        newest = market.total(cuts)
         if newest.slope > 0:
             rising = newest
         else:
@@ -164,3 +191,31 @@ def _maximise_dual(
         if newest.lower_bound > best.lower_bound:
             best = newest
     return best, upper_bound
+
+
+def _first_cuts(market: _Market) -> tuple[_FleetCut, _FleetCut | None]:
+    """A rising cut and a falling one. If even free updates leave channels over, only that cut.
+
+    With many kinds, the best price for a sample of them shows where to look.
+    """
+    rising = None
+    falling = None
+    if len(market.arms) >= MANY_KINDS:
+        sample_cut, _ = _maximise_dual(market.sample(), None, SAMPLE_AIM)
+        price = sample_cut.price
+        cut = None
+        for factor in PRICE_FACTORS if price > 0 else ():
+            cut = market.solve(price, near=cut)
+            if cut.slope > 0:
+                rising = cut
+                price *= factor
+            else:
+                falling = cut
+                price /= factor
+            if rising and falling:
+                break
+
+    rising = rising or market.solve(0.0)
+    if not rising.slope > 0:
+        return rising, None
+    return rising, falling or market.total([arm.never_sending() for arm in market.arms])

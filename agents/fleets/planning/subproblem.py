@@ -4,19 +4,31 @@ Its optimal weighted cost g(price) is concave and piecewise linear in the price.
 costs  cost + price × rate,  so each policy gives a cutting plane that lies on or above g.
 """
 
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
 from token_envs.arrays import Actions, Floats
 from token_envs.model import Model
 
-from ...planning.fast.selection import algebra_for, warm_start
-from ...planning.fast.sweeps import Need
-from ...planning.markov.bellman import Costs, Start
+from ...planning.fast.auto import Planner
+from ...planning.fast.long_run import long_run
+from ...planning.fast.need import PRECISE
+from ...planning.fast.warm_start import warm_start
+from ...planning.markov.costs import offset_of
 from ...planning.markov.mdp import Mdp
-from ...planning.methods.search import search
-from ...planning.outcome import long_run, occupation
+from ...planning.markov.plan import Guess
+from ...planning.markov.sizes import is_large
+from ...planning.markov.sparse_mdp import SparseMdp
+from ...planning.outcome import occupation
+
+if TYPE_CHECKING:
+    from ...planning.fast.explicit import SharedOrderingSolver
+    from ...planning.markov.elimination.gth import Ordering
+
+CHEAP_ELIMINATION = 1e8  # multiplications
+
+Orderings = dict[tuple[bytes, bytes], "Ordering | None"]
 
 
 class Cut(NamedTuple):
@@ -42,39 +54,59 @@ class Cut(NamedTuple):
         """What the policy costs at any price."""
         return self.cost + price * self.rate
 
+    def has_policy(self, policy: Actions | None) -> bool:
+        """Whether this is the cut of that very policy."""
+        return (
+            self.policy is not None and policy is not None and np.array_equal(self.policy, policy)
+        )
+
 
 class ArmSubproblem:
-    """One kind of sensor, to be solved at many prices."""
+    """One kind of sensor, to be solved at many prices.
 
-    def __init__(self, model: Model, weight: float) -> None:
-        self.mdp = Mdp(model)
+    Args:
+        orderings: Given if the fleet has enough kinds to repay compiled kernels. Small sensors with
+            one pattern of transitions then share an order of elimination, which is kept here.
+    """
+
+    def __init__(self, model: Model, weight: float, orderings: Orderings | None = None) -> None:
+        self.mdp = mdp = Mdp(model)
         self.weight = weight
-        self.solver = algebra_for(self.mdp)
+        self._shared = None
+        if orderings is not None and not is_large(mdp.size):
+            self._shared = _shared_solver(mdp.explicit, orderings)
+        if self._shared is None:
+            self._planner = Planner.of(mdp)
+        else:
+            self._planner = Planner(lambda: mdp.explicit, self._shared)
 
     def never_sending(self) -> Cut:
         """The cut of the policy that is best at an infinite price."""
         cost, rate = self._cost_and_rate(np.zeros(self.mdp.shape, np.uint8))
         return Cut(np.inf, cost, rate, lower_bound=-np.inf)
 
-    def solve(self, price: float, near: Cut | None) -> Cut:
-        """Solve at `price`, starting from the policy of a cut that is `near`."""
+    def solve(self, price: float, near: Cut | None, hint: Actions | None = None) -> Cut:
+        """Solve at `price`, starting from the policy of a `hint` or of a cut that is `near`."""
         mdp = self.mdp
-        guess = None if near is None else near.policy
-        start = warm_start(mdp) if guess is None else Start(guess)
+        if hint is None and near is not None:
+            hint = near.policy
+        if hint is not None and hint.shape == mdp.shape:
+            guess: Guess | None = Guess(hint, is_near=self._shared is not None)
+        else:
+            guess = warm_start(mdp)
         # In the sensor's own units, so that a small weight does not loosen the tolerance.
         payments = np.array([0, price / self.weight])
         priced_cost = mdp.cost + payments
-        plan = search(mdp, self.solver, priced_cost, start)
+        plan = self._planner.plan(priced_cost, guess)
 
-        if near is not None and guess is not None and np.array_equal(plan.policy, guess):
+        if near is not None and near.has_policy(plan.policy):
             cost = near.cost
             rate = near.rate
         else:
             cost, rate = self._cost_and_rate(plan.policy)
 
-        by_action = np.where(mdp.choices, plan.worth, 0)
-        shaped_costs = np.column_stack([mdp.to_table(table).ravel() for table in by_action])
-        shaped_costs += Costs(priced_cost).offset - payments
+        shaped_costs = np.where(mdp.choices, plan.shaped_costs, 0).T.reshape(-1, mdp.n_actions)
+        shaped_costs += offset_of(priced_cost) - payments
         return Cut(price, cost, rate, self.weight * plan.lower_bound, plan.policy, shaped_costs)
 
     def solve_between(self, price: float, low: Cut, high: Cut, tolerance: float) -> Cut:
@@ -83,13 +115,26 @@ class ArmSubproblem:
         By concavity the chord between their bounds is a bound too. If one of the two policies comes
         within `tolerance` of it, that saves a solve.
         """
-        if high.price < np.inf:
-            chord = np.interp(price, (low.price, high.price), (low.lower_bound, high.lower_bound))
-            better = min(low, high, key=lambda cut: cut.at(price))
-            if better.at(price) - chord <= tolerance:
-                return better._replace(price=price, lower_bound=float(chord), shaped_costs=None)
         nearer = low if price - low.price < high.price - price else high
-        return self.solve(price, nearer)
+        if high.price == np.inf:
+            return self.solve(price, nearer)
+
+        along = (price - low.price) / (high.price - low.price)
+        chord = (1 - along) * low.lower_bound + along * high.lower_bound
+        blend = None
+        if low.shaped_costs is not None and high.shaped_costs is not None:
+            blend = (1 - along) * low.shaped_costs + along * high.shaped_costs
+
+        better = min(low, high, key=lambda cut: cut.at(price))
+        if better.at(price) - chord <= tolerance:
+            # While one policy stays optimal, its values are linear in the price.
+            shaped_costs = blend if low.has_policy(high.policy) else None
+            return better._replace(price=price, lower_bound=chord, shaped_costs=shaped_costs)
+        if blend is None or self._shared is None:
+            return self.solve(price, nearer)
+        idling, updating = blend.T
+        is_worth_it = (idling - updating > price / self.weight).reshape(self.mdp.shape[::-1]).T
+        return self.solve(price, nearer, hint=(is_worth_it & self.mdp.choices[1]).astype(np.uint8))
 
     def shaped_costs(self, cut: Cut) -> Floats:
         """The shaped costs at a cut's price. It solves there if that has not been done."""
@@ -98,8 +143,22 @@ class ArmSubproblem:
         return cut.shaped_costs
 
     def _cost_and_rate(self, policy: Actions) -> tuple[float, float]:
-        probabilities = self.mdp.chances(policy)
-        distribution = long_run(self.mdp, probabilities, need=Need(1e-11, np.ones(1)))
-        occupancy = occupation(distribution, probabilities)
+        probabilities = self.mdp.probabilities(policy)
+        shares = None if self._shared is None else self._shared.long_run(policy)
+        if shares is None:
+            shares = long_run(self.mdp, probabilities, PRECISE, self._planner.structured)
+        occupancy = occupation(shares, probabilities)
         cost = self.weight * float((occupancy * self.mdp.cost).sum())
         return cost, float(occupancy[:, 1].sum())
+
+
+def _shared_solver(mdp: SparseMdp, orderings: Orderings) -> "SharedOrderingSolver | None":
+    from ...planning.fast.explicit import SharedOrderingSolver
+    from ...planning.markov.elimination.minimum_degree import MinimumDegree
+
+    graph = mdp.any_action
+    pattern = graph.indptr.tobytes(), graph.indices.tobytes()
+    if pattern not in orderings:
+        orderings[pattern] = MinimumDegree(graph).within(CHEAP_ELIMINATION)
+    ordering = orderings[pattern]
+    return None if ordering is None else SharedOrderingSolver(mdp, ordering)

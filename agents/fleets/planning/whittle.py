@@ -21,7 +21,7 @@ from token_envs.arrays import Floats
 
 from ...adapters import EnvLike, model_of
 from ...planning.errors import SolverError
-from ...planning.markov.elimination import origins_of
+from ...planning.markov.matrices import origins_of
 from ...policies.limits import check_size
 from ...support.progress import Progress, progress_bar
 from ...support.threads import serial_blas

@@ -22,7 +22,7 @@ from ...adapters import (
     roll_out,
 )
 from ...planning.errors import SolverError
-from ...planning.markov.bellman import promised
+from ...planning.markov.costs import promised
 from ...planning.outcome import relative_gap
 from ...scoring.estimates import t_interval
 from ...support.errors import warn

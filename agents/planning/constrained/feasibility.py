@@ -1,14 +1,15 @@
 """Find policies that mix to meet the budgets, or prove that there are none.
 
-An imaginary policy underspends every budget. Cutting planes drive its weight in the mixture to
-zero, or find prices at which every real policy overspends.
+Usually never sending will do. Otherwise this is phase one of column generation. An imaginary policy
+underspends every budget, and new columns drive its weight in the mixture to zero. If they cannot,
+there are multipliers at which every real policy overspends.
 """
 
 import numpy as np
 
 from token_envs.arrays import Ints
 
-from ..errors import SolverError
+from ..errors import CannotFinish
 from ..outcome import summarise
 from .lagrangian import Lagrangian
 from .simplex import cheapest_mixture
@@ -18,30 +19,35 @@ class Infeasible(ValueError):
     """No policy can meet the budgets."""
 
 
-def meet_budgets(dual: Lagrangian) -> None:
-    """Add candidates until a mixture of them is feasible."""
-    if any((candidate.excess <= 0).all() for candidate in dual.candidates):
+def find_feasible_policies(dual: Lagrangian) -> None:
+    """Add candidates until a mixture of them meets the budgets."""
+    never = dual.adopt(np.zeros(dual.mdp.shape, np.uint8))
+    if (never.excess <= 0).all():
         return
-    known, scales = 0, abs(dual.excess).max(axis=(1, 2))
-    while known < len(dual.candidates):
-        known = len(dual.candidates)
-        excess = np.column_stack([-scales, *(candidate.excess for candidate in dual.candidates)])
-        weights, prices = cheapest_mixture(np.eye(1, known + 1)[0], excess)
+    imaginary_excess = -abs(dual.excess).max(axis=(1, 2))
+    while True:
+        n_columns = len(dual.candidates)
+        excess = np.column_stack([imaginary_excess, *(each.excess for each in dual.candidates)])
+        costs = np.append(1.0, np.zeros(n_columns))
+        weights, multipliers = cheapest_mixture(costs, excess)
         if weights[0] == 0:
             return
-        plan = dual.plan_for(np.tensordot(prices, dual.excess, 1))
-        dual.adopt(plan.policy)
+
+        plan = dual.plan_for(np.tensordot(multipliers, dual.excess, 1))
         if plan.lower_bound > 0:
-            raise Infeasible(_reason(dual, np.flatnonzero(prices)))
-    raise SolverError("the budgets are within rounding of what no policy can meet")
+            raise Infeasible(_reason(dual, np.flatnonzero(multipliers)))
+        dual.adopt(plan.policy)
+        if len(dual.candidates) == n_columns:
+            raise CannotFinish("the budgets are within rounding of what no policy can meet")
 
 
 def _reason(dual: Lagrangian, culprits: Ints) -> str:
     system = dual.system
     names = {k: f"{system.budgets[k]} (rate {system.rates[k]:g})" for k in culprits}
     for k, name in names.items():
-        if (plan := dual.plan_for(dual.excess[k])).lower_bound > 0:
-            least = summarise(system, dual.adopt(plan.policy).shares).rates[k]
+        thriftiest = dual.plan_for(dual.excess[k])
+        if thriftiest.lower_bound > 0:
+            least = summarise(system, dual.adopt(thriftiest.policy).occupancy).rates[k]
             return (
                 f"no policy can meet the budget {name}: the one that comes nearest spends "
                 f"{least:.6g} per slot; raise its rate"

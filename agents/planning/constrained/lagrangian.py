@@ -1,149 +1,172 @@
-"""The dual of the constrained problem.
+"""The dual of the constrained problem (Delfani and Pappas, equations 14 to 18).
 
-Put a price λ ≥ 0 on each budget's excess. The dual function, the least of cost + λ · excess
-over all policies, is concave and piecewise linear, and its maximum is the constrained optimum.
-The excess of a policy that is best at λ is a supergradient there.
+Put a multiplier λ ≥ 0 on each budget's excess. That leaves an ordinary MDP, whose optimum is
+
+    d(λ) = min over π of  cost(π) + λ · excess(π).
+
+The dual function d is concave and piecewise linear, and its maximum is the constrained optimum. The
+excess of a policy that is best at λ is a supergradient there. Here, and in the whole search, costs
+leave out the offset of `Lagrangian.costs`.
 """
 
+import math
 from dataclasses import dataclass
+from typing import Protocol
 
 import numpy as np
 
 from token_envs.arrays import Actions, Floats
-from token_envs.model import Model
 
-from ..markov.bellman import Costs, Start, last
-from ..markov.direct import DirectSolver
+from ..fast.long_run import long_run
+from ..fast.need import Need
+from ..markov.certificate import rounded_down
+from ..markov.costs import Costs
 from ..markov.mdp import Mdp
-from ..markov.plan import Plan, below
-from ..methods.search import planner_for, search
+from ..markov.plan import Guess, Plan
+from ..methods.progress import Progress
 from ..monitor import SolveMonitor
-from ..outcome import long_run, occupation
+from ..outcome import occupation
 from ..solution import as_policy
 
-MAX_CHORDS = 200
+ROUNDING = 1e-13
+SHARE_ACCURACY = 1e-11
+
+
+class InnerPlanner(Protocol):
+    """Solves the MDP at given multipliers."""
+
+    def plan(
+        self, cost: Floats, guess: Guess | None = None, progress: Progress | None = None
+    ) -> Plan:
+        """The optimal plan for a `cost` by state and action."""
 
 
 @dataclass(frozen=True, eq=False)
 class Candidate:
-    """A policy with its exact occupation measure, cost and excess over each budget.
+    """A policy with its exact occupancy measure, its cost, and its excess over each budget."""
 
-    Here and in the whole search, costs leave out the offset of `Lagrangian.costs`.
-    """
-
-    chances: Floats
-    shares: Floats
+    probabilities: Floats
+    occupancy: Floats
     cost: float
     excess: Floats
 
-    def priced(self, multipliers: Floats) -> float:
+    def lagrangian(self, multipliers: Floats) -> float:
+        """cost + λ · excess: a plane that lies on or above the dual function."""
         return self.cost + float(multipliers @ self.excess)
 
 
 class Lagrangian:
-    """Solves the problem at given prices, and remembers what it has seen.
+    """Solves the MDP at given multipliers, and remembers what it has seen.
+
+    Args:
+        limit: On the iterations of each inner problem.
+        resumes_values: Whether the planner starts from the last values, as RVIA does, and not only
+            from the last policy.
 
     Attributes:
-        candidates: The policies met so far, starting with "never".
-        multipliers, plan: The best point of the dual so far. `plan.lower_bound` is its value.
+        candidates: The policies met so far.
+        best_multipliers, best_plan: The highest point of the dual so far.
+        best_bound: Its value, which no feasible policy can beat.
     """
 
     def __init__(
         self,
-        model: Model,
-        method: str = "auto",
+        mdp: Mdp,
+        planner: InnerPlanner,
         limit: int | None = None,
         monitor: SolveMonitor | None = None,
+        *,
+        resumes_values: bool = False,
     ) -> None:
-        self.mdp, self.system, self.monitor = Mdp(model), model.system, monitor
-        self.costs, self.excess = Costs(model.system.cost), model.system.excess
-        self._algebra = DirectSolver(self.mdp.matrix, self.mdp.choices)
-        self._planner, self._limit = planner_for(method), limit
-        self._start, never = Start(last(self.mdp.choices)), np.zeros(self.mdp.shape, np.uint8)
-        self.candidates = list[Candidate]()
-        self._by_policy, self._by_price = dict[bytes, Candidate](), dict[bytes, Candidate]()
-        self.adopt(never)
-        self.multipliers = np.zeros(len(self.system.budgets))
-        self.plan = Plan(never, np.zeros(0), np.zeros(0), -np.inf, 0.0)
-        self.best_at(self.multipliers)
+        self.mdp = mdp
+        self.system = mdp.model.system
+        self.costs = Costs(self.system.cost)
+        self.cost_table = self.system.cost - self.costs.offset
+        self.excess = self.system.excess
+        self.n_budgets = len(self.excess)
+
+        self.candidates: list[Candidate] = []
+        self.best_multipliers = np.zeros(self.n_budgets)
+        self.best_plan: Plan | None = None
+        self.best_bound = -math.inf
+
+        self._planner = planner
+        self._limit = limit
+        self._monitor = monitor
+        self._resumes_values = resumes_values
+        self._guess: Guess | None = None
+        self._by_policy: dict[bytes, Candidate] = {}
+        self._by_multipliers: dict[bytes, Candidate] = {}
 
     @property
     def lower_bound(self) -> float:
-        """With the offset."""
-        return below(self.plan.lower_bound + self.costs.offset)
+        """`best_bound` with the costs' offset."""
+        return rounded_down(self.best_bound + self.costs.offset)
 
-    def measure(self, chances: Floats) -> Candidate:
-        shares = occupation(long_run(self.mdp, chances), chances)
-        excess, cost = (
-            np.tensordot(self.excess, shares, 2),
-            float((shares * self.costs.table).sum()),
-        )
-        excess[abs(excess) < 1e-13 * np.tensordot(abs(self.excess), shares, 2)] = 0
-        if self.monitor and (excess <= 0).all():
-            self.monitor.offer(
-                -np.inf, cost + self.costs.offset, lambda: as_policy(self.mdp, chances)
-            )
-        return Candidate(chances, shares, cost, excess)
+    def best_at(self, multipliers: Floats) -> Candidate:
+        """A policy that is optimal at these multipliers. It joins the candidates."""
+        key = multipliers.tobytes()
+        if key not in self._by_multipliers:
+            self._by_multipliers[key] = self.adopt(self.bound_at(multipliers).policy)
+        return self._by_multipliers[key]
+
+    def bound_at(self, multipliers: Floats) -> Plan:
+        """Evaluate the dual function. That can raise the bound, but adds no candidate."""
+        plan = self.plan_for(self.cost_at(multipliers))
+        self.offer_bound(multipliers, plan)
+        if self._resumes_values:
+            self._guess = Guess(plan.policy, plan.values)
+        elif plan is self.best_plan:
+            self._guess = Guess(plan.policy)
+        return plan
+
+    def cost_at(self, multipliers: Floats) -> Floats:
+        """c + λ · excess, by state and action."""
+        return np.asarray(self.cost_table + np.tensordot(multipliers, self.excess, 1))
+
+    def plan_for(self, cost: Floats) -> Plan:
+        """The optimal plan for any cost by state and action."""
+        return self._planner.plan(cost, self._guess, Progress(self._limit))
+
+    def offer_bound(self, multipliers: Floats, plan: Plan) -> None:
+        """Keep a point of the dual function if it is the highest so far."""
+        if plan.lower_bound > self.best_bound:
+            self.best_multipliers = multipliers
+            self.best_plan = plan
+            self.best_bound = plan.lower_bound
+            if self._monitor:
+                self._monitor.offer(self.lower_bound)
 
     def adopt(self, policy: Actions) -> Candidate:
         """Add a policy to the candidates, unless it is there."""
-        if (key := policy.tobytes()) not in self._by_policy:
-            self._by_policy[key] = self.measure(self.mdp.chances(policy))
+        key = policy.tobytes()
+        if key not in self._by_policy:
+            self._by_policy[key] = self.measure(self.mdp.probabilities(policy))
             self.candidates.append(self._by_policy[key])
         return self._by_policy[key]
 
-    def plan_for(self, cost: Floats) -> Plan:
-        return search(
-            self.mdp, self._algebra, cost, self._start, planner=self._planner, limit=self._limit
-        )
+    def measure(self, probabilities: Floats) -> Candidate:
+        """Evaluate a policy."""
+        stakes = self.cost_table.max(axis=1, keepdims=True) - self.costs.least
+        shares = long_run(self.mdp, probabilities, Need(SHARE_ACCURACY, stakes))
+        occupancy = occupation(shares, probabilities)
+        cost = float((occupancy * self.cost_table).sum())
+        excess = np.tensordot(self.excess, occupancy, 2)
+        excess[abs(excess) < ROUNDING * np.tensordot(abs(self.excess), occupancy, 2)] = 0
 
-    def bound_at(self, multipliers: Floats) -> Plan:
-        """Evaluate the dual, and keep the point if it is the best so far."""
-        plan = self.plan_for(self.costs.table + np.tensordot(multipliers, self.excess, 1))
-        if plan.lower_bound > self.plan.lower_bound:
-            self.multipliers, self.plan, self._start = multipliers, plan, Start(plan.policy)
-            if self.monitor:
-                self.monitor.offer(self.lower_bound)
-        return plan
+        if self._monitor and (excess <= 0).all():
+            upper_bound = cost + self.costs.offset
+            self._monitor.offer(-math.inf, upper_bound, lambda: as_policy(self.mdp, probabilities))
+        return Candidate(probabilities, occupancy, cost, excess)
 
-    def best_at(self, multipliers: Floats) -> Candidate:
-        """A policy that is optimal at these prices. It joins the candidates."""
-        price = multipliers.tobytes()
-        if price not in self._by_price:
-            self._by_price[price] = self.adopt(self.bound_at(multipliers).policy)
-        return self._by_price[price]
+    def first_multiplier(self) -> float:
+        """A multiplier of the costs' own scale, from which to search upwards."""
+        unconstrained = self.best_at(np.zeros(self.n_budgets))
+        return max(unconstrained.cost - self.costs.least, self.costs.unit)
 
-    def maximise_along(self, start: Floats, end: Floats) -> Floats:
-        """Maximise the dual on a segment. Return a supergradient that proves the maximum.
 
-        Each policy gives a line above the dual. The next point tried is where the lines of the
-        two sides cross, so the search ends on the kink itself. There, the two sides' excesses
-        are combined so that their parts along the segment cancel.
-        """
-        direction = end - start
-        left, right = self.best_at(start), self.best_at(end)
-        for _ in range(MAX_CHORDS):
-            rise, fall = float(left.excess @ direction), float(right.excess @ direction)
-            if rise <= 0 or fall >= 0:
-                return left.excess if rise <= 0 else right.excess
-            crossing = (right.priced(start) - left.priced(start)) / (rise - fall)
-            point = start + np.clip(crossing, 0, 1) * direction
-            middle = self.best_at(point)
-            rounding = 1e-13 * (abs(middle.cost) + point @ abs(middle.excess))
-            if middle.priced(point) >= min(left.priced(point), right.priced(point)) - rounding:
-                break
-            left, right = (middle, right) if middle.excess @ direction > 0 else (left, middle)
-        return (rise * right.excess - fall * left.excess) / (rise - fall)
-
-    def reach(self) -> float:
-        """A length L such that the dual has a maximum where the multipliers sum to at most L.
-
-        It serves one budget or two, where the points that sum to L are a point or a segment.
-        """
-        corners, free = np.eye(len(self.multipliers)), self.best_at(0 * self.multipliers)
-        length = max(free.cost - self.costs.least, self.costs.unit)
-        for _ in range(MAX_CHORDS):
-            if self.maximise_along(length * corners[0], length * corners[-1]).max() <= 0:
-                break
-            length *= 4
-        return length
+def is_on_plane(multipliers: Floats, best: Candidate, others: tuple[Candidate, ...]) -> bool:
+    """Whether the `best` policy at these multipliers only ties with one of the `others`."""
+    rounding = ROUNDING * (abs(best.cost) + multipliers @ abs(best.excess))
+    lowest_plane = min(other.lagrangian(multipliers) for other in others)
+    return bool(best.lagrangian(multipliers) >= lowest_plane - rounding)

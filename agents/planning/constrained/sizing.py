@@ -3,9 +3,9 @@
 import bisect
 import copy
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cache
-from typing import Any
 
 import numpy as np
 
@@ -21,7 +21,8 @@ from ..tokens import token_solution
 from .solver import constrained_bracket
 
 LARGEST = 4096
-STALLED = 64
+STALLED = 64  # from so many of the dearest action, a gap that no longer falls never will
+NOISE = 1e-7
 
 
 @dataclass(frozen=True)
@@ -74,40 +75,49 @@ def smallest_bucket(
         >>> smallest_bucket(gym.make("token_envs:TokenAoII-v0"), within=0.2).b_max
         5
     """
-    within, model = checks.positive("within", within), model_of(env)
+    within = checks.positive("within", within)
+    model = model_of(env)
     least = math.ceil(model.system.spends.max(initial=1))
-    sizes = range(least + 1, checks.integer("largest", largest, least, MAX_STATES) + 1)
+    largest = checks.integer("largest", largest, least, MAX_STATES)
     model = model.resized(least)
-    largest = least + bisect.bisect(sizes, False, key=lambda b: not fits(model.resized(b)))
+    sizes = range(least + 1, largest + 1)
+    largest = least + bisect.bisect(sizes, False, key=lambda b_max: not fits(model.resized(b_max)))
     monitor = monitor_for(model, time_limit)
 
     @cache
-    def optima() -> tuple[float, float]:
-        low, bound = constrained_bracket(_without_buckets(model))
-        monitor.offer(low)
-        return bound, low
+    def constrained_optimum() -> tuple[float, float]:
+        floor, bound = constrained_bracket(_without_buckets(model))
+        monitor.offer(floor)
+        return floor, bound
 
     @cache
     def sizing(b_max: int) -> Sizing:
-        monitor.label, (bound, low) = f"trying b_max={b_max}", optima()
-        best = token_solution(model.resized(b_max), floor=low)
-        monitor.offer(low, best.cost, lambda: best.policy)
+        monitor.label = f"trying b_max={b_max}"
+        floor, bound = constrained_optimum()
+        best = token_solution(model.resized(b_max), floor=floor)
+        monitor.offer(floor, best.cost, lambda: best.policy)
         return Sizing(b_max, best.cost, bound, relative_gap(best.cost, bound))
 
-    def smallest() -> Sizing:
-        low, high = least - 1, least
-        while (found := sizing(high)).gap > within:
-            if reason := _hopeless(model, found, high == largest, within, sizing):
+    def search() -> Sizing:
+        """Double the size until it is enough, and then bisect."""
+        too_small = least - 1
+        size = least
+        while sizing(size).gap > within:
+            reason = _why_hopeless(model, sizing, size, size == largest, within)
+            if reason:
                 raise ValueError(
                     f"no b_max up to {largest:,} is within {100 * within:g}% of the constrained "
-                    f"optimum, {found.bound:.9g}; {reason}"
+                    f"optimum, {sizing(size).bound:.9g}; {reason}"
                 )
-            low, high = high, min(2 * high, largest)
-        return sizing(
-            bisect.bisect_left(range(high), True, low + 1, key=lambda b: sizing(b).gap <= within)
-        )
+            too_small = size
+            size = min(2 * size, largest)
 
-    return monitor.run(smallest, model.resized(largest).layout.size, progress)
+        def is_enough(b_max: int) -> bool:
+            return sizing(b_max).gap <= within
+
+        return sizing(bisect.bisect_left(range(size), True, too_small + 1, key=is_enough))
+
+    return monitor.run(search, progress)
 
 
 def _without_buckets(model: Model) -> Model:
@@ -118,16 +128,18 @@ def _without_buckets(model: Model) -> Model:
     return replace(model, system=system).resized(None)
 
 
-def _hopeless(model: Model, found: Sizing, last: bool, within: float, sizing: Any) -> str | None:
-    """Why no larger size need be tried."""
-    gap = f"the gap at {found.b_max:,} is {100 * found.gap:.3g}%"
-    if last or not model.system.budgets:
-        return gap
-    if found.gap == np.inf:
+def _why_hopeless(
+    model: Model, sizing: Callable[[int], Sizing], b_max: int, is_last: bool, within: float
+) -> str | None:
+    """Why no larger size need be tried, if that is so."""
+    gap = sizing(b_max).gap
+    about_gap = f"the gap at {b_max:,} is {100 * gap:.3g}%"
+    if is_last or not model.system.budgets:
+        return about_gap
+    if gap == np.inf:
         return "a gap to an optimum of zero has no meaning"
-    if (
-        found.b_max >= STALLED * model.system.spends.max(initial=1)
-        and found.gap - within > 1e-7 > sizing(found.b_max // 2).gap - found.gap
-    ):
-        return f"{gap}, and has stopped falling"
+    if b_max >= STALLED * model.system.spends.max(initial=1):
+        fall = sizing(b_max // 2).gap - gap
+        if fall < NOISE < gap - within:
+            return f"{about_gap}, and has stopped falling"
     return None

@@ -1,6 +1,8 @@
 """Solve the constrained problem: the system with its budgets and no buckets."""
 
+from contextlib import suppress
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import numpy as np
 
@@ -9,22 +11,47 @@ from token_envs.arrays import Floats
 from token_envs.model import Model
 
 from ...adapters import EnvLike, model_of
+from ...policies.limits import check_size
 from ...policies.policy import Policy
 from ...support.errors import warn
 from ...support.files import PathLike
-from ..methods.linear_program import linear_program
+from ..errors import CannotFinish
+from ..fallback import by_method_or_auto
+from ..fast.auto import Planner
+from ..fast.textbook import TextbookPlanner
+from ..markov.certificate import certify
+from ..markov.mdp import Mdp
+from ..methods import linear_program
 from ..monitor import SolveMonitor
 from ..outcome import summarise
-from ..solution import Solution, as_policy, certify, monitor_for, warn_of_cap
-from .feasibility import meet_budgets
+from ..solution import Solution, as_policy, monitor_for, warn_of_cap
+from .column_generation import column_generation
+from .feasibility import find_feasible_policies
 from .four_policies import FourPolicyMixture, four_policy_mixture
 from .lagrangian import Lagrangian
-from .mixing import Mixture, column_generation
-from .stationary import RARELY, stationary
+from .mixing import Mixture
+from .occupancy import mixture_by_linear_program
+from .stationary import RARELY, stationary_policy
+from .threshold import threshold_search
 from .triangle_bisection import triangle_bisection
 
-METHODS = ("auto", "threshold", "triangle_bisection", "lp", "policy_iteration", "rvia")
+METHODS = (
+    "auto",
+    "threshold",
+    "triangle_bisection",
+    "lp",
+    "policy_iteration",
+    "rvia",
+    "column_generation",
+)
 BUDGETS = {"threshold": 1, "triangle_bisection": 2}
+# What solves the MDP at each multiplier. The other methods use the fast planner.
+INNER_METHODS = {
+    "threshold": "rvia",
+    "triangle_bisection": "rvia",
+    "rvia": "rvia",
+    "policy_iteration": "policy_iteration",
+}
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,7 +84,8 @@ class ConstrainedSolution(Solution):
             ValueError: Unless there are two budgets and both bind.
             SolverError: If scaling does not find the four policies.
         """
-        gamma, system = checks.positive("gamma", gamma), self._chain.model.system
+        gamma = checks.positive("gamma", gamma)
+        system = self._chain.model.system
         binding = np.isclose(self.rates, system.rates, rtol=0, atol=1e-8)
         binding &= system.excess.max(axis=(1, 2)) > 0
         if len(system.budgets) != 2 or not binding.all() or min(self.multipliers) <= 0:
@@ -65,9 +93,9 @@ class ConstrainedSolution(Solution):
                 f"the four-policy mixture needs two budgets that both bind, got rates {self.rates} "
                 f"of {tuple(system.rates.tolist())} at multipliers {self.multipliers}"
             )
-        return four_policy_mixture(
-            Lagrangian(self._chain.model), np.array(self.multipliers), gamma, self.policy.origin
-        )
+        mdp = Mdp(self._chain.model)
+        dual = Lagrangian(mdp, Planner.of(mdp))
+        return four_policy_mixture(dual, np.array(self.multipliers), gamma, self.policy.origin)
 
     def plot_triangles(self, path: PathLike) -> None:
         """Draw the triangles closing in on the multipliers.
@@ -97,9 +125,10 @@ def solve_constrained(
 
     Args:
         env: An environment. Its buckets are ignored; the policy runs where `b_max=None`.
-        method: "threshold" (one budget), "triangle_bisection" (two), or for any number "lp",
-            "policy_iteration" or "rvia". "auto" is "threshold" for one budget, and else
-            "policy_iteration".
+        method: "auto" chooses the fastest route. "threshold" (one budget) and
+            "triangle_bisection" (two) are the paper's, with RVIA inside. For any number of budgets
+            there are "lp" and "column_generation"; "policy_iteration" and "rvia" are the latter
+            with that method inside. If one cannot finish, "auto" does, with a `RuntimeWarning`.
         time_limit: As for `solve`.
         progress: As for `solve`.
 
@@ -127,64 +156,86 @@ def solve_constrained(
 def constrained_solution(
     model: Model, method: str, limit: int | None, time_limit: float | None, progress: bool | None
 ) -> ConstrainedSolution:
-    method, monitor = _method(model, method), monitor_for(model, time_limit)
+    """The certified optimum, with at most `limit` iterations for each inner problem."""
+    _check_method(model, method)
+    monitor = monitor_for(model, time_limit)
+    auto_name = "threshold" if len(model.system.budgets) == 1 else "policy_iteration"
 
-    def work() -> tuple[ConstrainedSolution, list[str]]:
-        dual, mixture, triangles = _searched(model, method, limit, monitor)
-        policy, notes = stationary(dual, mixture)
-        outcome = summarise(model.system, policy.shares)
+    def solve_by(chosen: str) -> ConstrainedSolution:
+        name = auto_name if method == "auto" else chosen
+        dual, mixture, triangles = _search(Mdp(model), chosen, limit, monitor)
+        policy, notes = stationary_policy(dual, mixture)
+        outcome = summarise(model.system, policy.occupancy)
         if RARELY not in notes:
-            certify(outcome.cost, dual.lower_bound, method)
-        pairs = zip(mixture.weights.tolist(), mixture.candidates, strict=True)
+            certify(outcome.cost, dual.lower_bound, name)
+        for note in notes:
+            warn(note)
+
+        parts = [as_policy(dual.mdp, part.probabilities) for part in mixture.candidates]
         solution = ConstrainedSolution(
             **vars(outcome),
-            policy=as_policy(dual.mdp, policy.chances),
+            policy=as_policy(dual.mdp, policy.probabilities),
             lower_bound=min(outcome.cost, dual.lower_bound),
-            method=method,
-            multipliers=tuple(dual.multipliers.tolist()),
-            mixture=tuple((weight, as_policy(dual.mdp, part.chances)) for weight, part in pairs),
+            method=name,
+            multipliers=tuple(dual.best_multipliers.tolist()),
+            mixture=tuple(zip(mixture.weights.tolist(), parts, strict=True)),
             triangles=triangles,
         )
-        return solution._on(model, solution.policy.table), notes
+        return solution._on(model, solution.policy.table)
 
-    best, notes = monitor.run(work, model.layout.size, progress)
-    for note in notes:
-        warn(note)
-    return best
+    return monitor.run(lambda: by_method_or_auto(solve_by, method), progress)
 
 
 def constrained_bracket(model: Model) -> tuple[float, float]:
     """A lower bound and the optimum. They exist even where no stationary policy reaches them."""
-    dual, mixture, _ = _searched(model, _method(model, "auto"), None, None)
+    dual, mixture, _ = _search(Mdp(model), "auto", None, None)
     return dual.lower_bound, mixture.cost + dual.costs.offset
 
 
-def _method(model: Model, method: str) -> str:
-    budgets = len(model.system.budgets)
-    if checks.choice("method", method, METHODS) == "auto":
-        return "threshold" if budgets == 1 else "policy_iteration"
-    if BUDGETS.get(method, budgets) != budgets:
+def _check_method(model: Model, method: str) -> None:
+    checks.choice("method", method, METHODS)
+    n_budgets = len(model.system.budgets)
+    if BUDGETS.get(method, n_budgets) != n_budgets:
         raise ValueError(
-            f"method {method!r} needs {BUDGETS[method]} budget(s), and this system has {budgets}; "
-            "use 'lp' or 'auto'"
+            f"method {method!r} needs {BUDGETS[method]} budget(s), and this system has "
+            f"{n_budgets}; use 'lp' or 'auto'"
         )
-    return method
+    if method == "lp":
+        check_size(model.layout.size, linear_program.MAX_STATES, "the linear program")
 
 
-def _searched(
-    model: Model, method: str, limit: int | None, monitor: SolveMonitor | None
-) -> tuple[Lagrangian, Mixture, Floats]:
-    """Each method gathers policies in its own way. Cutting planes add any that are missing."""
-    dual, triangles = Lagrangian(model, method, limit, monitor), np.zeros((0, 3, 2))
-    meet_budgets(dual)
-    if method == "triangle_bisection":
-        triangles = triangle_bisection(dual)
-    elif method == "threshold":
-        dual.maximise_along(np.zeros(1), np.array([dual.reach()]))
+class _Search(NamedTuple):
+    dual: Lagrangian
+    mixture: Mixture
+    triangles: Floats
+
+
+def _search(mdp: Mdp, method: str, limit: int | None, monitor: SolveMonitor | None) -> _Search:
+    """Run one method, and check its mixture against the dual bound."""
+    inner_method = INNER_METHODS.get(method)
+    planner = TextbookPlanner(mdp, inner_method) if inner_method else Planner.of(mdp)
+    dual = Lagrangian(mdp, planner, limit, monitor, resumes_values=inner_method == "rvia")
+
+    if method in ("threshold", "triangle_bisection", "lp"):
+        # Budgets that cannot be met are refused first. The policies that this finds are not kept.
+        find_feasible_policies(Lagrangian(mdp, Planner.of(mdp), monitor=monitor))
+
+    triangles = np.zeros((0, 3, 2))
+    if method == "threshold":
+        mixture = threshold_search(dual)
+    elif method == "triangle_bisection":
+        mixture, triangles = triangle_bisection(dual)
     elif method == "lp":
-        chances, multipliers = linear_program(dual.mdp)
-        elsewhere = dual.best_at(multipliers).chances
-        dual.candidates.append(dual.measure(np.where(np.isnan(chances), elsewhere, chances)))
-    mixture = column_generation(dual)
+        mixture = mixture_by_linear_program(dual)
+    else:
+        find_feasible_policies(dual)
+        if method == "auto" and dual.n_budgets == 1:
+            # It nears the multiplier from below, where policies are quicker to evaluate.
+            with suppress(CannotFinish):
+                threshold_search(dual)
+        mixture = column_generation(dual)
+
+    if not mixture.is_feasible:
+        raise CannotFinish(f"the policies that {method} met cannot keep the budgets")
     certify(mixture.cost + dual.costs.offset, dual.lower_bound, method)
-    return dual, mixture, triangles
+    return _Search(dual, mixture, triangles)

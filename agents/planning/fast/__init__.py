@@ -1,1 +1,8 @@
-"""What makes large models quick: GMRES, sweeps along the age, lumping and warm starts."""
+"""The method "auto": the optimum of any finite MDP, by whichever route suits its structure.
+
+`auto.py` is the way in. It tries `value_iteration.py` on a model that may mix quickly. Otherwise it
+runs the policy iteration of `newton.py` under `step_control.py`, with one of two linear solvers:
+`sweeps/` for buckets on a system with an age, or `explicit.py` for the rest. `multichain.py` takes
+over where the optimal gain differs between states. `long_run.py` makes the same choices for a
+chain.
+"""

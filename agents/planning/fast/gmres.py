@@ -1,59 +1,105 @@
-"""GMRES, preconditioned on the right. Its residual never grows, and it cannot break down.
+"""GMRES (Saad and Schultz, 1986), preconditioned on the right.
 
-SciPy's orthogonalises in a Python loop, which costs more than the sweeps that it is given here.
+It finds the x in a growing Krylov space that has the least residual. So its residual never grows,
+and it cannot break down. SciPy's orthogonalises in a Python loop, which costs more than the sweeps
+that it is given here.
 """
 
 import math
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import solve_triangular
+from scipy.linalg.blas import dtpsv
 
 from token_envs.arrays import Floats
 
 from ...support.deadlines import check_deadline
 
 MAX_STEPS = 250
+MIN_STEPS = 20
 MAX_NUMBERS = 50_000_000  # in the basis
 
 Operator = Callable[[Floats], Floats]
 
 
+class Approximation(NamedTuple):
+    """An approximate solution, and the norm of its residual."""
+
+    solution: Floats
+    error: float
+
+
+@np.errstate(over="ignore", invalid="ignore")
 def gmres(
-    apply: Operator, precondition: Operator, right: Floats, goal: float
-) -> tuple[Floats, float]:
-    """Solve apply(x) = right until the residual's norm is below `goal`. Return x and that norm."""
-    steps, size = min(MAX_STEPS, max(MAX_NUMBERS // right.size, 20)), math.sqrt(right @ right)
-    if not goal < size < math.inf:
-        return np.zeros(right.size), size
-    basis = np.empty((steps + 1, right.size))
-    basis[0] = right / size
-    # Givens rotations keep the small least-squares problem triangular. `rotated` is its right side.
-    columns, turns, rotated = list[list[float]](), list[tuple[float, float]](), [size]
-    while len(columns) < steps and abs(rotated[-1]) > goal:
+    apply: Operator, precondition: Operator, right_side: Floats, goal: float
+) -> Approximation:
+    """Solve apply(x) = right_side, until the residual is below `goal` or the basis is full."""
+    norm = math.sqrt(right_side @ right_side)
+    if not goal < norm < math.inf:
+        return Approximation(np.zeros(right_side.size), norm)
+    n_steps = min(MAX_STEPS, max(MAX_NUMBERS // right_side.size, MIN_STEPS))
+    basis = np.empty((n_steps + 1, right_side.size))
+    basis[0] = right_side / norm
+
+    least_squares = _LeastSquares(norm)
+    size = 0
+    while size < n_steps and least_squares.error > goal:
         check_deadline()
-        known = basis[: len(columns) + 1]
-        new, parts = apply(precondition(known[-1])), np.zeros(len(known))
-        for _ in range(2):
-            parts += (more := known @ new)
-            new -= more @ known
-            length = math.sqrt(new @ new)
-            if length**2 > 1e-4 * (more @ more):  # else so much cancelled that once is not enough
-                break
-        column = parts.tolist()
-        for i, (cos, sin) in enumerate(turns):
-            column[i : i + 2] = (
-                cos * column[i] + sin * column[i + 1],
-                cos * column[i + 1] - sin * column[i],
-            )
-        if not 0 < (pivot := math.hypot(column[-1], length)) < math.inf:
+        vector = apply(precondition(basis[size]))
+        column, length = _orthogonalise(vector, basis[: size + 1])
+        if not least_squares.add(column, length):
             break
-        turns.append((column[-1] / pivot, length / pivot))
-        columns.append([*column[:-1], pivot])
-        rotated[-1:] = turns[-1][0] * rotated[-1], -turns[-1][1] * rotated[-1]
-        np.divide(new, length or 1.0, out=basis[len(columns)])
-    triangle = np.zeros((len(columns),) * 2)
-    for k, column in enumerate(columns):
-        triangle[: k + 1, k] = column
-    weights = solve_triangular(triangle, rotated[:-1], check_finite=False)
-    return precondition(weights @ basis[: len(columns)]), abs(rotated[-1])
+        size += 1
+        np.divide(vector, length or 1.0, out=basis[size])
+    solution = precondition(least_squares.solution() @ basis[:size])
+    return Approximation(solution, least_squares.error)
+
+
+def _orthogonalise(vector: Floats, basis: Floats) -> tuple[list[float], float]:
+    """Gram-Schmidt, in place. Return the parts that were taken out, and the length that is left."""
+    parts = basis.dot(vector)
+    vector -= parts.dot(basis)
+    squared_length = vector.dot(vector)
+    if squared_length <= 1e-4 * parts.dot(parts):  # so much cancelled that once is not enough
+        more = basis.dot(vector)
+        vector -= more.dot(basis)
+        parts += more
+        squared_length = vector.dot(vector)
+    return parts.tolist(), math.sqrt(squared_length)
+
+
+class _LeastSquares:
+    """The small problem for the basis' weights, which Givens rotations keep triangular."""
+
+    def __init__(self, norm: float) -> None:
+        self.error = norm
+        self._right_side = [norm]
+        self._rotations: list[tuple[float, float]] = []
+        self._triangle: list[float] = []  # column after column
+
+    def add(self, column: list[float], below: float) -> bool:
+        """Add a column, which has one entry `below` the diagonal. False if it is of no use."""
+        rotated = []
+        diagonal = column[0]
+        for (cos, sin), entry in zip(self._rotations, column[1:], strict=True):
+            rotated.append(cos * diagonal + sin * entry)
+            diagonal = cos * entry - sin * diagonal
+        pivot = math.hypot(diagonal, below)
+        if not 0 < pivot < math.inf:
+            return False
+
+        cos = diagonal / pivot
+        sin = below / pivot
+        self._rotations.append((cos, sin))
+        self._triangle += [*rotated, pivot]
+        last = self._right_side.pop()
+        self._right_side += [cos * last, -sin * last]
+        self.error = abs(sin * last)
+        return True
+
+    def solution(self) -> Floats:
+        size = len(self._rotations)
+        if not size:
+            return np.zeros(0)
+        return np.asarray(dtpsv(size, self._triangle, self._right_side[:-1]))

@@ -1,1 +1,1 @@
-"""The MDP as arrays, the Bellman backup with its gain bounds, Markov chains and end components."""
+"""The mathematics that every method shares: MDPs, the Bellman backup, chains and elimination."""

@@ -1,102 +1,159 @@
-"""The long-run behaviour of a Markov chain, by graph search and elimination.
+"""The long-run behaviour of a Markov chain.
 
-The share of time spent in each state exists for every finite chain, periodic or not. It is
-each closed class's stationary distribution, weighted by the probability of ending up there.
+The share of time spent in each state exists for every finite chain, periodic or not. It is each
+closed class's stationary distribution, weighted by the probability of ending up in that class.
 """
 
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
-from scipy import sparse
-from scipy.sparse.csgraph import breadth_first_order, connected_components
 
-from token_envs.arrays import Bools, Floats, Ints
+from token_envs.arrays import Bools, Floats
 
 from ..errors import SolverError
-from .elimination import Elimination, checked_lu, dominant_lu, factorise, outflow, without_loops
+from .elimination.factors import Factors, factorise
+from .elimination.superlu import checked_lu, has_little_fill, unchecked_lu
+from .graphs import closed_components, reachable, strong_components
+from .matrices import Indices, Matrix, csr, stacked, submatrix, without_loops
+from .parts import Parts
+from .sizes import is_large
 
 ACCURACY = 1e-10
-GLANCE = 30
+GLANCE = 30  # slots
+# So rare an exit makes I − P regular, and changes nothing that happens within 1e280 slots.
+LEAST_EXIT = 1e-290
 
 
-def reachable(graph: Any, sources: Bools) -> Bools:
-    """The nodes to which a sparse graph leads from any of the sources."""
-    size, first = graph.shape[0], np.flatnonzero(sources)
-    if first.size > 1:  # one more node leads to them all
-        targets = np.concatenate([graph.indices, first])
-        rows = np.ones(targets.size), targets, np.append(graph.indptr, targets.size)
-        graph, first = sparse.csr_array(rows, (size + 1, size + 1)), np.array([size])
-    seen = np.zeros(size + 1, np.bool_)
-    seen[breadth_first_order(graph, first[0], return_predecessors=False)] = True
-    return seen[:size]
+class Classes(NamedTuple):
+    """A chain's communicating classes."""
+
+    labels: Indices  # by state
+    is_recurrent: Bools  # by state: in a closed class that the start leads to
 
 
-def classes(graph: Any, sources: Bools) -> tuple[Ints, Bools]:
-    """Each state's class, and the recurrent states that the sources reach."""
-    count, labels = connected_components(graph, connection="strong")
-    origins, closed = np.repeat(labels, np.diff(graph.indptr)), np.ones(count, np.bool_)
-    closed[origins[origins != labels[graph.indices]]] = False
-    recurrent = closed[labels]
-    return labels, recurrent if closed.sum() == 1 else recurrent & reachable(graph, sources)
+def classes_of(graph: Matrix, is_start: Bools) -> Classes:
+    """Each state's class, and the recurrent states that the start leads to."""
+    labels = strong_components(graph)
+    is_closed = closed_components(graph, labels)
+    is_recurrent = is_closed[labels]
+    if is_closed.sum() > 1:
+        is_recurrent &= reachable(graph, is_start)
+    return Classes(labels, is_recurrent)
 
 
-def long_run(chain: Any, start: Floats) -> Floats:
-    """The share of time that a chain spends in each state, from the distribution `start`."""
-    labels, recurrent = classes(chain, start > 0)
-    member_of = np.unique(labels[recurrent], return_inverse=True)[1]
-    weights: Any = np.ones(1)
-    if member_of.any():
-        entries = start + passing_visits(chain, start, recurrent) @ chain
-        weights = np.bincount(member_of, entries[recurrent])
-    shares = np.zeros(start.size)
-    shares[recurrent] = stationary(chain[recurrent][:, recurrent], member_of) * weights[member_of]
-    if not abs(shares.sum() - 1) < 1e-6:
-        raise SolverError(
-            "the policy takes over 1e280 slots to settle, which is too long for its long-run "
-            "averages to be computed"
-        )
-    return np.asarray(shares / shares.sum())
+class ChainSolver:
+    """Solves a chain's linear systems by elimination. `fast.chains` tries iteration first."""
+
+    def long_run(self, chain: Matrix, start: Floats, restart: float = 0.0) -> Floats:
+        """The share of time in each state, from the distribution `start`."""
+        if restart:
+            with_restart = self.long_run(_with_restart(chain, start, restart), np.append(start, 0))
+            return np.asarray(with_restart[:-1] / with_restart[:-1].sum())
+
+        labels, is_recurrent = classes_of(chain, start > 0)
+        states = np.flatnonzero(is_recurrent)
+        states = states[np.argsort(labels[states], kind="stable")]
+        sizes = np.bincount(labels[states])
+        classes = Parts(sizes[sizes > 0])
+
+        probabilities = np.ones(1)  # of ending up in each class
+        if classes.count > 1:
+            arrivals = start + self.transient_visits(chain, start, is_recurrent) @ chain
+            probabilities = classes.sum(arrivals[states])
+        if classes.count > 1 or not is_recurrent.all():
+            chain = submatrix(chain, states, states)
+
+        shares = np.zeros(start.size)
+        shares[states] = self.stationary(chain, classes, states) * classes.spread(probabilities)
+        if not abs(shares.sum() - 1) < 1e-6:
+            raise SolverError(
+                "the policy takes over 1e280 slots to settle, which is too long for its long-run "
+                "averages to be computed"
+            )
+        return np.asarray(shares / shares.sum())
+
+    def transient_visits(self, chain: Matrix, start: Floats, is_recurrent: Bools) -> Floats:
+        """The expected visits to each state before the chain enters a closed class."""
+        visits = np.zeros(start.size)
+        states = np.flatnonzero(reachable(chain, start > 0) & ~is_recurrent)
+        if states.size:
+            exits = (chain @ is_recurrent.astype(np.float64))[states]
+            visits[states] = self.visits(submatrix(chain, states, states), exits, start[states])
+        return visits
+
+    def visits(self, flows: Matrix, exits: Floats, start: Floats) -> Floats:
+        """The solution v of v (I − P) = start."""
+        return factorise(flows, exits, ACCURACY).solve(start, trans="T")
+
+    def stationary(self, chain: Matrix, classes: Parts, states: Indices) -> Floats:
+        """The solution μ of μP = μ that sums to 1 in each closed class, or NaN if it is lost.
+
+        `states` holds the numbers that the states have in the whole chain.
+        """
+        if not is_large(states.size):
+            distribution = _stationary_by_lu(chain, classes)
+            if distribution is not None:
+                return distribution
+        factors = factorise(chain, np.full(states.size, LEAST_EXIT), accuracy=0.0)
+        return stationary_from(factors, classes)
 
 
-def passing_visits(chain: Any, start: Floats, recurrent: Bools) -> Floats:
-    """The expected visits to each state before the chain enters a closed class."""
-    visits, passing = np.zeros(start.size), reachable(chain, start > 0) & ~recurrent
-    if passing.any():
-        rows = chain[passing]
-        factors = factorise(rows[:, passing], rows @ (1.0 * recurrent), ACCURACY)
-        visits[passing] = factors.solve(start[passing], trans="T")
-    return visits
+def stationary_from(factors: Factors, classes: Parts) -> Floats:
+    """μ from factors with exits of `LEAST_EXIT`: the visits of a run that has forgotten its start.
 
-
-def stationary(chain: Any, member_of: Ints) -> Floats:
-    """The stationary distribution of each closed class.
-
-    It is in proportion to the visits between two returns to a home state. LU can count those if
-    home is often visited. A few slots point such a state out, or else a billion do. Failing that,
-    it is the visits of a chain that leaks so slowly that its start no longer matters.
+    Two starts are tried, and NaN means that they did not agree.
     """
-    flows, size, backwards = without_loops(chain), member_of.size, chain.T
+    everywhere = np.ones(classes.sizes.sum())
+    first_states = np.zeros(everywhere.size)
+    first_states[classes.starts] = 1
+    with np.errstate(all="ignore"):
+        one = classes.normalised(factors.solve(everywhere, trans="T"))
+        other = classes.normalised(factors.solve(first_states, trans="T"))
+    if not abs(one - other).sum() < 1e-9:
+        return np.full(one.size, np.nan)
+    return one
 
-    def shares(visits: Floats) -> Floats:
-        return np.asarray(visits / np.bincount(member_of, visits)[member_of])
 
-    rough = np.ones(size)
+def _stationary_by_lu(chain: Matrix, classes: Parts) -> Floats | None:
+    """μ is in proportion to the visits between two returns to a home state.
+
+    LU can count those if home is often visited. A few slots point such a state out, or else a
+    billion do.
+    """
+    flows = without_loops(chain)
+    if not has_little_fill(flows):
+        return None
+    backwards = chain.T
+    visits = np.ones(chain.shape[0])
     for _ in range(GLANCE):
-        rough += backwards @ rough
-    for further in (False, True):
-        if further:
-            rough = dominant_lu(outflow(flows, np.full(size, 1e-9))).solve(rough, trans="T")
-        home, away, exits = _from_home(flows, member_of, rough)
-        if factors := checked_lu(away, exits, ACCURACY):
-            return shares(factors.solve(home @ flows, trans="T") + home)
-    solve = Elimination(flows, np.full(size, 1e-290)).solve
-    one, other = (shares(solve(start, trans="T")) for start in (np.ones(size), home))
-    return one if abs(one - other).sum() < 1e-9 else np.full(size, np.nan)
+        visits += backwards @ visits
+    distribution = _stationary_from_home(flows, classes, visits)
+    if distribution is not None:
+        return distribution
+    visits = unchecked_lu(flows, np.full(visits.size, 1e-9)).solve(visits, trans="T")
+    return _stationary_from_home(flows, classes, visits)
 
 
-def _from_home(flows: Any, member_of: Ints, visits: Floats) -> tuple[Floats, Any, Floats]:
-    """Ones at each class's most visited state; the flows that avoid those; and the exits."""
-    home, away = np.zeros(visits.size), flows.copy()
-    home[np.lexsort((visits, member_of))[np.cumsum(np.bincount(member_of)) - 1]] = 1
-    away.data *= 1 - home[flows.indices]
-    return home, away, flows @ home + home
+def _stationary_from_home(flows: Matrix, classes: Parts, rough_visits: Floats) -> Floats | None:
+    class_numbers = np.repeat(np.arange(classes.count), classes.sizes)
+    by_visits = np.lexsort((rough_visits, class_numbers))
+    home = np.zeros(rough_visits.size)
+    home[by_visits[classes.starts + classes.sizes - 1]] = 1
+
+    away_from_home = flows.copy()
+    away_from_home.data *= 1 - home[flows.indices]
+    factors = checked_lu(away_from_home, flows @ home + home, ACCURACY)
+    if factors is None:
+        return None
+    return classes.normalised(factors.solve(home @ flows, trans="T") + home)
+
+
+def _with_restart(chain: Matrix, start: Floats, restart: float) -> Matrix:
+    """The chain with one more state, through which every restart passes."""
+    n_states = start.size
+    data = np.insert(chain.data, chain.indptr[1:], restart)
+    indices = np.insert(chain.indices, chain.indptr[1:], n_states)
+    old_rows = csr(data, indices, chain.indptr + np.arange(n_states + 1), n_states + 1)
+    starts = np.flatnonzero(start)
+    new_row = csr(start[starts], starts, np.array([0, starts.size]), n_states + 1)
+    return stacked([old_rows, new_row])

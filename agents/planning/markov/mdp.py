@@ -1,167 +1,235 @@
-"""A model in the form that planners use.
+"""A token MDP as its two factors: the system's transitions, and the buckets' moves.
 
-Planners index a state as `system state * levels + level`, where a level is one combination of
-the buckets' contents. Their arrays have shape (system states, levels), so that a system state's
-values lie side by side in memory. A deterministic policy is such an array of actions. Any policy
-can be given as *chances*, with one such array for each action.
+    P(b', s' | b, s, a) = P(b' | b, s, a) P(s' | s, a)
+
+A *level* is one combination of the buckets' contents. Planners number a state as
+`system state × levels + level`, so that the values of one system state lie side by side in memory.
+A policy is an array of actions by state, or of *probabilities* by action and state.
 """
 
 import itertools
 import math
 from functools import cached_property
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
 
-from token_envs.arrays import Actions, Bools, Floats
+from token_envs.arrays import Actions, Array, Bools, Floats, Ints
 from token_envs.buckets import Bucket, next_level
 from token_envs.model import Model
 
 from ...policies.limits import MAX_STATES, check_size
-from .chains import reachable
-from .elimination import origins_of
+from .actions import one_hot
+from .graphs import reachable
+from .matrices import Matrix, blocks_of, csr, origins_of, scaled_rows, stacked
+from .parts import Parts
+from .sparse_mdp import SparseMdp
 
 MAX_TRANSITIONS = 200_000_000
 
 
 class Mdp:
-    """The two factors of a token MDP: the system's transitions and the buckets' moves.
+    """A model in the form that planners use.
 
-    A system state that cannot be reached from the start is sent to the start. That changes
-    nothing that can happen, and keeps the cost of a separate part out of every bound.
-    `whole` leaves such states as they are.
-
-    A discount is a chance, `restart`, of going back to the start with empty buckets in each slot.
-    The average cost of that chain is the discounted cost per slot.
+    A system state that cannot be reached from the start is sent to the start. That changes nothing
+    that can happen, and keeps the cost of a separate part out of every bound. `whole` leaves such
+    states as they are.
 
     Attributes:
-        transitions: Row `actions * s + a` is the next system state's distribution, less `restart`.
+        shape: The numbers of system states and of levels.
+        restart: 1 − discount. See `SparseMdp`.
+        reachable: By system state.
+        transitions: Row `n_actions × s + a` is the next system state's distribution, discounted.
         patterns: For each system state, its way of treating the buckets.
         moves: The next level, by pattern, action, refill outcome and level.
         refills: The probability of each refill outcome, by pattern.
     """
 
     def __init__(self, model: Model, *, whole: bool = False) -> None:
-        check_size(model.layout.size)
-        if not fits(model):
-            raise ValueError(
-                f"the model has {model.layout.size:,} states and {transitions_in(model):,} "
-                f"transitions; the limit is {MAX_TRANSITIONS:,} transitions. Lower b_max or the "
-                "ranges of the fields"
-            )
-        system, rows = model.system, model.system.rows
+        _check_limits(model)
+        system = model.system
         self.model = model
-        self.shape = (system.size, model.layout.size // system.size)
         self.size = model.layout.size
+        self.shape = (system.size, self.size // system.size)
         self.cost = system.cost
-        self.actions, self.restart = len(system.actions), 1 - model.discount
-        self.transitions = sparse.csr_array(
-            (rows.probabilities, rows.successors, rows.bounds), (system.cost.size, system.size)
-        )
-        any_action = rows.probabilities, rows.successors, rows.bounds[:: self.actions].copy()
-        graph = sparse.csr_array(any_action, shape=(system.size, system.size))
-        self.reachable = reachable(graph, system.start > 0) | whole
-        if not self.reachable.all():
-            kept = np.repeat(self.reachable, self.actions).astype(np.float64)
-            home = sparse.csr_array(1 - kept[:, None]) @ sparse.csr_array(system.start[None])
-            self.transitions = (sparse.diags_array(kept) @ self.transitions + home).tocsr()
-            self.transitions.eliminate_zeros()
+        self.n_actions = len(system.actions)
+        self.restart = 1 - model.discount
+
+        bounds, successors, probabilities = system.rows
+        self.transitions = csr(probabilities, successors, bounds, system.size)
+        self.reachable = np.ones(system.size, np.bool_)
+        if not whole:
+            self._send_unreachable_states_to_start()
         if self.restart:
             self.transitions = self.transitions * model.discount
-        self._add_buckets()
 
-    def from_table(self, table: Any) -> Any:
-        """Rearrange a table of the layout's shape and then the actions into the planners' order."""
-        return np.ascontiguousarray(np.reshape(table, (*self.shape[::-1], self.actions)).T)
+        examples, self.patterns = model.layout.patterns
+        self.moves, self.refills = _bucket_moves(model, examples)
 
-    def to_table(self, array: Any) -> Any:
-        """The way back, for one array or for one of each action."""
-        return np.transpose(array).reshape(*self.model.layout.shape, *np.shape(array)[:-2])
+    def from_table(self, table: Array) -> Array:
+        """Rearrange a table of the layout's shape and then the actions, by action and state."""
+        n_states, n_levels = self.shape
+        return np.ascontiguousarray(table.reshape(n_levels, n_states, self.n_actions).T)
 
-    def chances(self, policy: Actions, kind: Any = np.float64) -> Any:
-        taken = policy == np.arange(self.actions, dtype=np.uint8)[:, None, None]
-        return taken.astype(kind, copy=False)
+    def to_table(self, array: Array) -> Array:
+        """The way back, for an array by state or by action and state."""
+        return array.T.reshape(*self.model.layout.shape, *array.shape[:-2])
+
+    def probabilities(self, policy: Actions) -> Floats:
+        """A deterministic policy, by action and state."""
+        return one_hot(policy, self.n_actions).astype(np.float64)
 
     @property
     def start(self) -> Floats:
+        """The start distribution, in which the buckets are empty."""
         start = np.zeros(self.shape)
         start[:, 0] = self.model.system.start
         return start
 
     @cached_property
     def choices(self) -> Bools:
-        """Which actions each state allows: shape (actions, *shape)."""
-        return np.asarray(self.from_table(self.model.layout.masks))
+        """By action and state, whether it is allowed."""
+        return self.from_table(self.model.layout.masks)
 
     @cached_property
-    def matrix(self) -> Any:
-        """All transitions, in one block of rows for each action. A masked action's row is empty."""
-        return self._assembled(self.choices, stacked=True)
+    def explicit(self) -> SparseMdp:
+        """The same MDP with the product of its factors built."""
+        n_states, n_levels = self.shape
+        actions, states = np.divmod(np.arange(self.cost.size), n_states)
+        is_allowed = self.choices.reshape(-1, n_levels)
+        matrix = self._product(states, actions, is_allowed, rows_to_add=1)
+        return SparseMdp(matrix, self.choices, self.start, Parts([self.size]), self.restart)
 
-    def chain(self, chances: Floats) -> Any:
-        """The transition matrix under a policy."""
-        return self._assembled(chances, stacked=False)
+    def chain(self, probabilities: Floats) -> Matrix:
+        """The transition matrix under a policy, without the restart."""
+        n_levels = self.shape[1]
+        if n_levels == 1:
+            return self._chain_without_buckets(probabilities[..., 0].T.ravel())
+        states, actions = np.divmod(np.arange(self.cost.size), self.n_actions)
+        weights = probabilities[actions, states]
+        return self._product(states, actions, weights, rows_to_add=self.n_actions)
 
-    def _assembled(self, weights: Any, stacked: bool) -> Any:
-        """Each action's rows times its `weights`: one block below the other, or their sum."""
-        rows, levels = self.transitions, self.shape[1]
-        state, action = np.divmod(origins_of(rows).astype(np.int32), self.actions)
-        pattern = self.patterns[state]
-        data = rows.data[:, None] * self.refills[pattern]
-        data = data[..., None] * weights[action, state, None]
-        origins = (stacked * action * self.size + state * levels)[:, None, None]
-        origins = origins + np.arange(levels, dtype=np.int32)
-        targets = self.moves[pattern, action].view(np.int32)
-        targets += (rows.indices * levels).astype(np.int32)[:, None, None]
-        kept, height = data > 0, self.size * (self.actions if stacked else 1)
-        positions = np.broadcast_to(origins, data.shape)[kept], targets[kept]
-        matrix = sparse.csr_array((data[kept], positions), shape=(height, self.size))
-        if self.restart:
-            leaving = self.restart * (weights if stacked else weights.sum(axis=0)).reshape(-1, 1)
-            matrix += sparse.csr_array(leaving) @ sparse.csr_array(self.start.reshape(1, -1))
-        return matrix
+    def _chain_without_buckets(self, weights: Floats) -> Matrix:
+        """`weights` holds the probability of each row of `transitions`."""
+        n_states = self.shape[0]
+        rows = np.flatnonzero(weights)
+        if rows.size == n_states:  # the policy is deterministic
+            return self.transitions[rows]
+        bounds = np.searchsorted(rows, np.arange(n_states + 1) * self.n_actions)
+        mixing = csr(weights[rows], rows, bounds, weights.size)
+        entries = self.transitions.indptr[:: self.n_actions]
+        return stacked([mixing[block] @ self.transitions for block in blocks_of(entries)])
 
-    def _add_buckets(self) -> None:
-        buckets, layout = self.model.buckets, self.model.layout
-        examples, self.patterns = layout.patterns
-        # For each pattern, the (amount, probability) pairs by which each bucket may be refilled.
-        options = [
-            [_arrivals(b) if on else [(0, 1.0)] for b, on in zip(buckets, applies, strict=True)]
-            for applies in layout.applies.T[examples]
-        ]
-        width = max(math.prod(map(len, pattern)) for pattern in options)
-        self.moves = np.zeros((len(options), self.actions, width, self.shape[1]), np.uint32)
-        self.refills = np.zeros((len(options), width))
-        for pattern, state in enumerate(examples):
-            for outcome, arrivals in enumerate(itertools.product(*options[pattern])):
-                self.refills[pattern, outcome] = math.prod(chance for _, chance in arrivals)
-                moved = np.zeros((self.actions, 1), np.int64)
-                for b, prices, (amount, _) in zip(buckets, layout.prices, arrivals, strict=True):
-                    before = np.arange(b.capacity + 1)
-                    # A level too low to spend from is masked, so any valid index will do.
-                    after = next_level(before, prices[state, :, None], amount, b.capacity).clip(0)
-                    moved = (moved[..., None] * before.size + after[:, None]).reshape(
-                        len(after), -1
-                    )
-                self.moves[pattern, :, outcome] = moved
+    def _product(self, states: Ints, actions: Ints, weights: Array, rows_to_add: int) -> Matrix:
+        """Some of the system's rows, each taken at every level and times its `weights` there.
+
+        Each run of `rows_to_add` of them is added up.
+        """
+        n_levels = self.shape[1]
+        rows = self.n_actions * states + actions
+        lengths = np.diff(self.transitions.indptr)[rows].astype(np.int64)
+        bounds = np.append(0, lengths.cumsum())[::rows_to_add] * self.moves[0, 0].size
+
+        blocks = []
+        for block in blocks_of(bounds):
+            some = slice(block.start * rows_to_add, block.stop * rows_to_add)
+            system = self.transitions[rows[some]]
+            if n_levels == 1:
+                is_whole = weights[some].all()
+                blocks.append(system if is_whole else scaled_rows(system, weights[some, 0]))
+                continue
+
+            # The axes are the system's entry, the refill outcome and the level.
+            owners = origins_of(system)
+            patterns = self.patterns[states[some][owners]]
+            data = system.data[:, None] * self.refills[patterns]
+            data = data[:, :, None] * weights[some][owners, None, :]
+            origins = (owners // rows_to_add * n_levels)[:, None, None]
+            origins = origins + np.arange(n_levels, dtype=np.int32)
+            targets = self.moves[patterns, actions[some][owners]].view(np.int32)
+            targets += (system.indices * n_levels)[:, None, None]
+
+            is_kept = data > 0
+            positions = np.broadcast_to(origins, data.shape)[is_kept], targets[is_kept]
+            shape = (block.stop - block.start) * n_levels, self.size
+            blocks.append(sparse.csr_array((data[is_kept], positions), shape))
+        return stacked(blocks)
+
+    def _send_unreachable_states_to_start(self) -> None:
+        start = self.model.system.start
+        rows = self.transitions
+        any_action = csr(rows.data, rows.indices, rows.indptr[:: self.n_actions].copy(), start.size)
+        self.reachable = reachable(any_action, start > 0)
+        if self.reachable.all():
+            return
+        # One successor will do, and the whole start distribution might fill the matrix.
+        home = csr(np.ones(1), np.array([start.argmax()]), np.arange(2), start.size)
+        own_or_home = np.arange(self.cost.size)
+        own_or_home[~self.reachable.repeat(self.n_actions)] = self.cost.size
+        self.transitions = stacked([rows, home])[own_or_home]
 
 
-def _arrivals(bucket: Bucket) -> list[tuple[int, float]]:
-    more = bucket.base + bucket.gain, bucket.chance
-    return [(bucket.base, 1 - bucket.chance), more] if bucket.chance < 1 else [more]
+class _Refill(NamedTuple):
+    amount: int
+    probability: float
+
+
+def _refills_of(bucket: Bucket, applies: bool) -> list[_Refill]:
+    """What a bucket may receive in one slot."""
+    if not applies:
+        return [_Refill(0, 1.0)]
+    more = _Refill(bucket.base + bucket.gain, bucket.chance)
+    if bucket.chance == 1:
+        return [more]
+    return [_Refill(bucket.base, 1 - bucket.chance), more]
+
+
+def _bucket_moves(model: Model, examples: Ints) -> tuple[Array, Floats]:
+    """`Mdp.moves` and `Mdp.refills`, given one system state of each pattern."""
+    layout = model.layout
+    n_actions = len(layout.actions)
+    outcomes_by_pattern = [
+        list(itertools.product(*map(_refills_of, model.buckets, layout.applies[:, state])))
+        for state in examples
+    ]
+    most_outcomes = max(map(len, outcomes_by_pattern))
+    n_levels = layout.size // model.system.size
+    moves = np.zeros((examples.size, n_actions, most_outcomes, n_levels), np.uint32)
+    probabilities = np.zeros((examples.size, most_outcomes))
+
+    for pattern, state in enumerate(examples):
+        for outcome, refills in enumerate(outcomes_by_pattern[pattern]):
+            probabilities[pattern, outcome] = math.prod(refill.probability for refill in refills)
+            levels = np.zeros((n_actions, 1), np.int64)
+            for bucket, prices, refill in zip(model.buckets, layout.prices, refills, strict=True):
+                before = np.arange(bucket.capacity + 1)
+                after = next_level(before, prices[state, :, None], refill.amount, bucket.capacity)
+                # A level too low to spend from is masked, so any valid index will do.
+                after = np.maximum(after, 0)
+                levels = (levels[:, :, None] * before.size + after[:, None]).reshape(n_actions, -1)
+            moves[pattern, :, outcome] = levels
+    return moves, probabilities
 
 
 def transitions_in(model: Model) -> int:
     """At most: each of the system's, times the ways that the buckets refill, times the levels."""
-    chancy = np.array([bucket.chance < 1 for bucket in model.buckets], np.int64)
-    outcomes = 2 ** int((chancy @ model.layout.applies).max())
-    system = model.system
-    restarts = (model.discount < 1) * system.cost.size * np.count_nonzero(system.start)
-    return int(system.rows.successors.size * outcomes + restarts) * (
-        model.layout.size // system.size
-    )
+    is_random = np.array([bucket.chance < 1 for bucket in model.buckets], np.int64)
+    outcomes: int = 2 ** int((is_random @ model.layout.applies).max())
+    n_levels = model.layout.size // model.system.size
+    return int(model.system.rows.successors.size) * outcomes * n_levels
 
 
 def fits(model: Model) -> bool:
+    """Whether a model is within the limits of exact work."""
     return model.layout.size <= MAX_STATES and transitions_in(model) <= MAX_TRANSITIONS
+
+
+def _check_limits(model: Model) -> None:
+    check_size(model.layout.size)
+    if not fits(model):
+        raise ValueError(
+            f"the model has {model.layout.size:,} states and {transitions_in(model):,} "
+            f"transitions; the limit is {MAX_TRANSITIONS:,} transitions. Lower b_max or the "
+            "ranges of the fields"
+        )

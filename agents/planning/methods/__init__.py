@@ -1,1 +1,1 @@
-"""Relative value iteration, policy iteration and the linear program, with their stopping rule."""
+"""The textbook methods for an MDP without constraints. Each decides its own answer."""

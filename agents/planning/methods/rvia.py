@@ -1,71 +1,51 @@
-"""Relative value iteration (RVIA), damped so that it converges on periodic chains.
+"""The relative value iteration algorithm, RVIA (White, 1963; Delfani and Pappas, Algorithm 2).
 
-Each step is h ← h + τ(Th − h). It runs in ever longer rounds. Each starts from zero, on the costs
-that the values so far have levelled, so that large values cost no digits.
+Apply the Bellman operator T over and over, and keep the value of one reference state fixed:
+
+    h  ←  h + τ [ (Th − h) − (Th − h)(reference) ]
+
+Stop when the span of Th − h is small. Its least and greatest entries bound the optimal gain.
+
+The paper has τ = 1, which never converges on a periodic chain. A damping τ < 1 is the same as
+letting every state stay put with probability 1 − τ, which changes no policy's cost.
 """
 
-from collections.abc import Iterator
-from typing import Any
+import math
 
 import numpy as np
 
 from token_envs.arrays import Floats
-from token_envs.compiled import kernel
 
-from ..markov.bellman import Backup, PlanningProblem, Start, Step
-from ..markov.direct import DirectSolver, added
+from ..errors import CannotFinish
+from ..markov.bellman import BellmanOperator
+from ..markov.plan import Guess
+from .progress import Progress
 
 DAMPING = 0.6
-MAX_STEPS = 2_000_000
-WORK_PER_ROUND = 200_000_000  # the kernel returns this often, so that Ctrl-C is heard
+REFERENCE = 0
+# RVIA gives up when so many iterations leave more than that share of the span. At such a pace it
+# would take millions, and if the optimal gain differs between states it would never end.
+PATIENCE = 10_000
+STALLED_SHARE = 0.9
 
 
-def rvia(problem: PlanningProblem, start: Start | None, limit: int | None = None) -> Iterator[Step]:
-    """It has no use for a policy to `start` from."""
-    assert isinstance(problem.algebra, DirectSolver)
-    matrix, left, length = problem.algebra.matrix, MAX_STEPS if limit is None else limit, 50
-    rows = matrix.indptr.astype(np.uint64), matrix.indices.astype(np.uint32), matrix.data
-    point = Backup.at(problem, None)
-    while left:
-        costs = point.worth - point.slack - point.by_state(point.lows)
-        costs[abs(costs) <= point.slack] = 0
-        change, length = (
-            np.zeros(matrix.shape[1]),
-            min(2 * length, WORK_PER_ROUND // matrix.nnz + 1, left),
-        )
-        taken = _iterate(
-            *rows, costs.reshape(len(costs), -1), change, point.tolerances.min() / 2, length
-        )
-        point, left = (
-            Backup(problem, added(point.values, change.reshape(costs.shape[1:]))),
-            left - taken,
-        )
-        yield Step(point, taken, matrix.shape[1])
+def rvia(bellman: BellmanOperator, progress: Progress, values: Floats | None = None) -> Guess:
+    """The optimal policy and its relative values, starting from `values` or from zero."""
+    if values is None:
+        values = np.zeros(bellman.mdp.shape)
+    earlier_span = math.inf
+    while True:
+        backup = bellman.backup(values)
+        tolerance = bellman.tolerance(backup)
+        if backup.span <= tolerance:
+            return Guess(backup.greedy_policy(margin=tolerance / 4), values)
+        values = values + DAMPING * (backup.change - backup.change.flat[REFERENCE])
 
-
-@kernel
-def _iterate(
-    bounds: Any,
-    successors: Any,
-    probabilities: Floats,
-    costs: Floats,
-    values: Floats,
-    tolerance: float,
-    steps: int,
-) -> int:
-    size, changes = values.size, np.empty(values.size)
-    for step in range(steps):
-        low, high = np.inf, -np.inf
-        for state in range(size):
-            best = np.inf
-            for action in range(len(costs)):
-                row, total = action * size + state, costs[action, state] - values[state]
-                for entry in range(bounds[row], bounds[row + 1]):
-                    total += probabilities[entry] * values[successors[entry]]
-                best = min(best, total)
-            changes[state], low, high = best, min(low, best), max(high, best)
-        for state in range(size):
-            values[state] += DAMPING * (changes[state] - low)
-        if high - low <= tolerance:
-            return step + 1
-    return steps
+        progress.record(bellman, backup)
+        if progress.iterations % PATIENCE == 0:
+            if not backup.span < STALLED_SHARE * earlier_span:
+                raise CannotFinish(
+                    f"RVIA's gain bounds were {backup.span:.3g} apart after "
+                    f"{progress.iterations:,} iterations, and had all but stopped closing"
+                )
+            earlier_span = backup.span

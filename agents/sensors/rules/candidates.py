@@ -12,10 +12,10 @@ from token_envs.model import Model, build
 from token_envs.replay import Link, next_age
 from token_envs.systems.aoii import aoii
 
-from ...planning.fast.selection import algebra_for, rough_point
+from ...planning.fast.auto import Planner
+from ...planning.fast.warm_start import rough_backup
 from ...planning.markov.mdp import Mdp
 from ...planning.markov.plan import Plan
-from ...planning.methods.search import search
 from ...planning.solution import as_policy
 from ...planning.solver import solve_model
 from ...policies.policy import Policy
@@ -120,8 +120,8 @@ def _markov(chain: Floats, first: int, link: Link, rough: bool) -> Rule:
     real, planned = link.bucket, _planning_bucket(link.bucket)
     mdp = Mdp(Model(system, (planned,)))
     with serial_blas():
-        point = rough_point(mdp) if rough else None
-        plan = Plan.at(point) if point else search(mdp, algebra_for(mdp), mdp.cost)
+        backup = rough_backup(mdp) if rough else None
+        plan = Plan.of(backup.policy, backup) if backup else Planner.of(mdp).plan(mdp.cost)
     table = as_policy(mdp, plan.policy).table
     table = table[np.arange(real.capacity + 1) * planned.unit // real.unit]
     # A wrong level at age 0 cannot happen. Copying age 1 there keeps the table a threshold.

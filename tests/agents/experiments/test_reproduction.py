@@ -4,15 +4,30 @@ from dataclasses import replace
 
 import pytest
 
-from token_agents.experiments import reproduction
+from token_agents.experiments import reproduction, sweeping
+from token_agents.planning.solver import solve_model
+from token_agents.support import workers
 
 
 def test_figures_and_their_numbers(cli, tmp_path, monkeypatch):
     short = [replace(sweep, values=sweep.values[:3]) for sweep in reproduction.FIGURES]
+    short = [
+        replace(sweep, curves=[curve for curve in sweep.curves if "= 20" not in curve.label])
+        for sweep in short
+    ]
     monkeypatch.setattr(reproduction, "FIGURES", short)
+    methods = set()
+
+    def recorded(model, method):
+        methods.add(method)
+        return solve_model(model, method)
+
+    monkeypatch.setattr(sweeping, "solve_model", recorded)
+    monkeypatch.setattr(workers, "SERIAL_SECONDS", 1e9)
     arguments = "--out", tmp_path / "new", "--slots", 5000, "--runs", 20, "--json"
     code, out, _ = cli("reproduce", *arguments)
     assert (code, len(json.loads(out)["files"])) == (0, 15)
+    assert methods == {"rvia", "threshold", "triangle_bisection"}
     assert sorted(path.suffix for path in (tmp_path / "new").iterdir()) == sorted(
         [".csv", ".pdf", ".png"] * 5
     )

@@ -93,3 +93,21 @@ def test_a_large_fleet_is_refused_with_advice(size):
     for call in (lambda: solve(env), lambda: evaluate(env, lambda observation: 0)):
         with pytest.raises(ValueError, match=r"solve_relaxed.*simulate"):
             call()
+
+
+@pytest.mark.parametrize("channels", [4, 40])
+def test_many_kinds_take_a_quicker_route_to_the_same_bound(channels, monkeypatch):
+    rng = np.random.default_rng(0)
+    ids = ["TokenAoI-v0", "TokenAoII-v0", "TokenVAoI-v0"]
+    sensors = [
+        {"id": ids[k % 3], "p_s": rng.uniform(0.3, 1), "alpha": rng.uniform(0.1, 0.4), "b_max": 2}
+        for k in range(40)
+    ]
+    env = gym.make("TokenFleet-v0", sensors=sensors, channels=channels)
+    plain = solve_relaxed(env)
+    monkeypatch.setattr("token_agents.fleets.planning.relaxed.MANY_KINDS", 20)
+    quick = solve_relaxed(env)
+    assert quick.lower_bound == pytest.approx(plain.lower_bound, abs=1e-6)
+    assert quick.price == pytest.approx(plain.price, rel=1e-3)
+    for found, expected in zip(quick.policy.indices, plain.policy.indices, strict=True):
+        assert found == pytest.approx(expected, rel=1e-3, abs=1e-2, nan_ok=True)

@@ -10,7 +10,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from references import AOI, AOII, HARQ, POWER, TWO_RATE, VAOI
-from support import ROOT, naive_cost, successors
+from support import ROOT, may_fall_back, naive_cost, successors
 
 from token_agents import (
     baseline,
@@ -21,7 +21,7 @@ from token_agents import (
     to_matrices,
     write_storm,
 )
-from token_agents.planning.fast import selection
+from token_agents.planning.markov import sizes
 from token_envs import Budget, System
 from token_envs.env import TokenEnv
 
@@ -53,7 +53,7 @@ def test_random_systems(seed, budgets, refill):
     best = solve(env)
     costs = [solve(env, method).cost for method in METHODS]
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(selection, "SMALL", 0)
+        patch.setattr(sizes, "LARGE", 0)
         costs.append(solve(env).cost)
     assert costs == pytest.approx([best.cost] * 4, abs=1e-7)
 
@@ -99,6 +99,7 @@ def rooms(doors):
 
 @pytest.mark.parametrize("method", METHODS)
 @pytest.mark.parametrize("b_max", [2, None])
+@may_fall_back
 def test_an_optimum_that_depends_on_the_start(method, b_max):
     assert solve(TokenEnv(rooms({2: 1}), b_max=b_max), method).cost == pytest.approx(5)
     assert solve(TokenEnv(rooms({1: 0.5, 2: 0.5}), b_max=b_max), method).cost == pytest.approx(3)

@@ -7,9 +7,10 @@ import numpy as np
 import pytest
 from oracles import decimal_optimum, multichain_optimum, trap_env, trap_system
 from references import AOI, AOII, TWO_RATE, VAOI
+from support import may_fall_back
 
 from token_agents import SolverError, evaluate, solve, solve_constrained
-from token_agents.planning.fast import selection
+from token_agents.planning.markov import sizes
 from token_envs import Budget, System
 from token_envs.env import TokenEnv
 
@@ -23,6 +24,7 @@ def blocks(quick, slow, size=20):
 
 
 @pytest.mark.parametrize("seeds", blocks(60, 100))
+@may_fall_back
 def test_traps_against_the_multichain_program(seeds):
     for env in map(trap_env, seeds):
         expected = pytest.approx(multichain_optimum(env), abs=1e-6)
@@ -32,7 +34,7 @@ def test_traps_against_the_multichain_program(seeds):
         assert evaluate(env, best.policy).cost == expected
         assert evaluate(env, lambda _: 0).optimum == expected
         with pytest.MonkeyPatch.context() as patch:
-            patch.setattr(selection, "SMALL", 0)
+            patch.setattr(sizes, "LARGE", 0)
             assert solve(env).cost == expected
 
 
@@ -102,6 +104,7 @@ STEEP = [(lambda age: age**3, 500), (lambda age: np.exp(age / 2), 60)]
 
 
 @pytest.mark.parametrize(("penalty", "cap"), STEEP)
+@may_fall_back
 def test_steep_penalties(penalty, cap):
     # Over a perfect channel, a rate of 1/5 is best spent on every fifth slot.
     even = np.mean([penalty(age) for age in range(1, 6)])
@@ -137,7 +140,7 @@ def test_an_exponential_penalty_against_long_arithmetic():
 def test_scarce_tokens_stay_on_the_fast_path(env_id, parameters, monkeypatch):
     env = gym.make(env_id, **{"delta_max": 14} | parameters)
     bound = solve_constrained(env).cost
-    monkeypatch.delattr("token_agents.planning.methods.search.EndComponents")
+    monkeypatch.delattr("token_agents.planning.fast.auto.EndComponents")
     best = solve(env)
     assert bound - 1e-6 <= best.lower_bound <= best.cost <= best.lower_bound + 1e-6
     assert evaluate(env, best.policy).cost == pytest.approx(best.cost, abs=1e-6)

@@ -1,15 +1,18 @@
 """Time limits, Ctrl-C, progress, and what a solve warns of."""
 
 import itertools
+import multiprocessing
 import signal
 import subprocess
 import sys
-import time
+import threading
 import warnings
 from types import SimpleNamespace
 
 import gymnasium as gym
+import numba
 import pytest
+import shapes
 from references import AOI, AOII, TWO_RATE
 
 from token_agents import SolverError, evaluate, smallest_bucket, solve, solve_constrained
@@ -25,7 +28,6 @@ from token_envs import Budget, System
 )
 def test_a_time_limit_leaves_a_policy_and_true_bounds(solver, b_max, optimum, checks, monkeypatch):
     monkeypatch.setattr(deadlines, "time", SimpleNamespace(monotonic=itertools.count().__next__))
-    monkeypatch.setattr(monitor, "LARGE", 1e9)
     with pytest.raises(SolverError, match=rf"time limit of {checks} s.*between") as caught:
         solver(gym.make(TWO_RATE, b_max=b_max), time_limit=checks)
     error = caught.value
@@ -66,20 +68,35 @@ token_agents.solve(env, {method!r}, progress=True)
     assert child.returncode == -signal.SIGINT
 
 
-def test_a_thread_that_was_left_behind_ends():
-    ended = []
+def endless_problems():
+    """Each takes long by its method, even where nothing has to be compiled."""
+    yield "auto", gym.make(TWO_RATE, b_max=200)
+    yield "auto", shapes.env_of(*shapes.grid(60, 60, 60, push=0.01))
+    yield "rvia", gym.make(TWO_RATE, b_max=60)
+    yield "policy_iteration", shapes.env_of(*shapes.grid(400, 400, push=0.01))
+    yield "lp", shapes.env_of(*shapes.well_connected(20_000))
 
-    def endless():
-        try:
-            while True:
-                time.sleep(0.001)
-                deadlines.check_deadline()
-        finally:
-            ended.append(True)
 
-    with pytest.raises(SolverError):
-        monitor.SolveMonitor("waiting", 0.01).run(endless, monitor.LARGE, False)
-    assert any(ended or time.sleep(0.01) for _ in range(1000))
+def test_a_time_limit_leaves_nothing_running():
+    for method, env in endless_problems():
+        threads = threading.active_count()
+        with pytest.raises(SolverError, match="time limit"):
+            solve(env, method, time_limit=0.2)
+        assert threading.active_count() <= threads
+    idle = [worker.process for pool in workers._idle_workers.values() for worker in pool]
+    assert all(child in idle for child in multiprocessing.active_children() if child.daemon)
+
+
+def test_a_time_limit_stops_the_compiler():
+    from token_agents.planning.markov.compiling import kernel
+
+    def double(number):
+        return 2 * number
+
+    compiled = numba.njit(double)
+    with pytest.raises(SolverError, match="time limit"):
+        monitor.SolveMonitor("compiling", 1e-9).run(lambda: compiled(1), progress=False)
+    assert (compiled.signatures, kernel(double)(1)) == ([], 2)
 
 
 def test_the_death_of_highs_is_survived(monkeypatch):

@@ -9,7 +9,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from oracles import multichain_optimum, wide_env
 from references import HARQ, POWER
-from support import naive_cost, successors
+from support import may_fall_back, naive_cost, successors
 
 from token_agents import (
     Policy,
@@ -22,7 +22,7 @@ from token_agents import (
     solve_constrained,
     to_matrices,
 )
-from token_agents.planning.fast import selection
+from token_agents.planning.markov import sizes
 from token_envs import Budget, System
 from token_envs.env import TokenEnv
 
@@ -45,7 +45,7 @@ def check_planners(seed):
     env = wide_env(seed)
     costs = [solve(env, method).cost for method in ("policy_iteration", "rvia", "lp")]
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(selection, "SMALL", 0)
+        patch.setattr(sizes, "LARGE", 0)
         costs += [(best := solve(env)).cost, evaluate(env, best.policy).cost]
     assert costs == pytest.approx([multichain_optimum(env)] * 5, abs=1e-6)
 
@@ -71,6 +71,7 @@ def check_real_spends(seed):
 
 @pytest.mark.parametrize("check", [check_planners, check_real_spends])
 @pytest.mark.parametrize("seeds", [range(30), pytest.param(range(30, 400), marks=pytest.mark.slow)])
+@may_fall_back
 def test_against_the_multichain_program(check, seeds):
     for seed in seeds:
         check(seed)
@@ -94,7 +95,7 @@ def test_any_policy_is_scored_and_sampled(seed):
 def test_large_buckets_take_the_fast_path_to_the_bound(env_id, parameters, monkeypatch):
     env = gym.make(env_id, b_max=400, **parameters)
     bound = solve_constrained(env).cost
-    monkeypatch.delattr("token_agents.planning.markov.mdp.Mdp.matrix")
+    monkeypatch.delattr("token_agents.planning.markov.mdp.Mdp.explicit")
     assert solve(env).cost == pytest.approx(bound, rel=2e-4)
 
 

@@ -14,7 +14,7 @@ from oracles import discounted_values, wide_env
 from references import AOI, AOII, HARQ, POWER, TWO_RATE
 
 from token_agents import SolverError, baseline, evaluate, solve, to_matrices
-from token_agents.planning.fast import selection
+from token_agents.planning.markov import sizes
 from token_envs import System
 from token_envs.env import TokenEnv
 
@@ -90,7 +90,7 @@ def test_discounting_against_value_iteration(seed, discount, small):
     worth, start = discounted_values(env, discount), to_matrices(env).start
     expected = pytest.approx((1 - discount) * start @ worth.min(axis=1), abs=1e-7)
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(selection, "SMALL", small)
+        patch.setattr(sizes, "LARGE", small)
         for method in ("rvia", "lp", "auto"):
             best = solve(env, method, discount=discount)
             assert best.cost == expected

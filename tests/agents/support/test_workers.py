@@ -31,7 +31,7 @@ def test_a_workers_death_is_reported_and_survived():
 def test_a_deadline_kills_the_worker():
     pid = workers.call_in_worker(eval, "__import__('os').getpid()")
     with pytest.raises(TimeUp):
-        Deadline(0.01).run(lambda: workers.call_in_worker(time.sleep, 600), in_thread=False)
+        Deadline(0.01).run(lambda: workers.call_in_worker(time.sleep, 600))
     assert not psutil.pid_exists(pid)
 
 

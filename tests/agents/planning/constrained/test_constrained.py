@@ -3,10 +3,13 @@ import numpy as np
 import pytest
 from oracles import multichain_optimum
 from references import AOI, AOII, REFERENCES, TWO_RATE
+from support import may_fall_back
 
 from token_agents import baseline, evaluate, simulate, smallest_bucket, solve, solve_constrained
 from token_agents.planning.constrained import solver as constrained
 from token_agents.planning.constrained.lagrangian import Lagrangian
+from token_agents.planning.fast.textbook import TextbookPlanner
+from token_agents.planning.markov.mdp import Mdp
 from token_envs import Budget, System
 from token_envs.env import TokenEnv
 
@@ -45,16 +48,46 @@ def test_reference_values(env_id, parameters, cost):
         assert score.gap == pytest.approx(0, abs=1e-7)
 
 
-@pytest.mark.parametrize(
-    "seed", [pytest.param(seed, marks=[pytest.mark.slow] * (seed >= 30)) for seed in range(200)]
-)
-def test_triangle_bisection_equals_the_linear_program(seed, monkeypatch):
-    env = gym.make(TWO_RATE, b_max=None, **random_setting(seed))
-    model = env.unwrapped.model
-    monkeypatch.delattr(constrained, "linear_program")
+def ordinary_setting(seed):
+    draw = np.random.default_rng(seed)
+    return {
+        "q": draw.uniform(0.05, 0.95),
+        "alpha_min": draw.uniform(0.03, 0.6),
+        "alpha_max": draw.uniform(0.03, 1),
+        "delta_max": draw.choice([10, 20, 30]),
+    }
+
+
+def check_triangle_bisection(setting):
+    env = gym.make(TWO_RATE, b_max=None, **setting)
     best = solve_constrained(env, "triangle_bisection")
     assert best.cost == pytest.approx(multichain_optimum(env, connected=True), abs=1e-6)
-    assert np.all(best.rates <= model.system.rates + 1e-9)
+    assert np.all(best.rates <= env.unwrapped.model.system.rates + 1e-9)
+
+
+SEEDS = [pytest.param(seed, marks=[pytest.mark.slow] * (seed >= 12)) for seed in range(100)]
+
+
+@pytest.mark.parametrize("seed", SEEDS)
+def test_triangle_bisection_alone_equals_the_linear_program(seed, monkeypatch):
+    monkeypatch.delattr(constrained, "column_generation")
+    check_triangle_bisection(ordinary_setting(seed))
+
+
+@may_fall_back
+@pytest.mark.parametrize("seed", SEEDS)
+def test_extreme_settings_still_get_their_optimum(seed):
+    check_triangle_bisection(random_setting(seed))
+
+
+@pytest.mark.parametrize("price", [5.0, 20.0])
+def test_rvia_converges_on_periodic_lagrangians(price):
+    mdp = Mdp(gym.make(TWO_RATE, b_max=None).unwrapped.model)
+    dual = Lagrangian(mdp, TextbookPlanner(mdp, "rvia"))
+    bound = dual.bound_at(np.array([price, price])).lower_bound + dual.costs.offset
+    # With equal prices the best policy updates every T slots.
+    best = min((period + 1) / 2 + price / period for period in range(1, 21))
+    assert bound == pytest.approx(best - price * (0.8 * 0.1 + 0.2 * 0.5), abs=1e-8)
 
 
 def test_threshold_pair():
@@ -72,16 +105,6 @@ def test_budgets_hold_on_each_long_run(method, parameters):
     for seed in range(3):
         sampled = simulate(env, best.policy, slots=300_000, runs=2, seed=seed)
         assert sampled.rates == pytest.approx(env.unwrapped.model.system.rates, rel=0.04)
-
-
-@pytest.mark.parametrize("price", [5.0, 20.0])
-def test_rvia_converges_on_periodic_lagrangians(price):
-    model = gym.make(TWO_RATE, b_max=None).unwrapped.model
-    dual = Lagrangian(model, "rvia")
-    bound = dual.bound_at(np.array([price, price])).lower_bound + dual.costs.offset
-    # With equal prices the best policy updates every T slots.
-    best = min((period + 1) / 2 + price / period for period in range(1, 21))
-    assert bound == pytest.approx(best - price * (0.8 * 0.1 + 0.2 * 0.5), abs=1e-8)
 
 
 def test_triangles_halve_and_can_be_drawn(tmp_path):

@@ -1,0 +1,62 @@
+"""Searches of a directed graph: what can be reached, and the strongly connected components."""
+
+import numpy as np
+from scipy.sparse import csgraph
+
+from token_envs.arrays import Bools
+
+from . import sizes
+from .matrices import Indices, Matrix, blocks_of, csr
+
+BLOCKS_TO_A_SEARCH = 2  # SciPy's searches cannot be interrupted, so larger ones go to kernels
+
+
+def reachable(graph: Matrix, sources: Bools) -> Bools:
+    """The nodes to which the graph leads from any of the sources."""
+    if _is_huge(graph):
+        from . import graph_kernels
+
+        return graph_kernels.reachable(graph, sources)
+
+    n_nodes = graph.shape[0]
+    roots = np.flatnonzero(sources)
+    root = roots[0]
+    if roots.size > 1:  # one more node leads to them all
+        targets = np.concatenate([graph.indices, roots])
+        bounds = np.append(graph.indptr, targets.size)
+        graph = csr(np.ones(targets.size), targets, bounds, n_nodes + 1)
+        root = n_nodes
+    is_seen = np.zeros(n_nodes + 1, np.bool_)
+    is_seen[csgraph.breadth_first_order(graph, root, return_predecessors=False)] = True
+    return is_seen[:n_nodes]
+
+
+def strong_components(graph: Matrix) -> Indices:
+    """A label for each node, from 0. Two nodes share one if each leads to the other.
+
+    No edge may be there twice, or SciPy's search does not end.
+    """
+    if _is_huge(graph):
+        from . import graph_kernels
+
+        return graph_kernels.strong_components(graph)
+    _, labels = csgraph.connected_components(graph, connection="strong")
+    return np.asarray(labels)
+
+
+def closed_components(graph: Matrix, labels: Indices) -> Bools:
+    """For each label, whether no edge leaves its component."""
+    is_closed = np.ones(labels.max() + 1, np.bool_)
+    if is_closed.size == 1:
+        return is_closed
+    bounds = graph.indptr
+    for nodes in blocks_of(bounds):
+        origins = np.repeat(labels[nodes], np.diff(bounds[nodes.start : nodes.stop + 1]))
+        targets = labels.take(graph.indices[bounds[nodes.start] : bounds[nodes.stop]])
+        is_closed[origins[origins != targets]] = False
+    return is_closed
+
+
+def _is_huge(graph: Matrix) -> bool:
+    has_many_edges = graph.nnz > BLOCKS_TO_A_SEARCH * sizes.BLOCK_ENTRIES
+    return has_many_edges and sizes.is_large(graph.shape[0])
