@@ -112,7 +112,7 @@ class Planner:
         if self._tries_value_iteration:
             mdp = self._explicit()
             bellman = BellmanOperator(mdp, costs, SHARP_AIM)
-            result = modified_policy_iteration(bellman, progress)
+            result = modified_policy_iteration(bellman, progress.without_limit())
             if result.has_converged:
                 problem = Problem(DirectSolver(mdp), costs, SHARP_AIM)
                 backup = CertifiedBackup.at(problem, result.guess.values)

@@ -1,14 +1,21 @@
 """Run HiGHS in a worker process: it can abort, and nothing can interrupt it."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from token_envs.arrays import Floats
 
 from ...support.workers import WorkerDied, call_in_worker
 from ..errors import CannotFinish
 
-# Each method, with its tolerance for primal and dual feasibility, in the order that they are tried.
-ATTEMPTS = (("highs-ds", 1e-10), ("highs-ipm", 1e-10), ("highs-ds", 1e-7))
+# In the order that they are tried: a method, its tolerance for feasibility, and whether to
+# presolve. Presolving substitutes along chains of states, which can magnify errors.
+ATTEMPTS = (
+    ("highs-ds", 1e-10, True),
+    ("highs-ds", 1e-10, False),
+    ("highs-ipm", 1e-10, True),
+    ("highs-ds", 1e-7, True),
+)
+MAX_VIOLATION = 2e-7
 
 
 class Optimum(NamedTuple):
@@ -21,8 +28,12 @@ class Optimum(NamedTuple):
 
 def linprog(**program: object) -> Optimum:
     """Solve a program, given as for `scipy.optimize.linprog`."""
-    for method, tolerance in ATTEMPTS:
-        options = {f"{side}_feasibility_tolerance": tolerance for side in ("primal", "dual")}
+    for method, tolerance, presolve in ATTEMPTS:
+        options = {
+            "primal_feasibility_tolerance": tolerance,
+            "dual_feasibility_tolerance": tolerance,
+            "presolve": presolve,
+        }
         try:
             optimum = call_in_worker(
                 _linprog_here, {**program, "method": method, "options": options}
@@ -34,10 +45,13 @@ def linprog(**program: object) -> Optimum:
     raise CannotFinish("HiGHS could not solve the linear program")
 
 
-def _linprog_here(arguments: dict[str, object]) -> Optimum | None:
+def _linprog_here(arguments: dict[str, Any]) -> Optimum | None:
     from scipy import optimize
 
     result = optimize.linprog(**arguments)
     if not result.success:
+        return None
+    # On an ill-conditioned basis, HiGHS can report success with an inequality plainly broken.
+    if (arguments["A_ub"] @ result.x - arguments["b_ub"]).max(initial=0) > MAX_VIOLATION:
         return None
     return Optimum(result.x, result.eqlin.marginals, result.ineqlin.marginals)

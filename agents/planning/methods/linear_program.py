@@ -9,8 +9,8 @@ With x(s, a) ≥ 0 the share of time in state s taking action a,
 
 The dual program is the greatest g with  g + h(s) ≤ c(s, a) + Σ P(s' | s, a) h(s').
 
-Neither says what to do in a state that x does not visit. So a second program raises h as far as
-those inequalities let it. One of them is then tight in every state, and gives the action there.
+Neither says what to do in a state that x does not visit. So a second program keeps g, and raises h
+as far as those inequalities let it. One of them is then tight in every state, and gives its action.
 """
 
 from typing import NamedTuple
@@ -21,6 +21,7 @@ from scipy.sparse.csgraph import connected_components
 
 from token_envs.arrays import Floats
 
+from ..errors import CannotFinish
 from ..markov.bellman import BellmanOperator
 from ..markov.costs import Costs
 from ..markov.graphs import reachable
@@ -31,7 +32,8 @@ from . import highs
 
 MAX_STATES = 100_000
 LARGEST = 1e6  # coefficient that HiGHS is given
-GAIN_MARGIN = 2e-9  # a share of the gain. With a g above the optimum, no h would fit
+GAIN_AIM = 2e-9
+WIDER_MARGIN = 30  # on a second try
 
 
 class ProgramSolution(NamedTuple):
@@ -51,36 +53,47 @@ def linear_program(mdp: SparseMdp, cost: Floats, excess: Floats | None = None) -
     groups = _separate_groups(mdp, has_budgets=len(excess) > 0)
 
     # There is one variable for each action that a state allows.
-    is_allowed = mdp.choices.ravel()
-    states = np.flatnonzero(is_allowed) % mdp.size
+    actions, system_states, _ = np.nonzero(mdp.choices)
+    states = np.flatnonzero(mdp.choices) % mdp.size
     own_states = csr(np.ones(states.size), states, np.arange(states.size + 1), mdp.size)
     own_groups = csr(np.ones(states.size), groups[states], own_states.indptr, groups.max() + 1)
-    net_outflow = own_states - mdp.matrix[is_allowed]
+    net_outflow = own_states - mdp.matrix[mdp.choices.ravel()]
+    heights = np.minimum((costs.table[actions, system_states, 0] - costs.least) / scale, LARGEST)
+    own_excess = excess[:, system_states, actions]
 
-    heights = np.broadcast_to(costs.table - costs.least, mdp.choices.shape)[mdp.choices]
-    optimum = highs.linprog(
-        c=np.minimum(heights / scale, LARGEST),
+    first = highs.linprog(
+        c=heights,
         A_eq=sparse.hstack([net_outflow, own_groups]).T,
         b_eq=np.append(mdp.restart * mdp.start, np.ones(own_groups.shape[1])),
-        A_ub=excess[:, states // mdp.shape[1], np.nonzero(mdp.choices)[0]],
+        A_ub=own_excess,
         b_ub=np.zeros(len(excess)),
     )
     occupancy = np.zeros(mdp.choices.shape)
-    occupancy[mdp.choices] = np.maximum(optimum.x, 0)
-    values = scale * optimum.equality_duals[: mdp.size].reshape(mdp.shape)
-    multipliers = scale * np.maximum(-optimum.inequality_duals, 0)
+    occupancy[mdp.choices] = np.maximum(first.x, 0)
+    multipliers = np.maximum(-first.inequality_duals, 0)
 
-    bellman = BellmanOperator(mdp, Costs(cost + np.tensordot(multipliers, excess, 1)))
-    slack = _slack(bellman, values, occupancy, groups) / scale
-    rise = highs.linprog(
-        c=-np.ones(mdp.size),
-        A_ub=net_outflow,
-        b_ub=np.minimum(slack, LARGEST),
-        bounds=_bounds_on_rise(mdp, occupancy, groups),
-    )
-    backup = bellman.backup(values + scale * rise.x.reshape(mdp.shape))
+    priced = heights + multipliers @ own_excess
+    gains = own_groups @ ((first.x * priced) @ own_groups)
+    margin = costs.tolerance(costs.least + scale * gains.min(), GAIN_AIM) / scale
+    bounds = _bounds_on_values(mdp, occupancy, groups)
+    values = scale * _greatest_values(net_outflow, priced - gains, margin, bounds)
+
+    bellman = BellmanOperator(mdp, Costs(cost + np.tensordot(scale * multipliers, excess, 1)))
+    backup = bellman.backup(values.reshape(mdp.shape))
     policy = backup.greedy_policy(margin=bellman.tolerance(backup) / 4)
-    return ProgramSolution(occupancy, multipliers, Guess(policy, backup.values))
+    return ProgramSolution(occupancy, scale * multipliers, Guess(policy, backup.values))
+
+
+def _greatest_values(net_outflow: Matrix, limits: Floats, margin: float, bounds: Floats) -> Floats:
+    """The second program: maximise Σ h, subject to h − Ph ≤ c − g.
+
+    With a g above the optimum no h would fit, so HiGHS's g is lowered by a `margin`.
+    """
+    program = {"c": -np.ones(len(bounds)), "A_ub": net_outflow, "bounds": bounds}
+    try:
+        return highs.linprog(**program, b_ub=limits + margin).x
+    except CannotFinish:
+        return highs.linprog(**program, b_ub=limits + WIDER_MARGIN * margin).x
 
 
 def _scale_of(costs: Costs) -> float:
@@ -104,28 +117,11 @@ def _separate_groups(mdp: SparseMdp, has_budgets: bool) -> Indices:
     return labels
 
 
-def _slack(bellman: BellmanOperator, values: Floats, occupancy: Floats, groups: Indices) -> Floats:
-    """By how much each inequality of the dual program holds, with g just below the optimum.
+def _bounds_on_values(mdp: SparseMdp, occupancy: Floats, groups: Indices) -> Floats:
+    """The least and the greatest h of each state.
 
-    HiGHS leaves a few of them slightly broken, and the second program mends those too.
-    """
-    mdp = bellman.mdp
-    backup = bellman.backup(values)
-    shaped_costs = (backup.action_values - values)[mdp.choices]
-    own_groups = groups[np.flatnonzero(mdp.choices) % mdp.size]
-    shares = occupancy[mdp.choices]
-    optima = np.bincount(own_groups, shares * shaped_costs) / np.bincount(own_groups, shares)
-    proven = np.full(optima.size, np.inf)
-    np.minimum.at(proven, groups, backup.change.ravel())
-    gains = np.maximum(proven, optima - bellman.costs.tolerance(optima.min(), GAIN_MARGIN))
-    return np.asarray(shaped_costs - gains[own_groups])
-
-
-def _bounds_on_rise(mdp: SparseMdp, occupancy: Floats, groups: Indices) -> Floats:
-    """The least and the greatest rise of each state's h.
-
-    Each group's most visited state stays where it is. A state that cannot reach one is a trap,
-    whose h would rise without end. It is put so high that the others keep away.
+    Each group's most visited state has 0. A state that cannot reach one is a trap, whose h would
+    rise without end. It is stopped so high that the others keep away.
     """
     bounds = np.tile([-np.inf, np.inf], (mdp.size, 1))
     if mdp.restart:
@@ -134,7 +130,6 @@ def _bounds_on_rise(mdp: SparseMdp, occupancy: Floats, groups: Indices) -> Float
     _, firsts = np.unique(groups[most_visited_first], return_index=True)
     is_reference = np.zeros(mdp.size, np.bool_)
     is_reference[most_visited_first[firsts]] = True
-    backwards: Matrix = mdp.any_action.T.tocsr()
     bounds[is_reference] = 0
-    bounds[~reachable(backwards, is_reference)] = LARGEST
+    bounds[~reachable(mdp.any_action.T.tocsr(), is_reference), 1] = LARGEST
     return bounds

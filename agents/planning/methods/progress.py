@@ -23,6 +23,10 @@ class Progress:
         self._next_report = 1
         self.is_watched = report is not None
 
+    def without_limit(self) -> "Progress":
+        """For a trial that bounds its own work, and so does not count against the limit."""
+        return Progress(None, self._report)
+
     def count(self) -> None:
         """Count an iteration that has not converged. Raise if no more are allowed."""
         self.iterations += 1

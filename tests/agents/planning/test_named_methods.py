@@ -16,6 +16,8 @@ SETTINGS = [
     *[(env_id, {}) for env_id in (AOII, AOI, VAOI, TWO_RATE, HARQ, POWER)],
     (AOII, {"alpha": 0.3, "p_r": 0.9, "refill": "steady", "b_max": 3}),
     (AOI, {"alpha": 0.25, "p_s": 1, "refill": "steady", "delta_max": 15}),
+    (VAOI, {"alpha": 0.5, "p_s": 1, "b_max": 17}),  # HiGHS's own dual values reach 1e10
+    (POWER, {"alpha": 0.83}),  # its simplex method breaks an inequality
     (VAOI, {"alpha": 0.05, "p_g": 0.8, "b_max": 8}),
     (TWO_RATE, {"q": 0.7, "alpha_min": 0.3, "alpha_max": 0.15, "b_max": 3}),
 ]
