@@ -61,7 +61,7 @@ class States:
 
     def index(self, state: State) -> int:
         """The index of a state given as a sequence, a mapping by name, or a lone field's value."""
-        values = self._as_tuple(state)
+        values = (state,) if type(state) is int else self._as_tuple(state)
         try:
             index = self._indices.get(values)
             if index is None:
@@ -80,8 +80,6 @@ class States:
         return index
 
     def _as_tuple(self, state: State) -> tuple[object, ...]:
-        if isinstance(state, int):
-            return (state,)
         if isinstance(state, tuple):
             return state
         if isinstance(state, Mapping) and state.keys() == self.fields.keys():

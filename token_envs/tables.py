@@ -9,6 +9,7 @@ import warnings
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from numbers import Real
+from types import GeneratorType
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -208,10 +209,11 @@ def _as_booleans(states: States, name: str, answers: Sequence[object]) -> list[b
 
 def _distribution(states: States, outcomes: Outcomes) -> dict[int, float]:
     """The probability of each state index, with repeats summed and the total made exactly 1."""
-    if not isinstance(outcomes, Iterable):
-        raise ValueError(f"expected (state, probability) pairs, got {outcomes!r}")
-    if isinstance(outcomes, Mapping):
-        outcomes = outcomes.items()
+    if type(outcomes) not in (list, tuple, GeneratorType):  # these are far quicker to tell
+        if not isinstance(outcomes, Iterable):
+            raise ValueError(f"expected (state, probability) pairs, got {outcomes!r}")
+        if isinstance(outcomes, Mapping):
+            outcomes = outcomes.items()
 
     row = defaultdict[int, float](float)
     for outcome in outcomes:

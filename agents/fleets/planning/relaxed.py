@@ -31,8 +31,8 @@ from .subproblem import ArmSubproblem, Cut, Orderings
 
 MAX_PRICES = 200
 MANY_KINDS = 100
-SAMPLE_EVERY = 17  # kinds
-SAMPLE_AIM = 1e-4
+SAMPLE_SIZE = 60  # kinds, or a fifth of them
+SAMPLE_AIM = 1e-3
 PRICE_FACTORS = (1.1, 1.3, 2, 4)  # the steps away from the sample's price
 AIM = 1e-8  # the relative accuracy of the bound
 
@@ -120,16 +120,24 @@ class _Market(NamedTuple):
         return _FleetCut(cuts, price, cost, demand - self.supply, bound - price * self.supply)
 
     def solve(self, price: float, near: _FleetCut | None = None) -> _FleetCut:
-        """Every kind at one price. With no cut that is `near`, each starts from the one before."""
-        cuts: list[Cut] = []
-        for kind, arm in enumerate(self.arms):
-            hint = cuts[-1].policy if cuts and price > 0 and near is None else None
-            cuts.append(arm.solve(price, near and near.cuts[kind], hint))
-        return self.total(cuts)
+        """Every kind at one price. With no cut that is `near`, each starts from a like kind's."""
+        if near is not None:
+            pairs = zip(self.arms, near.cuts, strict=True)
+            return self.total([arm.solve(price, cut) for arm, cut in pairs])
+        cuts = {}
+        hint = None
+        for arm in sorted(self.arms, key=lambda arm: arm.weight):
+            cuts[arm] = arm.solve(price, None, hint)
+            if price > 0:
+                hint = cuts[arm].policy
+        return self.total([cuts[arm] for arm in self.arms])
 
     def sample(self) -> "_Market":
-        kinds = slice(None, None, SAMPLE_EVERY)
-        return _Market(self.arms[kinds], self.shares[kinds] / self.shares[kinds].sum(), self.supply)
+        kinds = np.linspace(0, len(self.arms) - 1, min(SAMPLE_SIZE, len(self.arms) // 5)).astype(
+            int
+        )
+        shares = self.shares[kinds]
+        return _Market([self.arms[kind] for kind in kinds], shares / shares.sum(), self.supply)
 
 
 def relax(fleet: Fleet, monitor: SolveMonitor | None = None, aim: float = AIM) -> Relaxed:

@@ -130,11 +130,15 @@ class ArmSubproblem:
             # While one policy stays optimal, its values are linear in the price.
             shaped_costs = blend if low.has_policy(high.policy) else None
             return better._replace(price=price, lower_bound=chord, shaped_costs=shaped_costs)
-        if blend is None or self._shared is None:
-            return self.solve(price, nearer)
-        idling, updating = blend.T
+        return self.solve(price, nearer, self._hint(price, blend))
+
+    def _hint(self, price: float, shaped_costs: Floats | None) -> Actions | None:
+        """Update wherever some roughly right values make that worth the price."""
+        if shaped_costs is None or self._shared is None:
+            return None
+        idling, updating = shaped_costs.T
         is_worth_it = (idling - updating > price / self.weight).reshape(self.mdp.shape[::-1]).T
-        return self.solve(price, nearer, hint=(is_worth_it & self.mdp.choices[1]).astype(np.uint8))
+        return (is_worth_it & self.mdp.choices[1]).astype(np.uint8)
 
     def shaped_costs(self, cut: Cut) -> Floats:
         """The shaped costs at a cut's price. It solves there if that has not been done."""

@@ -137,6 +137,8 @@ def _try_step(
 
 def _improved(policy: Actions, backup: CertifiedBackup, margin: float) -> Actions:
     """Policy improvement, in which an action stays unless it is beaten by a margin."""
+    if np.array_equal(policy, backup.policy):
+        return policy
     is_good = backup.shaped_costs <= backup.change + np.maximum(backup.margin, margin)
     return improve(policy, is_good)
 

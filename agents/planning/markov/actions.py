@@ -7,17 +7,21 @@ from token_envs.arrays import Actions, Array, Bools, Floats
 
 def select(by_action: Array, policy: Actions) -> Array:
     """Each state's entry for the action that `policy` takes. The result is a new array."""
-    entries = by_action[0]
+    if len(by_action) == 1:
+        return np.array(by_action[0])
+    entries: Array = by_action[0]
     for action in range(1, len(by_action)):
         entries = np.where(policy == action, by_action[action], entries)
-    return np.array(entries, copy=len(by_action) == 1 or None)
+    return entries
 
 
 def first_true(fits: Bools) -> Actions:
     """In each state, the first action that fits; or else the last."""
-    actions = np.zeros(fits.shape[1:], np.uint8)
-    is_searching = np.ones(fits.shape[1:], np.bool_)
-    for fit in fits[:-1]:
+    if len(fits) == 1:
+        return np.zeros(fits.shape[1:], np.uint8)
+    is_searching = ~fits[0]
+    actions: Actions = is_searching.astype(np.uint8)
+    for fit in fits[1:-1]:
         is_searching &= ~fit
         actions += is_searching.view(np.uint8)
     return actions

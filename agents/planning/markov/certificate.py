@@ -58,11 +58,17 @@ class CertifiedBackup:
         tolerances: The spans at which the bounds have met.
     """
 
-    def __init__(self, problem: Problem, values: Floats) -> None:
+    def __init__(self, problem: Problem, values: Floats | None) -> None:
+        """None stands for values of zero, which nothing changes."""
+        if values is None:
+            shaped_costs = np.zeros(problem.solver.choices.shape)
+            slack = np.zeros(shaped_costs.shape)
+            values = np.zeros((2, *shaped_costs.shape[1:]))
+        else:
+            shaped_costs, slack = problem.solver.changes(values)
         self.problem = problem
         self.values = values
         costs = problem.costs.table
-        shaped_costs, slack = problem.solver.changes(values)
         slack += abs(costs)
         slack *= ROUNDING
         shaped_costs += costs
@@ -85,25 +91,24 @@ class CertifiedBackup:
     @classmethod
     def at(cls, problem: Problem, values: Floats | None) -> "CertifiedBackup":
         """The backup of ordinary values, or of zeros."""
-        if values is None:
-            return cls(problem, np.zeros((2, *problem.solver.choices.shape[1:])))
-        return cls(problem, widened(values))
+        return cls(problem, None if values is None else widened(values))
 
     def is_within(self, aim: float) -> bool:
         """Whether the gain bounds of every part have met, by this aim."""
-        return bool((self.spans <= self.problem.tolerances(self.lower, aim)).all())
+        pairs = zip(self.spans.tolist(), self.lower.tolist(), strict=True)
+        return all(span <= self.problem.costs.tolerance(gain, aim) for span, gain in pairs)
 
     @property
     def ceilings(self) -> Floats:
         """For each part, no less than the gain of `policy` from any start."""
         return np.asarray(self.upper + self.tolerances + 5 * self.slack.max())
 
-    @property
+    @cached_property
     def margin(self) -> Floats:
         """For each state, the difference below which its actions count as tied."""
         return self.by_state(self.tolerances / 4)
 
-    @property
+    @cached_property
     def policy(self) -> Actions:
         """The greedy policy. Ties go to the first action."""
         return first_true(self.shaped_costs <= self.change + self.margin)
