@@ -133,9 +133,8 @@ class _Market(NamedTuple):
         return self.total([cuts[arm] for arm in self.arms])
 
     def sample(self) -> "_Market":
-        kinds = np.linspace(0, len(self.arms) - 1, min(SAMPLE_SIZE, len(self.arms) // 5)).astype(
-            int
-        )
+        n_kinds = min(SAMPLE_SIZE, len(self.arms) // 5)
+        kinds = np.linspace(0, len(self.arms) - 1, n_kinds).astype(int)
         shares = self.shares[kinds]
         return _Market([self.arms[kind] for kind in kinds], shares / shares.sum(), self.supply)
 

@@ -138,7 +138,8 @@ class ArmSubproblem:
             return None
         idling, updating = shaped_costs.T
         is_worth_it = (idling - updating > price / self.weight).reshape(self.mdp.shape[::-1]).T
-        return (is_worth_it & self.mdp.choices[1]).astype(np.uint8)
+        updates: Actions = (is_worth_it & self.mdp.choices[1]).astype(np.uint8)
+        return updates
 
     def shaped_costs(self, cut: Cut) -> Floats:
         """The shaped costs at a cut's price. It solves there if that has not been done."""
