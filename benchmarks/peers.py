@@ -160,7 +160,7 @@ def mdpsolver_gain(matrices, cost):
     """The gain of any MDP, from the relative values that the mdpsolver package finds."""
     import mdpsolver
 
-    rows = [matrix.tolil() for matrix in matrices]
+    rows = [matrix.copy().tolil() for matrix in matrices]
     solver = mdpsolver.model()
     solver.mdp(
         rewards=(-cost).tolist(),

@@ -18,7 +18,7 @@ class Shape(NamedTuple):
 def matrix_of(successors, probabilities):
     """From arrays with a row for each state."""
     size, width = successors.shape
-    data = np.broadcast_to(probabilities, successors.shape).ravel()
+    data = np.broadcast_to(probabilities, successors.shape).flatten()
     return sparse.csr_array((data, successors.ravel(), width * np.arange(size + 1)), (size, size))
 
 

@@ -15,6 +15,8 @@ from .states import States
 
 Matrix: TypeAlias = Any  # a `scipy.sparse.csr_array`. SciPy is imported only when it is needed
 
+ROWS_AT_ONCE = 4096  # few enough to stay in the processor's cache
+
 
 def rows_of_matrices(states: States, given: object, effective_actions: Ints) -> Rows:
     """P(s' | s, a) as rows. `effective_actions` says which matrix each state and action uses."""
@@ -78,12 +80,20 @@ def _sum_repeats(matrix: Matrix) -> None:
     if matrix.has_canonical_format:
         return
     n_rows, n_states = matrix.shape
-    keys = np.repeat(np.arange(n_rows) * n_states, np.diff(matrix.indptr))
-    keys += matrix.indices
-    order = np.argsort(keys, kind="stable")
-    keys = keys[order]
-    repeats = np.flatnonzero(keys[1:] == keys[:-1]) + 1
-    firsts = np.searchsorted(keys, keys[repeats])
-    np.add.at(matrix.data, order[firsts], matrix.data[order[repeats]])
-    matrix.data[order[repeats]] = 0
-    matrix.eliminate_zeros()
+    has_repeats = False
+    for first in range(0, n_rows, ROWS_AT_ONCE):
+        bounds = matrix.indptr[first : first + ROWS_AT_ONCE + 1]
+        entries = slice(bounds[0], bounds[-1])
+        keys = np.repeat(np.arange(bounds.size - 1) * n_states, np.diff(bounds))
+        keys += matrix.indices[entries]
+        sorted_keys = np.sort(keys)
+        repeats = np.flatnonzero(sorted_keys[1:] == sorted_keys[:-1]) + 1
+        if repeats.size:
+            has_repeats = True
+            order = np.argsort(keys, kind="stable")
+            firsts = np.searchsorted(sorted_keys, sorted_keys[repeats])
+            data = matrix.data[entries]
+            np.add.at(data, order[firsts], data[order[repeats]])
+            data[order[repeats]] = 0
+    if has_repeats:
+        matrix.eliminate_zeros()
