@@ -6,7 +6,7 @@ BUILD_SITE := $(BIN)/python docs/site.py && PATH="$(CURDIR)/$(BIN):$$PATH" zensi
 SUDO = $(if $(filter 0,$(shell id -u)),,sudo)
 INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt --editable
 
-.PHONY: run test docs format bench clients devices
+.PHONY: run test lowest docs format bench clients devices
 
 run: .venv/.ppo
 	$(BIN)/token-envs compare
@@ -18,6 +18,13 @@ test: .venv/.dev
 	$(BIN)/mypy
 	$(BUILD_SITE)
 	$(BIN)/pytest --numprocesses auto --maxprocesses 4
+
+# The lowest versions that pyproject.toml allows. That torch is a download of some gigabytes.
+lowest: | $(BIN)/python
+	$(BIN)/python -m venv .venv/lowest
+	$(BIN)/python tests/lowest.py > .venv/lowest/constraints.txt
+	.venv/lowest/bin/pip install --quiet --constraint .venv/lowest/constraints.txt --editable ".[test]"
+	.venv/lowest/bin/pytest --numprocesses auto --maxprocesses 4
 
 docs: .venv/.docs
 	$(BUILD_SITE)

@@ -8,7 +8,8 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator, Sequence
-from typing import TYPE_CHECKING, TypeGuard
+from dataclasses import replace
+from typing import TYPE_CHECKING, TypeGuard, cast
 
 from token_envs import checks
 from token_envs.arrays import Env
@@ -36,6 +37,14 @@ class _Default(int):
     """An argument that the caller left out."""
 
 
+class _UsuallyTrue(_Default):
+    """A flag that the caller left out."""
+
+    def __repr__(self) -> str:
+        return "True"
+
+
+DEFAULT_DETERMINISTIC = cast(bool, _UsuallyTrue(1))
 DEFAULT_SLOTS = _Default(20_000)
 DEFAULT_RUNS = _Default(400)
 
@@ -109,8 +118,10 @@ def evaluate(
     env: EnvLike,
     policy: object,
     *,
-    deterministic: bool = True,
+    deterministic: bool = DEFAULT_DETERMINISTIC,
     returns: str | None = None,
+    batched: bool | None = None,
+    masked: bool | None = None,
     discount: float | None = None,
 ) -> Score | FleetScore:
     """The exact long-run averages of `policy`, from the environment's start.
@@ -122,21 +133,27 @@ def evaluate(
             observation to an action. Of two actions it may give the probability of updating, and
             of more the probability of each. With `returns`, a torch module or a function of a
             batch. A masked action counts as idling.
-        deterministic: For a model or for logits: score the likeliest action, or else the action
-            distribution.
+        deterministic: Score the likeliest action, or else the action distribution. If it is left
+            out, models and logits give their likeliest action, and probabilities are kept.
         returns: What a module or a batched function gives for each observation: "logits",
             "values" or "probabilities", with one for each action, or "actions".
+        batched: Call the agent on a batch of observations, or else on one at a time. If it is
+            left out and both are possible, both are tried and must agree.
+        masked: Keep a network or a model to the allowed actions, or else let it choose among all.
+            If it is left out they are kept to them, with a warning if a network's score depends
+            on that.
         discount: Score by the discounted cost, as in `solve`. The optimum is then that one's.
 
     Returns:
         The policy's `cost`, `rates` and `at_cap`, the `optimum`, the `gap`, whether it is
-            `feasible`, its `overspend`, and each field's `distribution`. A small fleet's has
-            `sensor_costs` in the place of the last.
+            `feasible`, its `overspend`, how it was `read_as`, and each field's `distribution`. A
+            small fleet's has `sensor_costs` in the place of the last.
 
     Raises:
         ValueError: If the agent or a wrapper has memory or chance of its own, which `simulate`
-            can score; if the policy does not fit the environment; if the model is too large;
-            or if no policy can meet the budgets.
+            can score; if the agent fails, does not fit the environment, or can be read in two
+            ways; if an argument cannot be obeyed; if the model is too large; or if no policy can
+            meet the budgets.
 
     Examples:
         >>> import gymnasium as gym
@@ -148,7 +165,7 @@ def evaluate(
     """
     from .scoring.evaluation import evaluate_sensor
 
-    reading = Reading(deterministic, returns)
+    reading = reading_of(deterministic, returns, batched, masked)
     problem = problem_of(env)
     if is_fleet(problem):
         fleets.check_undiscounted(discount)
@@ -165,8 +182,10 @@ def simulate(
     *,
     warmup: int | None = None,
     confidence: float = 0.95,
-    deterministic: bool = True,
+    deterministic: bool = DEFAULT_DETERMINISTIC,
     returns: str | None = None,
+    batched: bool | None = None,
+    masked: bool | None = None,
     progress: bool | None = False,
 ) -> Estimate | FleetEstimate:
     """Estimate what `evaluate` computes, from independent runs.
@@ -187,11 +206,13 @@ def simulate(
         confidence: The level of the Student t interval over the runs.
         deterministic: As for `evaluate`.
         returns: As for `evaluate`.
+        batched: As for `evaluate`.
+        masked: As for `evaluate`.
         progress: Show a progress bar.
 
     Returns:
-        The sampled `cost`, `rates` and `at_cap`, and the cost's `interval`. A fleet's also has
-            `sensor_costs`, the relaxed `lower_bound`, and the `gap_to_bound`.
+        The sampled `cost`, `rates` and `at_cap`, the cost's `interval`, and `read_as`. A fleet's
+            also has `sensor_costs`, the relaxed `lower_bound`, and the `gap_to_bound`.
 
     Raises:
         ValueError: If an argument is out of range, the policy does not fit the environment, or
@@ -208,7 +229,7 @@ def simulate(
     """
     from .scoring.simulation import plan_runs, simulate_sensor
 
-    reading = Reading(deterministic, returns)
+    reading = reading_of(deterministic, returns, batched, masked)
     checks.probability("confidence", confidence, zero=False)
     if not is_fleet(problem_of(env)):
         plan = plan_runs(slots, runs, warmup, seed)
@@ -260,13 +281,15 @@ def train(
         >>> evaluate(env, policy).gap < 0.02
         True
     """
+    from .learning.environments import holding
+
     checks.choice("learner", name, LEARNERS)
     steps = LEARNERS[name] if steps is None else step_count(steps)
     # Stopping for the progress bar does not change what is learned.
     stops = PROGRESS_MARKS if is_shown(progress) else 1
     checkpoints = sorted({math.ceil(steps * stop / stops) for stop in range(1, stops + 1)})
     policies = training(name, env, checkpoints, seed, **settings)
-    with progress_bar(f"training {name}", steps, progress) as report:
+    with holding(name, env), progress_bar(f"training {name}", steps, progress) as report:
         for checkpoint in checkpoints:
             policy = next(policies)
             report(checkpoint)
@@ -320,6 +343,15 @@ def training(
     return sensor_training(name, env, checkpoints, seed, settings)
 
 
+def reading_of(
+    deterministic: bool, returns: str | None, batched: bool | None, masked: bool | None
+) -> Reading:
+    """What the caller has said about how to read an agent."""
+    if isinstance(deterministic, _Default):
+        return Reading(None, returns, batched, masked)
+    return Reading(bool(deterministic), returns, batched, masked)
+
+
 def optimum(problem: Problem) -> float:
     """The optimal cost, solved once for as long as the model lives."""
     from .planning.solver import optimal_cost
@@ -330,12 +362,12 @@ def optimum(problem: Problem) -> float:
 
 
 def evaluate_in_training(
-    target: Problem, env: EnvLike, model: object, deterministic: bool
+    target: Problem, env: EnvLike, model: object, reading: Reading
 ) -> Score | FleetScore:
     """Score a model on `target`, through its training environment with its current statistics."""
     from .scoring.evaluation import evaluate_transferred
 
-    reading = Reading(deterministic, frozen=True)
+    reading = replace(reading, frozen=True)
     if not is_fleet(target):
         return evaluate_transferred(model_of(target), env, model, reading)
     if not behave_alike(target, problem_of(env)):

@@ -29,6 +29,7 @@ class ExactGapCallback(BaseCallback):
             wrappers are used only if the training environment cannot be.
         every: Steps between scores. The final model is scored too.
         deterministic: As for `evaluate`.
+        masked: As for `evaluate`.
 
     Attributes:
         history: The (steps, score) pairs so far.
@@ -47,13 +48,19 @@ class ExactGapCallback(BaseCallback):
     """
 
     def __init__(
-        self, env: EnvLike | None = None, every: int = 10_000, *, deterministic: bool = True
+        self,
+        env: EnvLike | None = None,
+        every: int = 10_000,
+        *,
+        deterministic: bool = True,
+        masked: bool | None = None,
     ) -> None:
         super().__init__()
         self._target = None if env is None else problem_of(env)
         self.env = env
         self.every = checks.integer("every", every, 1)
         self.deterministic = deterministic
+        self.masked = masked
         self.history: list[tuple[int, Score | FleetScore]] = []
 
     def _on_training_start(self) -> None:
@@ -70,16 +77,17 @@ class ExactGapCallback(BaseCallback):
         self._log(self._score())
 
     def _score(self) -> Score | FleetScore:
+        reading = api.reading_of(self.deterministic, None, None, self.masked)
         try:
             if self._target is None:  # it is kept, so that its optimum is solved for only once
                 self._target = problem_of(self.training_env)
-            return api.evaluate_in_training(
-                self._target, self.training_env, self.model, self.deterministic
-            )
+            return api.evaluate_in_training(self._target, self.training_env, self.model, reading)
         except ValueError:
             if self.env is None:
                 raise
-        return api.evaluate(self.env, self.model, deterministic=self.deterministic)
+        return api.evaluate(
+            self.env, self.model, deterministic=self.deterministic, masked=self.masked
+        )
 
     def _log(self, score: Score | FleetScore) -> None:
         self.history.append((self.num_timesteps, score))

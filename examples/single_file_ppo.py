@@ -93,6 +93,6 @@ for update in range(1, settings.updates + 1):
 
     # Score the actor through the wrappers that it trains on. They are left as they were.
     if update % 10 == 0:
-        score = evaluate(envs, actor, returns="logits")
+        score = evaluate(envs, actor, returns="logits", masked=True)
         taken = update * settings.rollout * settings.copies
         print(f"{taken:>7,} steps: cost {score.cost:.4f}, exact gap {score.gap:.2%}")

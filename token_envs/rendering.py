@@ -12,6 +12,7 @@ from . import checks
 from .actions import IDLE
 from .arrays import Floats, Ints
 from .layout import Layout
+from .printing import printable
 
 Image = NDArray[np.uint8]
 Frame = str | Image
@@ -86,7 +87,7 @@ class Viewer:
         rows.append(("updates", "".join(marks[action] for action in self.actions)))
 
         width = max(len(name) for name, _ in rows)
-        return "".join(f"{name:<{width}}  {text}\n" for name, text in rows)
+        return printable("".join(f"{name:<{width}}  {text}\n" for name, text in rows))
 
     def _image(self, fills: Floats, heights: Floats) -> Image:
         """A gauge for each bucket, and beside them a bar for each slot with its action below."""

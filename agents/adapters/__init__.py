@@ -6,9 +6,11 @@ interface, and no other package imports these modules directly.
 | To | Read |
 |---|---|
 | Find the model behind an environment | `stacks.py`, `remote.py` |
-| Turn an agent into a table | `tabulation.py`, then `actors.py`, `steering.py` and `probing.py` |
-| Run an agent that has no table | `rollouts.py`, then `driver.py` |
-| Leave everything as it was found | `sandbox.py`, `snapshots.py` |
+| Turn an agent into a table | `tabulation.py`, then `asking.py`, `steering.py` and `probing.py` |
+| Call an agent, in each way that it allows | `readings.py`, then `actors.py` and `predictors.py` |
+| Carry masks through action wrappers | `masks.py` |
+| Run an agent that has no table | `rollouts.py`, then `trials.py` and `driver.py` |
+| Leave everything as it was found | `sandbox.py`, then `snapshots.py` and `generators.py` |
 | Watch an agent in a benchmark | `meter.py`, `discovery.py`, `fingerprints.py` |
 | Use a private name of another library | `foreign.py` |
 """

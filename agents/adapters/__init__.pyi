@@ -1,4 +1,5 @@
 # The interface of the adapters. Each name loads on first use.
+from .actors import ASSUMED_MASKS as ASSUMED_MASKS
 from .discovery import StackLog as StackLog
 from .discovery import can_skip_wrappers as can_skip_wrappers
 from .fingerprints import changed_parts as changed_parts
@@ -8,14 +9,16 @@ from .layers import is_bare as is_bare
 from .layers import is_env as is_env
 from .loading import make as make
 from .loading import resolve as resolve
+from .locking import exclusive as exclusive
 from .meter import Meter as Meter
 from .meter import metering as metering
-from .models import is_network as is_network
 from .numbering import Numbering as Numbering
 from .probing import NoTable as NoTable
 from .rollouts import CostCounter as CostCounter
+from .rollouts import Rollouts as Rollouts
 from .rollouts import Runs as Runs
 from .rollouts import roll_out as roll_out
+from .sandbox import can_run_on_copies as can_run_on_copies
 from .stacks import model_of as model_of
 from .stacks import problem_of as problem_of
 from .tabulation import Table as Table
@@ -23,6 +26,7 @@ from .tabulation import agent_table as agent_table
 from .tabulation import check_own_policy_fits as check_own_policy_fits
 from .tabulation import policy_in as policy_in
 from .tabulation import tabulate as tabulate
+from .torch_draws import DrawsFrom as DrawsFrom
 from .types import EnvLike as EnvLike
 from .types import Reading as Reading
 from .vec_env import VecEnvAdapter as VecEnvAdapter

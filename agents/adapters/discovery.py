@@ -5,10 +5,10 @@ therefore logged, and its policy is scored only if they leave no doubt.
 """
 
 import inspect
-import warnings
 from collections import deque
 from collections.abc import Callable, Hashable, Iterator
 from contextlib import ExitStack, contextmanager
+from dataclasses import replace
 from functools import wraps
 from typing import NamedTuple
 
@@ -21,9 +21,8 @@ from token_envs.problem import Problem, behave_alike
 
 from ..policies.base import BasePolicy
 from ..policies.baselines import Uniform
-from ..support.errors import one_line
+from ..support.errors import collecting_warnings, one_line, warn
 from . import layers
-from .functions import is_library
 from .meter import Meter
 from .mismatches import MismatchWarning
 from .models import training_env_of
@@ -34,17 +33,6 @@ from .types import Agent, Layer, Reading
 
 ADVICE = "hand back the environment whose observations the policy reads, as in `yield policy, env`"
 MAX_REMEMBERED = 1024
-# The classes of Gymnasium, Stable-Baselines3 and this package that change no observation or action.
-TRANSPARENT = frozenset(
-    {
-        "DummyVecEnv",
-        "Monitor",
-        "RecordEpisodeStatistics",
-        "SyncVectorEnv",
-        "VecEnvAdapter",
-        "VecMonitor",
-    }
-)
 
 
 class KnownStack(NamedTuple):
@@ -73,7 +61,9 @@ class StackLog:
                 cls.__init__ = self._logging(cls.__init__)  # type: ignore[method-assign]
             yield
 
-    def known_stack(self, policy: Agent, declared: Layer | None) -> KnownStack | None:
+    def known_stack(
+        self, policy: Agent, declared: Layer | None, reading: Reading
+    ) -> KnownStack | None:
         """The policy's stack, if the agent has declared it or the policy itself tells."""
         if declared is not None:
             if not self._is_task(declared):
@@ -81,32 +71,31 @@ class StackLog:
                     f"the agent handed back {declared}, which is closed, or is not the task's "
                     f"system with {self._problem.parameters}"
                 )
-            return KnownStack(declared, Reading(frozen=True))
+            return KnownStack(declared, replace(reading, frozen=True))
         if isinstance(policy_in(policy), BasePolicy | Uniform):
-            return KnownStack(self.given, Reading())
+            return KnownStack(self.given, reading)
         training_env = training_env_of(policy)
         if training_env is not None and self._is_task(training_env):
-            return KnownStack(training_env, Reading(frozen=True))
+            return KnownStack(training_env, replace(reading, frozen=True))
         return None
 
     def agreed_table(self, policy: Agent) -> Table:
         """The one table that `policy` has in every logged stack whose observations it can read."""
-        with warnings.catch_warnings(action="error", category=MismatchWarning):
-            stacks = self._outermost()
-            tables = []
-            failure = None
-            try:
-                tables.append(tabulate(self.given, policy))
-                stacks = [env for env in stacks if not self._is_bare_like_given(env)]
-            except Exception as error:  # then a plain batch, too, may be what it reads
-                failure = error
+        stacks = self._outermost()
+        tables = []
+        failure = None
+        try:
+            tables.append(_sure_table(self.given, policy))
+            stacks = [env for env in stacks if not self._is_bare_like_given(env)]
+        except Exception as error:  # then a plain batch, too, may be what it reads
+            failure = error
 
-            for env in stacks:
-                table = self._table_in(env, policy, must_work=failure is not None)
-                if table is not None:
-                    tables.append(table)
-                    if not np.allclose(tables[0].table, table.table, atol=1e-6):
-                        raise ValueError(f"{_undeclared(env)}, which changes the score; {ADVICE}")
+        for env in stacks:
+            table = self._table_in(env, policy, must_work=failure is not None)
+            if table is not None:
+                tables.append(table)
+                if not np.allclose(tables[0].table, table.table, atol=1e-6):
+                    raise ValueError(f"{_undeclared(env)}, which changes the score; {ADVICE}")
 
         if isinstance(failure, MismatchWarning) and not tables:
             raise ValueError(f"{failure}: {ADVICE}")
@@ -117,7 +106,10 @@ class StackLog:
     def check_all_transparent(self) -> None:
         """Refuse any logged stack that might change what the policy sees or does."""
         for env in self._outermost():
-            if not _is_transparent(env) or problem_of(env).observation != self._problem.observation:
+            if (
+                not layers.is_transparent(env)
+                or problem_of(env).observation != self._problem.observation
+            ):
                 raise ValueError(f"{_undeclared(env)}; {ADVICE}")
 
     def _table_in(self, env: Layer, policy: Agent, must_work: bool) -> Table | None:
@@ -125,7 +117,7 @@ class StackLog:
         try:
             if not self._is_task(env):
                 raise ValueError("it is not the task's environment, or it is closed")
-            return tabulate(env, policy)
+            return _sure_table(env, policy)
         except Exception as error:
             shape = layers.observation_space_of(env).shape
             has_given_shape = shape == layers.observation_space_of(self.given).shape
@@ -162,13 +154,16 @@ class StackLog:
 
     def _is_bare_like_given(self, env: Layer) -> bool:
         both_bare = layers.is_bare(env) and layers.is_bare(self.given)
-        return both_bare and problem_of(env).observation == self._problem.observation
+        is_batch_of_one = getattr(env, "num_envs", 0) == 1  # which a function may read in two ways
+        has_same_form = problem_of(env).observation == self._problem.observation
+        return both_bare and has_same_form and not is_batch_of_one
 
     def _logging(self, initialise: Callable[..., None]) -> Callable[..., None]:
         @wraps(initialise)
         def initialise_and_log(env: Layer, /, *args: object, **kwargs: object) -> None:
             initialise(env, *args, **kwargs)
-            self._seen.append(env)
+            if self._meter.is_agents_thread():
+                self._seen.append(env)
 
         return initialise_and_log
 
@@ -188,17 +183,18 @@ class StackLog:
 def can_skip_wrappers(env: Layer, policy: Agent) -> bool:
     """Whether `policy` would do just the same on the bare environment."""
     sees_only_its_inputs = hasattr(policy, "get_env") or isinstance(policy_in(policy), BasePolicy)
-    return sees_only_its_inputs and _is_transparent(env)
+    return sees_only_its_inputs and layers.is_transparent(env)
 
 
-def _is_transparent(env: Layer) -> bool:
-    """Whether each layer is known to pass observations and actions on as they are."""
-    for layer in layers.all_layers(env):
-        cls = type(layer)
-        is_listed = cls.__name__ in TRANSPARENT and is_library(cls.__module__)
-        if not (is_listed or layers.is_standard(layer)):
-            return False
-    return True
+def _sure_table(env: Layer, policy: Agent) -> Table:
+    """The table through a stack. A doubt that it is the policy's own stack is raised."""
+    with collecting_warnings() as doubts:
+        table = tabulate(env, policy)
+    for doubt in doubts:
+        if isinstance(doubt, MismatchWarning):
+            raise doubt
+        warn(str(doubt), type(doubt))
+    return table
 
 
 def _make_of(env: Layer) -> Hashable:

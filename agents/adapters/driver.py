@@ -1,6 +1,7 @@
 """Drive a real stack of wrappers from above, while a hook watches its base from below."""
 
-from collections.abc import Iterable
+import reprlib
+from collections.abc import Callable, Iterable
 from enum import StrEnum
 
 import gymnasium as gym
@@ -10,6 +11,7 @@ from gymnasium.vector import AutoresetMode, VectorEnv
 from token_envs.arrays import Array, Bools, Ints, Space
 from token_envs.hooks import NO_MOVE, RESET, HookableBatch, HookableEnv, TransitionHook
 
+from ..support.errors import one_line
 from . import layers, nests
 from .snapshots import Snapshot
 from .types import Agent, Inputs, Layer, Nest
@@ -36,6 +38,7 @@ class StackDriver(TransitionHook):
         n_copies: The copies that one step moves.
         is_bare: Whether the stack has none but the standard layers.
         actions: A batch of every action of a discrete space, or of a few of any other.
+        mask_router: What turns the stack's masks into masks of its own actions, if they are not.
         moves: What each copy's base did in the last step, or `NO_MOVE` if it was only reset.
         episode_starts: The copies whose observation is the first of an episode.
         faults: What the stack has been seen to do wrong.
@@ -56,6 +59,7 @@ class StackDriver(TransitionHook):
         self.actions = nests.stacked(actions)
         self.n_actions = len(actions)
 
+        self.mask_router: Callable[[Array], Array] | None = None
         self.faults: set[Fault] = set()
         self.moves = np.zeros(self.n_copies, np.int64)
         self.episode_starts = np.zeros(self.n_copies, np.bool_)
@@ -86,9 +90,9 @@ class StackDriver(TransitionHook):
         if layers.is_vec_env(self.env):
             if seed is not None:
                 self.env.seed(seed)
-            self._observations = self.env.reset()
+            self._observations = self._call("reset")
         else:
-            self._observations, _ = self.env.reset(seed=seed)
+            self._observations, _ = self._call("reset", n_results=2, seed=seed)
         self._elapsed[:] = 0
         self._awaits_reset[:] = False
         self._check_landing()
@@ -120,6 +124,8 @@ class StackDriver(TransitionHook):
         if not self.with_masks:
             return Inputs(observations, [() for _ in copies])
         masks = self._action_masks()
+        if self.mask_router is not None:
+            masks = self.mask_router(masks)
         return Inputs(observations, [masks[i] for i in copies])
 
     def single(self, env: HookableEnv, move: int) -> list[int] | None:
@@ -143,25 +149,43 @@ class StackDriver(TransitionHook):
             self.faults.add(Fault.STATE)
         return self._landings
 
+    def _call(self, method: str, *arguments: Nest, n_results: int = 0, **keywords: object) -> Nest:
+        """Call a method of the stack. A failure says which wrappers it came from."""
+        try:
+            results = getattr(self.env, method)(*arguments, **keywords)
+        except Exception as error:
+            raise ValueError(f"{method} of {self._name} raised {one_line(error)}") from error
+        if n_results and not (isinstance(results, tuple | list) and len(results) == n_results):
+            raise ValueError(
+                f"{method} of {self._name} must return {n_results} values, got "
+                f"{reprlib.repr(results)}"
+            )
+        return results
+
+    @property
+    def _name(self) -> str:
+        return " around ".join(layers.added_layer_names(self.env)) or "the environment"
+
     def _step_stack(self, actions: Nest) -> tuple[Bools, bool]:
         """Return which copies ended an episode, and whether those wait a step to be reset."""
         env = self.env
         if layers.is_vec_env(env):
-            self._observations, _, dones, _ = env.step(actions)
+            self._observations, _, dones, _ = self._call("step", actions, n_results=4)
             return np.array(dones, np.bool_), False
 
         if not self.is_batch:
             actions = nests.row(actions, 0)
-        self._observations, _, terminated, truncated, _ = env.step(actions)
+        self._observations, _, terminated, truncated, _ = self._call("step", actions, n_results=5)
         ended = np.array(nests.as_array(terminated | truncated), np.bool_, ndmin=1)
         if not self.is_batch:
             if ended.any():
-                self._observations, _ = env.reset()
+                self._observations, _ = self._call("reset", n_results=2)
             return ended, False
 
         mode = env.metadata.get("autoreset_mode", AutoresetMode.NEXT_STEP)
         if mode is AutoresetMode.DISABLED and ended.any():
-            self._observations, _ = env.reset(options={"reset_mask": ended.copy()})
+            options = {"reset_mask": ended.copy()}
+            self._observations, _ = self._call("reset", n_results=2, options=options)
         return ended, mode is AutoresetMode.NEXT_STEP
 
     def _action_masks(self) -> Array:

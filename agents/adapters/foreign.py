@@ -4,6 +4,7 @@ Each function has a test that fails, and says why, when its library changes.
 """
 
 import random
+import threading
 from collections.abc import Iterable, Mapping
 
 import numpy as np
@@ -33,9 +34,19 @@ def last_training_observations(model: Agent) -> Nest | None:
     return getattr(model, "_last_obs", None)
 
 
-def was_trained_under_vec_normalize(model: Agent) -> bool:
-    """Whether a Stable-Baselines3 model had a `VecNormalize`. It says so even after loading."""
-    return getattr(model, "_last_original_obs", None) is not None
+def last_unnormalised_observations(model: Agent) -> Nest | None:
+    """What a Stable-Baselines3 model keeps beside `last_training_observations`, even once loaded.
+
+    Under a `VecNormalize` it is the same batch before scaling. Without one, an on-policy model has
+    None, and an off-policy model has the batch of the step before.
+    """
+    return getattr(model, "_last_original_obs", None)
+
+
+def module_running_in(thread: threading.Thread) -> str:
+    """The module of a thread's target, or else of its class."""
+    code = getattr(thread, "_target", None) or type(thread)
+    return str(getattr(code, "__module__", ""))
 
 
 def take_pending_seeds(vec_env: Layer) -> list[int | None]:
@@ -53,6 +64,12 @@ def chosen_copies(vec_env: Layer, indices: int | Iterable[int] | None) -> list[i
 def has_worker_pipes(vec_env: Layer) -> bool:
     """Whether a `VecEnv` is a `SubprocVecEnv`, or is built like one."""
     return "remotes" in vars(vec_env)
+
+
+def attributes_without_pipes(remote: Layer) -> dict[str, object]:
+    """The attributes of a `SubprocVecEnv` or an `AsyncVectorEnv`, but for its workers' pipes."""
+    pipes = ("remotes", "parent_pipes")
+    return {name: value for name, value in vars(remote).items() if name not in pipes}
 
 
 def keeps_observation_statistics(layer: Layer) -> bool:

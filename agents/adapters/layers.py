@@ -15,9 +15,22 @@ from token_envs.arrays import Space
 from token_envs.hooks import Hookable, HookableBatch
 
 from . import foreign
+from .functions import is_library
 from .types import Layer
 
 DEFAULT_WRAPPERS = (OrderEnforcing, PassiveEnvChecker, TimeLimit)
+METHODS = frozenset({"step", "reset", "action_masks"})  # which a user might replace on an object
+# The classes of Gymnasium, Stable-Baselines3 and this package that change no observation or action.
+TRANSPARENT = frozenset(
+    {
+        "DummyVecEnv",
+        "Monitor",
+        "RecordEpisodeStatistics",
+        "SyncVectorEnv",
+        "VecEnvAdapter",
+        "VecMonitor",
+    }
+)
 
 
 def is_env(value: object) -> bool:
@@ -50,8 +63,17 @@ def is_standard(layer: Layer) -> bool:
 
 def is_bare(env: Layer) -> bool:
     """Whether `env` is just what `gym.make` or `gym.make_vec` built, with no method replaced."""
-    methods = {"step", "reset", "action_masks"}
-    return all(is_standard(layer) and methods.isdisjoint(vars(layer)) for layer in all_layers(env))
+    return all(is_standard(layer) and METHODS.isdisjoint(vars(layer)) for layer in all_layers(env))
+
+
+def is_transparent(env: Layer) -> bool:
+    """Whether each layer is known to pass observations and actions on as they are."""
+    for layer in all_layers(env):
+        cls = type(layer)
+        is_listed = cls.__name__ in TRANSPARENT and is_library(cls.__module__)
+        if not (is_listed or (is_standard(layer) and METHODS.isdisjoint(vars(layer)))):
+            return False
+    return True
 
 
 def inner_layers(layer: Layer) -> list[Layer]:

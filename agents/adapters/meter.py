@@ -2,10 +2,11 @@
 
 import os
 import tempfile
+import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
-from weakref import WeakKeyDictionary
+from weakref import WeakKeyDictionary, WeakSet
 
 from token_envs.arrays import Ints
 from token_envs.hooks import Hookable, HookableBatch, HookableEnv, TransitionHook
@@ -26,6 +27,7 @@ class Meter(TransitionHook):
 
     Attributes:
         process: The id of the process that reads the count. A pickled copy has None.
+        threads: The agent's threads. Any other is counted only on a copy of its environment.
         on_use: Called with a base environment at each reset, and at its first step.
     """
 
@@ -34,6 +36,7 @@ class Meter(TransitionHook):
         self.digest = digest
         self.folder = folder
         self.process: int | None = None
+        self.threads = WeakSet[threading.Thread]()
         self.on_use: Callable[[Hookable], None] = lambda base: None
         self._steps_here = 0
         self._copies_side_by_side = 0
@@ -68,6 +71,10 @@ class Meter(TransitionHook):
         declared = int(getattr(policy, "n_steps", 0) * getattr(policy, "n_envs", 0))
         return max(LONG_ROLLOUT * min(copies, FEW_COPIES), SHORT_ROLLOUT * copies, declared)
 
+    def is_agents_thread(self) -> bool:
+        """Whether the current thread runs the agent, or was started by it."""
+        return threading.current_thread() in self.threads
+
     def covers(self, problem: Problem) -> bool:
         """Whether it is the task's system, perhaps with other buckets or parameters."""
         has_same_id = self.env_id is not None and problem.env_id == self.env_id
@@ -86,6 +93,8 @@ class Meter(TransitionHook):
             path = self.folder / f"{os.getpid()}-{id(env)}"
             with suppress(FileNotFoundError), path.open("ab") as file:  # gone when the run is over
                 file.write(bytes(steps))
+            return
+        if "tap" not in vars(env) and not self.is_agents_thread():
             return
         self._steps_here += steps
         if not steps:
@@ -109,7 +118,7 @@ class Meter(TransitionHook):
 
 @contextmanager
 def metering(env: Layer) -> Iterator[Meter]:
-    """Count every environment in this process and its forks, and every pickled copy of `env`."""
+    """Count every copy of `env`, and any environment in this thread, its threads and its forks."""
     base = layers.bases(env)[0]
     with tempfile.TemporaryDirectory(prefix="token-envs-", ignore_cleanup_errors=True) as folder:
         meter = Meter(base.model.env_id, digest_of(base.model), Path(folder))
@@ -117,7 +126,26 @@ def metering(env: Layer) -> Iterator[Meter]:
         Hookable.tap = meter
         base.tap = meter
         try:
-            yield meter
+            with _following_threads(meter.threads):
+                yield meter
         finally:
             Hookable.tap = None
             base.tap = None
+
+
+@contextmanager
+def _following_threads(family: WeakSet[threading.Thread]) -> Iterator[None]:
+    """Put this thread in `family`, and each that a member starts. Python records no parent."""
+    start = threading.Thread.start
+
+    def note_and_start(thread: threading.Thread) -> None:
+        if threading.current_thread() in family:
+            family.add(thread)
+        start(thread)
+
+    family.add(threading.current_thread())
+    threading.Thread.start = note_and_start  # type: ignore[method-assign, assignment]
+    try:
+        yield
+    finally:
+        threading.Thread.start = start  # type: ignore[method-assign]

@@ -13,10 +13,11 @@ from token_envs.problem import Problem
 
 from ..support.errors import warn
 from . import foreign, layers, nests
-from .actors import ModelActor
 from .driver import StackDriver
+from .masks import MaskRouter
 from .models import normaliser_of, training_env_of
 from .numbering import chunks
+from .predictors import ModelActor
 from .probing import nearly_equal
 from .sandbox import sandboxed
 from .steering import StateDriver
@@ -30,11 +31,23 @@ class MismatchWarning(RuntimeWarning):
     """A score is exact for the stack that was given, which may not be the one that was meant."""
 
 
-def check_observation_space(driver: StateDriver, actor: ModelActor) -> None:
-    """Refuse observations that the model cannot have been trained on."""
+def check_spaces(driver: StateDriver, actor: ModelActor) -> None:
+    """Refuse observations and actions that the model cannot have been trained on."""
     if _has_other_space(driver.env, actor.agent):
         states = np.linspace(0, driver.layout.size - 1, SAMPLED_STATES).astype(np.int64)
         _check_observations(driver.env, actor.agent, driver.inputs_in(states).observations)
+    _check_actions(driver.env, actor)
+
+
+def warn_of_reordered_masks(router: MaskRouter | None, model: Agent) -> None:
+    """A Stable-Baselines3 model trains on the masks as the stack gives them."""
+    if router is not None and router.has_reordered and hasattr(model, "get_env"):
+        warn(
+            "the masks were carried through the wrapper that changes the actions, which "
+            "Stable-Baselines3 does not do; give that wrapper an action_masks of its own, so that "
+            "the model gets the same masks in training",
+            MismatchWarning,
+        )
 
 
 def warn_of_mismatch(driver: StateDriver, actor: ModelActor) -> None:
@@ -49,10 +62,11 @@ def check_without_steering(driver: StackDriver, actor: ModelActor) -> None:
     model = actor.agent
     if _has_other_space(driver.env, model):
         _check_observations(driver.env, model, driver.inputs().observations)
+    _check_actions(driver.env, actor)
 
     training_env = training_env_of(model)
     if training_env is None:
-        if foreign.was_trained_under_vec_normalize(model) and not _statistics_in(driver.env):
+        if _had_vec_normalize(model) and not _statistics_in(driver.env):
             _warn(HAD_VEC_NORMALIZE)
         return
     missing = _transforming_wrappers(training_env) - _transforming_wrappers(driver.env)
@@ -95,7 +109,7 @@ def _find_mismatch(driver: StateDriver, actor: ModelActor) -> str | None:
 def _mismatch_in_last_observation(driver: StateDriver, model: Agent) -> str | None:
     """For a model and a stack that both have no normaliser now."""
     last = foreign.last_training_observations(model)
-    had_normaliser = foreign.was_trained_under_vec_normalize(model)
+    had_normaliser = _had_vec_normalize(model)
     if last is None:
         if had_normaliser and model.get_vec_normalize_env() is None:
             return HAD_VEC_NORMALIZE
@@ -108,6 +122,40 @@ def _mismatch_in_last_observation(driver: StateDriver, model: Agent) -> str | No
             "from it; pass VecNormalize.load(path, venv), with training set to False"
         )
     return "its last observation in training is none that this environment shows"
+
+
+def _had_vec_normalize(model: Agent) -> bool:
+    """Whether a model's records prove that it had a `VecNormalize` that may scale inputs."""
+    last = foreign.last_training_observations(model)
+    original = foreign.last_unnormalised_observations(model)
+    if original is None:
+        return False
+    is_on_policy = not hasattr(model, "replay_buffer")
+    if last is None:
+        return is_on_policy
+    if is_on_policy:
+        return not nearly_equal(nests.numbers(last), nests.numbers(original))
+    # An off-policy model always keeps both, so the proof is that only one is in its own space.
+    space = model.observation_space
+    return _fits(space, None, nests.row(original, 0)) and not _fits(space, None, nests.row(last, 0))
+
+
+def _check_actions(env: Layer, actor: ModelActor) -> None:
+    """Refuse a model whose actions the environment does not take, and warn if it takes more."""
+    trained = getattr(actor.agent, "action_space", None)
+    given = layers.action_space_of(env)
+    if not isinstance(trained, gym.Space) or trained == given:
+        return
+    if isinstance(trained, gym.spaces.Discrete) and isinstance(given, gym.spaces.Discrete):
+        fits = trained.start == given.start and trained.n < given.n and not actor.takes_masks
+    else:
+        fits = type(trained) is type(given) and trained.shape == given.shape
+    if not fits:
+        raise ValueError(
+            f"the model's actions are {trained}, but the environment takes {given}; pass it with "
+            "the wrappers that it had in training"
+        )
+    _warn(f"its actions are {trained}, and the environment takes {given}")
 
 
 def _has_other_space(env: Layer, model: Agent) -> bool:
@@ -190,7 +238,7 @@ def _behaves_differently(driver: StateDriver, actor: ModelActor, training_env: L
     states = rng.choice(allowed, SAMPLED_STATES)
     actions = nests.row(driver.actions, rng.integers(driver.n_actions, size=states.size))
 
-    shown = actor.batch(driver.inputs_in(states))
+    shown = actor.shown(nests.stacked(driver.inputs_in(states).observations))
     here = nests.numbers((shown, driver.effects_in(states, actions)))
     with sandboxed(training_env, frozen=True) as stack:
         trainer = driver.for_stack(stack, with_masks=False)

@@ -1,6 +1,8 @@
 """What Stable-Baselines3 models and torch modules say of themselves."""
 
 import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
 
 from .types import Agent, Layer
 
@@ -29,6 +31,19 @@ def torch_module_of(agent: Agent) -> Agent | None:
     return None
 
 
+@contextmanager
+def keeping_modes(agent: Agent) -> Iterator[None]:
+    """Afterwards, each part of the agent's network is in training or evaluation mode as it was."""
+    networks = map(torch_module_of, (agent, getattr(agent, "policy", None)))
+    parts = [part for network in networks if network is not None for part in network.modules()]
+    modes = [part.training for part in parts]
+    try:
+        yield
+    finally:
+        for part, mode in zip(parts, modes, strict=True):
+            part.training = mode
+
+
 def is_network(agent: Agent) -> bool:
-    """Whether it is a model or a torch module, which looks at nothing but its inputs."""
+    """Whether it is a model or a torch module."""
     return hasattr(agent, "get_env") or hasattr(agent, "state_dict")

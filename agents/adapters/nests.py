@@ -73,6 +73,15 @@ def as_array(leaf: Nest) -> Array:
     return np.asarray(leaf)
 
 
+def as_floats(value: object) -> Floats | None:
+    """A copy in double precision, or None if `value` is no array of numbers."""
+    try:
+        array = as_array(value)
+    except (TypeError, ValueError, RuntimeError):
+        return None
+    return array.astype(np.float64) if array.dtype.kind in "biuf" else None
+
+
 def is_tensor(value: object) -> bool:
     """Whether it is a torch tensor, without importing torch."""
     return "torch" in sys.modules and isinstance(value, sys.modules["torch"].Tensor)

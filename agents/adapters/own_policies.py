@@ -4,6 +4,8 @@ It reads the observations, as it would in a real loop, if those are still states
 If they only encode the state in another way, such as one-hot, it is given the state itself.
 """
 
+from dataclasses import replace
+
 import gymnasium as gym
 import numpy as np
 
@@ -13,18 +15,36 @@ from token_envs.model import Model
 
 from ..policies.baselines import Uniform
 from ..policies.observing import Observer
-from ..policies.origin import origin_of
 from ..policies.policy import Policy
 from . import layers, nests
 from .actors import Actor
+from .answers import likeliest
 from .driver import Fault, StackDriver
 from .numbering import chunks
 from .probing import find_faults
 from .stacks import model_of
 from .steering import StateDriver
-from .types import Layer, Nest
+from .types import Layer, Nest, Reading
 
 ADVICE = "pass a function that reads them, or score it on env.unwrapped"
+
+
+def as_asked(policy: Policy | Uniform, reading: Reading) -> Policy | Uniform:
+    """A randomised policy draws, unless the caller has asked outright for its likeliest action."""
+    if reading.deterministic and isinstance(policy, Policy) and not policy.deterministic:
+        return replace(policy, table=likeliest(policy.probabilities))
+    return policy
+
+
+def own_policy_read_as(policy: Policy | Uniform, reading: Reading) -> str:
+    """How one of this package's policies is read, in a sentence."""
+    if isinstance(policy, Uniform):
+        return "The uniform baseline was scored with its counters as part of the state."
+    if policy.deterministic:
+        return "The policy's actions were read from its table."
+    if reading.deterministic:
+        return "The policy's likeliest actions were read from its table."
+    return "The probability of each action was read from the policy's table."
 
 
 def check_action_space(env: Layer) -> None:
@@ -45,16 +65,19 @@ def perceived_states(driver: StateDriver, policy: Policy | Uniform) -> Ints:
     layout = driver.layout
     reader = _ObservationReader(driver.model)
     all_states = np.arange(layout.size)
-    perceived = []
+    perceived: dict[bool, list[int]] = {False: [], True: []}  # by whether they are read as scaled
     hashes = []
     for states in chunks(all_states):
         observations = driver.inputs_in(states).observations
-        read = reader.states(observations)
-        if read is not None:
-            perceived += read.tolist()
+        for scaled, so_far in perceived.items():
+            read = reader.states(observations, scaled)
+            if read is not None:
+                so_far += read.tolist()
         hashes += [hash(nests.numbers(observation).tobytes()) for observation in observations]
-    if len(perceived) == layout.size:
-        return np.array(perceived)
+    own_form = driver.model.observation == "scaled"
+    for scaled in (own_form, not own_form):
+        if len(perceived[scaled]) == layout.size:
+            return np.array(perceived[scaled])
 
     # Another encoding will do if it tells apart all the states where the policy acts differently.
     allowed = np.flatnonzero(layout.allowed)
@@ -71,17 +94,22 @@ def perceived_states(driver: StateDriver, policy: Policy | Uniform) -> Ints:
 class PolicyActor(Actor):
     """A `Policy` or a baseline in a real run."""
 
-    def __init__(self, policy: Policy | Uniform, env: Layer) -> None:
-        super().__init__(policy, env)
+    def __init__(self, policy: Policy | Uniform, env: Layer, reading: Reading) -> None:
+        super().__init__(as_asked(policy, reading), env, reading, batched=True)
+        self._read_as = own_policy_read_as(policy, reading)
         check_action_space(env)
         prober = StateDriver(env)
         self._numbering = prober.numbering
         self._reader = _ObservationReader(prober.model)
         self._perceived = None
         if Fault.OBSERVATIONS not in find_faults(prober):
-            self._perceived = perceived_states(prober, policy)
+            self._perceived = perceived_states(prober, self.agent)
         prober.initial.restore()
         self._counters = None
+
+    @property
+    def read_as(self) -> str:
+        return self._read_as
 
     def begin_run(self) -> None:
         self._counters = None
@@ -98,7 +126,7 @@ class PolicyActor(Actor):
         """The states that the policy believes the copies to be in."""
         if self._perceived is not None:
             return self._perceived[self._numbering.states_at(driver.positions())]
-        states = self._reader.states(driver.inputs().observations, may_be_padded=True)
+        states = self._reader.states(driver.inputs().observations, None, may_be_padded=True)
         if states is None:
             raise ValueError(f"the policy cannot read the observations of {driver.env}; {ADVICE}")
         return states
@@ -109,12 +137,17 @@ class _ObservationReader:
 
     def __init__(self, model: Model) -> None:
         self.layout = model.layout
-        self.observer = Observer(model.layout, origin_of(model))
+        self.observer = Observer(model.layout, scaled=model.observation == "scaled")
 
-    def states(self, observations: list[Nest], may_be_padded: bool = False) -> Ints | None:
+    def states(
+        self, observations: list[Nest], scaled: bool | None, may_be_padded: bool = False
+    ) -> Ints | None:
         """The state of each observation, or None if any is no state.
 
-        With `may_be_padded`, the zeros that a delay shows at first count as the lowest state.
+        Args:
+            observations: The observations.
+            scaled: Whether all are scaled. With None, each is read as a `Policy` reads it.
+            may_be_padded: Count the zeros that a delay shows at first as the lowest state.
         """
         batch = nests.stacked(observations)
         if getattr(batch, "shape", None) != (len(observations), len(self.layout.shape)):
@@ -123,9 +156,17 @@ class _ObservationReader:
         is_real = np.ones(len(observations), np.bool_)
         if may_be_padded:
             is_real &= values.any(axis=1)
+        values = values[is_real]
+
+        if scaled is None:
+            values = self.observer.true_values(values)
+        elif scaled:
+            if not self.observer.could_be_scaled(values).all():
+                return None
+            values = self.layout.unscale(values)
         states = np.zeros(len(observations), np.int64)
         try:
-            states[is_real] = self.layout.index(self.observer.true_values(values[is_real]))
+            states[is_real] = self.layout.index(values)
         except ValueError:
             return None
         return states

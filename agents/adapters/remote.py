@@ -3,6 +3,8 @@
 import gc
 import io
 import pickle
+from collections.abc import Iterator
+from contextlib import contextmanager
 from functools import partial
 
 import gymnasium as gym
@@ -10,8 +12,40 @@ from gymnasium.vector import AsyncVectorEnv, SyncVectorEnv
 
 from token_envs.hooks import HookableEnv
 
+from . import foreign
+from .functions import is_library
 from .snapshots import Sink, is_output
 from .types import Layer
+
+
+@contextmanager
+def brought_home(remote: Layer) -> Iterator[None]:
+    """In this block the very object `remote` is a local batch, and its workers stand still.
+
+    So whoever holds it, such as an agent that asks it for masks, sees the copies being scored.
+    """
+    _check_steps_as_usual(remote)
+    local = local_copy(remote)
+    own_class = type(remote)
+    own_attributes = vars(remote)
+    try:
+        remote.__dict__ = foreign.attributes_without_pipes(remote) | vars(local)
+        remote.__class__ = type(local)
+        yield
+    finally:
+        remote.__class__ = own_class
+        remote.__dict__ = own_attributes
+
+
+def _check_steps_as_usual(remote: Layer) -> None:
+    """A local copy would lose what a subclass, or a replaced method, adds."""
+    for name in ("reset", "reset_wait", "step", "step_async", "step_wait"):
+        method = getattr(remote, name, None)
+        if method is not None and not is_library(getattr(method, "__module__", None)):
+            raise ValueError(
+                f"{type(remote).__name__} has a {name} of its own, which a copy in this process "
+                "would lack; make that a wrapper, or pass a batch without workers"
+            )
 
 
 def local_copy(remote: Layer) -> Layer:

@@ -1,10 +1,9 @@
 """Sample an agent that has no table, by running it through its real wrappers."""
 
 import itertools
-import math
 import time
 from dataclasses import dataclass
-from typing import Any, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
@@ -16,16 +15,18 @@ from ..policies.policy import Policy
 from ..support.errors import warn
 from ..support.progress import Progress
 from . import mismatches
-from .actors import Actor, FunctionActor, ModelActor, actor_for
+from .actors import ASSUMED_MASKS, Actor, Unreadable
 from .driver import Fault, StackDriver
+from .masks import route_masks_by_trial
 from .own_policies import PolicyActor
+from .predictors import ModelActor
+from .readings import no_reading, readings_of
 from .sandbox import sandboxed
-from .snapshots import Snapshot
-from .types import Agent, EnvLike, Inputs, Layer, Reading
+from .trials import agreed_actor
+from .types import Agent, EnvLike, Layer, Reading
 
 LONG_SECONDS = 120  # beyond this, a wait without a progress bar is warned of
 MAX_STEPS_PER_SLOT = 10_000  # of a stack, before its base must have moved
-MEMORY_TEST_STEPS = 200
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,6 +63,14 @@ class CostCounter(Protocol):
         """Add the next slot of some copies to `sums`, and return the cost of each of those."""
 
 
+class Rollouts(NamedTuple):
+    """The mean cost of each run, the counter's sums over them all, and how the agent was read."""
+
+    costs: Floats
+    sums: Floats
+    read_as: str
+
+
 def roll_out(
     env: EnvLike,
     agent: Agent,
@@ -71,29 +80,32 @@ def roll_out(
     report: Progress | None,
     *,
     check_model: bool = False,
-) -> tuple[Floats, Floats]:
-    """The mean cost of each run, and the counter's sums over them all.
+) -> Rollouts:
+    """Make the runs.
 
     `check_model` compares a Stable-Baselines3 model with the stack, if no table has been tried.
     """
     with sandboxed(env, agent, frozen=reading.frozen) as stack:
-        actor: Actor
-        if isinstance(agent, Policy | Uniform):
-            actor = PolicyActor(agent, stack)
+        actors: list[Actor]
+        if isinstance(agent, Policy | Uniform) and reading.returns is None:
+            actors = [PolicyActor(agent, stack, reading)]
         else:
-            actor = actor_for(agent, stack, reading)
-        driver = _CountingDriver(stack, actor, runs, counter)
-        if check_model and isinstance(actor, ModelActor):
+            actors = readings_of(agent, stack, reading)
+        driver = _CountingDriver(stack, actors[0], runs, counter)
+        if check_model and isinstance(actors[0], ModelActor):
             driver.restart(0)
-            mismatches.check_without_steering(driver, actor)
-        if isinstance(actor, FunctionActor) and driver.n_copies > 1:
-            _check_copies_stay_apart(driver, actor)
+            mismatches.check_without_steering(driver, actors[0])
+        router = route_masks_by_trial(driver)
+        actor = driver.actor = agreed_actor(driver, actors)
 
         try:
-            return driver.run_all(report)
-        except _EpisodesMatter:
-            driver.runs_through_resets = False
-            return driver.run_all(report)
+            costs, sums = driver.run_all(report)
+        except Unreadable as error:
+            raise no_reading([actor], [error]) from error.__cause__
+        mismatches.warn_of_reordered_masks(router, agent)
+        if actor.masks_mattered:
+            warn(f"masks change some of this network's actions. {ASSUMED_MASKS}")
+        return Rollouts(costs, sums, actor.read_as)
 
 
 class _EpisodesMatter(Exception):
@@ -117,8 +129,20 @@ class _CountingDriver(StackDriver):
         self._last_slot = runs.warmup + runs.slots
         self._begin_counting(n_counted=0)
 
+    def restart(self, seed: int) -> None:
+        """The same, and from the system's start."""
+        self._slots[:] = 0
+        super().restart(seed)
+
     def run_all(self, report: Progress | None) -> tuple[Floats, Floats]:
         """Make the runs, as many at a time as there are copies."""
+        try:
+            return self._run_each(report)
+        except _EpisodesMatter:
+            self.runs_through_resets = False
+            return self._run_each(report)
+
+    def _run_each(self, report: Progress | None) -> tuple[Floats, Floats]:
         seeds = self.runs.seeds
         began = time.monotonic()
         costs: list[Floats] = []
@@ -189,29 +213,3 @@ def _warn_if_long(seconds: float) -> None:
             f"running the real agent will take about {seconds / 60:.0f} minutes; pass "
             "fewer slots or runs, or progress=True"
         )
-
-
-def _check_copies_stay_apart(driver: StackDriver, actor: FunctionActor) -> None:
-    """Refuse a function with memory that is asked copy by copy, which would mix the copies up.
-
-    Without memory, it gives the same answers when it is asked in the reverse order.
-    """
-    rng = np.random.default_rng(0)
-    history = []
-    driver.restart(0)
-    for _ in range(math.ceil(MEMORY_TEST_STEPS / driver.n_copies)):
-        history.append(driver.inputs().observations)
-        driver.step(actor.act(driver, rng))
-    if actor.takes_batch:
-        return
-
-    observations = list(itertools.chain.from_iterable(history))
-    before = Snapshot(actor.agent)
-    forwards = actor.answers(Inputs(observations, []))
-    backwards = actor.answers(Inputs(observations[::-1], []))
-    if np.array_equal(forwards, backwards[::-1]) or before.has_drawn():
-        return
-    raise ValueError(
-        f"{actor.name} has memory, so it cannot serve {driver.n_copies} copies in turn; pass a "
-        "single environment, or say returns='actions' if it takes the whole batch"
-    )

@@ -1,14 +1,18 @@
 """Use somebody's environment and agent, and leave no trace in them."""
 
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 
 from token_envs.env import TokenEnv
 from token_envs.model import Model
 
+from ..support.errors import one_line
 from . import foreign, layers
-from .models import normaliser_of
-from .remote import local_copy
+from .functions import is_library
+from .generators import borrowing_global_generators
+from .locking import exclusive
+from .models import is_network, keeping_modes, normaliser_of
+from .remote import brought_home
 from .snapshots import Snapshot
 from .types import Agent, EnvLike, Layer
 
@@ -26,29 +30,37 @@ def sandboxed(env: EnvLike, agent: Agent = None, *, frozen: bool = False) -> Ite
 
     The agent's own normaliser stands still, and with `frozen` so do all running statistics.
     """
-    if isinstance(env, Model):
-        env = TokenEnv(env)
-    as_found = Snapshot(env, agent)
-    try:
+    stack: Layer = TokenEnv(env) if isinstance(env, Model) else env
+    with exclusive(), borrowing_global_generators(), ExitStack() as undo:
+        for base in layers.bases(stack):
+            if layers.is_remote(base):
+                undo.enter_context(brought_home(base))
+        undo.enter_context(keeping_modes(agent))
+        as_found = Snapshot(stack, agent)
+        undo.callback(as_found.restore)
+
         as_found.silence()
-        stack = _without_workers(env)
         for layer in layers.all_layers(stack):
             _bypass_recorder(layer)
         _freeze_statistics(stack, agent, all_of_them=frozen)
-        yield stack
-    finally:
-        as_found.restore()
+        try:
+            yield stack
+        except (TypeError, AttributeError, LookupError) as error:
+            wrappers = " around ".join(layers.added_layer_names(stack)) or "the environment"
+            raise ValueError(
+                f"cannot score {type(agent).__name__} through {wrappers}: {one_line(error)}"
+            ) from error
 
 
-def _without_workers(env: Layer) -> Layer:
-    """`env`, with copies in this process in the place of any workers."""
-    if layers.is_remote(env):
-        return local_copy(env)
-    for name in ("env", "venv", "envs"):
-        held = vars(env).get(name)
-        if layers.is_env(held):
-            setattr(env, name, _without_workers(held))
-    return env
+def can_run_on_copies(agent: Agent, env: EnvLike) -> bool:
+    """Whether it is a network that takes batches, and cannot be reading `env` itself."""
+    if not is_network(agent):
+        return False
+    if hasattr(agent, "get_env") and is_library(type(agent).__module__):
+        return True  # it holds its training environment, but acts on its inputs alone
+    with exclusive():
+        held = Snapshot(agent)
+    return not any(map(held.reaches, layers.bases(env)))
 
 
 def _bypass_recorder(layer: Layer) -> None:
@@ -60,7 +72,7 @@ def _bypass_recorder(layer: Layer) -> None:
     if layers.is_vec_env(layer):
         layer.step_wait = inner.step_wait
     else:
-        layer.step = inner.step
+        layer.step = lambda action: inner.step(action)  # looked up late, since it may be tapped
 
 
 def _freeze_statistics(stack: Layer, agent: Agent, all_of_them: bool) -> None:

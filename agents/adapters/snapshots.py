@@ -2,6 +2,7 @@
 
 import csv
 import io
+import operator
 import sys
 from collections import deque
 from collections.abc import Collection
@@ -76,6 +77,7 @@ class Snapshot:
             seen[id(value), owned] = value
             with suppress(Exception):  # such as a proxy whose object is gone
                 queue.extend(self._record(value, owned))
+        self._reached = {key for key, _ in seen}
         self._generator_states = [
             (generator, generators.get_state(generator)) for generator in self._generators.values()
         ]
@@ -85,20 +87,27 @@ class Snapshot:
         for holder, content in self._contents:
             _refill(holder, content)
         for generator, state in self._generator_states:
-            generators.set_state(generator, state)
+            if not generators.is_shared(generator):
+                generators.set_state(generator, state)
+
+    def reaches(self, value: object) -> bool:
+        """Whether the objects lead to this one."""
+        return id(value) in self._reached
 
     def has_drawn(self) -> bool:
         """Whether any generator has moved since."""
         return any(generators.has_moved(*pair) for pair in self._generator_states)
 
     def reseed(self, seed: int) -> None:
-        """Give every generator a stream of its own that follows from `seed`."""
+        """Give each generator that is not shared a stream of its own, which follows from `seed`."""
         count = len(self._spaces) + len(self._generators)
         seeds = iter(np.random.default_rng(seed).integers(2**32, size=count).tolist())
         for space in self._spaces:  # a space makes its generator on first use, so may have none yet
             foreign.set_generator_of_space(space, np.random.default_rng(next(seeds)))
         for generator in self._generators.values():
-            generators.set_seed(generator, next(seeds))
+            own_seed = next(seeds)
+            if not generators.is_shared(generator):
+                generators.set_seed(generator, own_seed)
 
     def silence(self) -> None:
         """Until the next `restore`, nothing is written to the files that the objects hold."""
@@ -170,12 +179,12 @@ def _refill(holder: Any, content: Any) -> None:
         for key in holder.keys() - content.keys():
             del holder[key]
         holder.update(content)
-    elif isinstance(holder, set):
-        holder.clear()
-        holder.update(content)
-    elif isinstance(holder, list | deque):
-        holder.clear()
-        holder.extend(content)
+    elif isinstance(holder, set | list | deque):
+        # Another thread may be reading it, so it is emptied only if it has changed.
+        if len(holder) != len(content) or any(map(operator.is_not, holder, content)):
+            holder.clear()
+            refill = holder.update if isinstance(holder, set) else holder.extend
+            refill(content)
     elif not (holder == content).all():
         holder[...] = content
 

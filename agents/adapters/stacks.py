@@ -1,11 +1,13 @@
 """Find the model behind an environment, however it is wrapped or batched."""
 
-from collections.abc import Iterator
+import gymnasium as gym
 
+from token_envs.hooks import Hookable
 from token_envs.model import Model
 from token_envs.problem import Problem, behave_alike
 
 from . import layers
+from .locking import exclusive
 from .remote import local_copy
 from .types import EnvLike, Layer
 
@@ -45,9 +47,17 @@ def model_of(env: EnvLike) -> Model:
     return problem
 
 
-def _local_bases(env: Layer) -> Iterator[Layer]:
-    for base in layers.bases(env):
-        if layers.is_remote(base):
-            yield from layers.bases(local_copy(base))
-        else:
-            yield base
+def _local_bases(env: Layer) -> list[Layer]:
+    if not any(map(_may_have_workers, layers.first_copy(env))):
+        return layers.bases(env)
+    with exclusive():
+        return [
+            local
+            for base in layers.bases(env)
+            for local in layers.bases(local_copy(base) if layers.is_remote(base) else base)
+        ]
+
+
+def _may_have_workers(layer: Layer) -> bool:
+    """A batch with workers looks like a local one while another thread scores through it."""
+    return not isinstance(layer, gym.Env | Hookable)

@@ -1,5 +1,6 @@
 """Run a benchmark, or resume one."""
 
+import copy
 import itertools
 import os
 import tempfile
@@ -7,10 +8,13 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 
 from token_envs import checks
+from token_envs.arrays import Env
 from token_envs.problem import Problem, digest_of
 
-from ..adapters import changed_parts, fingerprint, problem_of, resolve
-from ..learning.registry import step_count
+from .. import api
+from ..adapters import changed_parts, exclusive, fingerprint, problem_of, resolve
+from ..learning.registry import LEARNERS, step_count
+from ..support.errors import warn
 from ..support.files import Document, PathLike
 from ..support.progress import progress_bar
 from ..support.workers import Pool, check_jobs, worker_pool
@@ -23,6 +27,7 @@ from .arguments import (
     read_seeds,
     read_tasks,
 )
+from .learner_code import learner_fingerprint
 from .results import BenchmarkResults
 from .runs import AgentSource, Run, make_runs
 from .suite import SUITE, checkpoints, suite_holding
@@ -30,7 +35,7 @@ from .tasks import task_references
 
 CHANGES_NAMED = 5
 
-Fingerprints = dict[str, dict[str, str]]  # by agent
+Fingerprints = dict[tuple[str, str], dict[str, str]]  # by task and agent
 
 
 def benchmark(
@@ -56,7 +61,8 @@ def benchmark(
         agents: Names of learners or baselines, "module:function" strings, or functions; or a
             mapping from labels to those. A function takes `(env, checkpoints, seed)` and yields
             one policy for each checkpoint, trained on at most that many steps. If it wraps the
-            environment, it yields `(policy, wrapped)`.
+            environment, it yields `(policy, wrapped)`. A third item may hold `evaluate`'s
+            `deterministic`, `returns`, `batched` and `masked`, as a dict.
         tasks: Names from a suite or environment ids; or a mapping from labels to environments.
             By default, the whole suite.
         suite: "freshness-v1", or "freshness-v2" with more actions and fleets.
@@ -89,7 +95,8 @@ def benchmark(
         time_limit = checks.positive("time_limit", time_limit)
     folder = Path(out)
     sources = read_agents(agents)
-    envs = read_tasks(tasks, suite)
+    with exclusive():  # workers are sent copies, and never one that another thread is steering
+        envs = copy.deepcopy(read_tasks(tasks, suite))
     steps = None if steps is None else step_count(steps)
     settings: Document = {
         "suite": None if isinstance(tasks, Mapping) else suite_holding(envs),
@@ -98,7 +105,7 @@ def benchmark(
         "seeds": read_seeds(seeds),
     }
     _check_no_strangers(folder)
-    fingerprints = {name: _fingerprint_of(source) for name, source in sources.items()}
+    fingerprints = _fingerprints(sources, envs)
 
     with (
         worker_pool(jobs, scheduler) as pool,
@@ -122,7 +129,7 @@ def benchmark(
                 env=envs[task],
                 references=references[task],
                 source=sources[agent],
-                fingerprint=fingerprints[agent],
+                fingerprint=fingerprints[task, agent],
                 time_limit=time_limit,
                 parent=os.getpid(),
                 progress_file=Path(scratch, file),
@@ -172,19 +179,30 @@ def _check_no_strangers(folder: Path) -> None:
             raise FileExistsError(f"{folder / name} belongs to no benchmark; choose another folder")
 
 
-def _fingerprint_of(source: AgentSource) -> dict[str, str]:
-    """The built-in agents have none: each cell records this package's version."""
-    if isinstance(source, str) and ":" not in source:
-        return {}
-    return fingerprint(resolve(source))
+def _fingerprints(sources: Mapping[str, AgentSource], envs: Mapping[str, Env]) -> Fingerprints:
+    """A learner has one form for a sensor and another for a fleet. A baseline never changes."""
+    fingerprints: Fingerprints = {}
+    for agent, source in sources.items():
+        is_built_in = isinstance(source, str) and ":" not in source
+        own = {} if is_built_in else fingerprint(resolve(source))
+        for task, env in envs.items():
+            fingerprints[task, agent] = own
+            if isinstance(source, str) and source in LEARNERS:
+                is_fleet = api.is_fleet(problem_of(env))
+                fingerprints[task, agent] = learner_fingerprint(source, for_fleet=is_fleet)
+    return fingerprints
 
 
 def _check_agents_unchanged(
     folder: Path, finished: list[Document], fingerprints: Fingerprints
 ) -> None:
+    unrecorded = set()
     for cell in finished:
-        current = fingerprints[cell["agent"]]
-        changed = changed_parts(cell.get("fingerprint", current), current)
+        current = fingerprints[cell["task"], cell["agent"]]
+        if current and not cell.get("fingerprint"):
+            unrecorded.add(cell["agent"])
+            continue
+        changed = changed_parts(cell.get("fingerprint", {}), current)
         if not changed:
             continue
         named = ", ".join(changed[:CHANGES_NAMED])
@@ -193,4 +211,10 @@ def _check_agents_unchanged(
         raise ValueError(
             f"agent {cell['agent']} has changed since its runs in {folder}: {named}. Choose "
             "another folder, or keep those runs with accept_changes=True (--accept-changes)"
+        )
+    if unrecorded:
+        warn(
+            f"an earlier release made the runs of {', '.join(sorted(unrecorded))} in {folder}, and "
+            "did not record their code, which may have changed since. They are kept; choose "
+            "another folder to make them again"
         )

@@ -5,33 +5,35 @@ import json
 import math
 import os
 import platform
-import sys
 import threading
 import time
 from collections.abc import Callable, Generator, Iterator, Mapping
-from contextlib import closing, redirect_stdout, suppress
+from contextlib import closing, suppress
 from dataclasses import dataclass
 from importlib import metadata
 from pathlib import Path
 from typing import NamedTuple
 
 import token_envs
+from token_envs import checks
 from token_envs.arrays import Env
 
 from .. import api
-from ..adapters import EnvLike, StackLog, is_env, metering, resolve
+from ..adapters import EnvLike, Reading, StackLog, is_env, metering, resolve
 from ..fleets import FLEET_BASELINES
 from ..learning.registry import LEARNERS
 from ..policies.baselines import BASELINES
 from ..support.deadlines import Deadline, TimeUp
 from ..support.errors import one_line
 from ..support.files import Document, write_text
+from ..support.streams import prints_to_stderr
 from ..support.workers import Pool, WorkerDied
 from .allowance import Allowance
 from .tasks import prepare_scores
 
 PACKAGES = ("gymnasium", "numpy", "scipy", "numba", "torch", "sb3-contrib")
 BASELINE_NAMES = tuple(BASELINES | FLEET_BASELINES)
+READING_OPTIONS = ("deterministic", "returns", "batched", "masked")
 
 # The name of a learner or a baseline, "module:function", or a function.
 AgentSource = str | Callable[..., object]
@@ -89,7 +91,7 @@ class Run:
     def cell_after_death(self) -> tuple[Document, bool]:
         """The record of a run whose process has died, and whether its time was up."""
         try:
-            progress = json.loads(self.progress_file.read_text())
+            progress = json.loads(self.progress_file.read_text("utf-8"))
         except OSError:
             return self.cell([], 0.0, "the worker process died"), False
         self.progress_file.unlink()
@@ -127,7 +129,7 @@ def make_run(run: Run) -> Document:
     """Make one run in this process, and return its cell. An agent's failure is part of that."""
     curve: list[Document] = []
     error = None
-    with _ONE_AT_A_TIME, redirect_stdout(sys.stderr):
+    with _ONE_AT_A_TIME, prints_to_stderr():
         began = time.time()
         try:
             _fill_curve(run, curve, began)
@@ -180,13 +182,13 @@ def _train(run: Run) -> Generator[_Point]:
                 raise ValueError(
                     f"the agent gave no policy for the checkpoint at {checkpoint:,} steps"
                 )
-            policy, declared = _policy_and_env(offer)
+            policy, declared, reading = _read_offer(offer)
             taken = meter.steps_taken(policy)
             allowance.check(taken, meter.longest_rollout(policy))
 
             # A list does not show when its earlier policies were made.
             is_known = checkpoint == checkpoints[-1] or not isinstance(result, list)
-            compute_scores = prepare_scores(log, policy, declared, run.references)
+            compute_scores = prepare_scores(log, policy, declared, reading, run.references)
             yield _Point(checkpoint, taken if is_known else None, compute_scores)
 
 
@@ -199,12 +201,21 @@ def _start_agent(run: Run, env: Env) -> object:
     return resolve(source)(env, list(run.checkpoints), run.seed)
 
 
-def _policy_and_env(offer: object) -> tuple[object, EnvLike | None]:
+def _read_offer(offer: object) -> tuple[object, EnvLike | None, Reading]:
+    """The policy, the environment that it reads if that was said, and how to read it."""
     if type(offer) is not tuple:
-        return offer, None
-    if len(offer) != 2 or not is_env(offer[1]):
-        raise ValueError(f"an agent must give a policy, or (policy, env), got {offer!r}")
-    return offer
+        return offer, None, Reading()
+    if len(offer) == 2:
+        offer += ({},)
+    if len(offer) != 3 or not is_env(offer[1]) or not isinstance(offer[2], Mapping):
+        raise ValueError(
+            "an agent must give a policy, or (policy, env), or (policy, env, options) with a dict "
+            f"of evaluate's options, got {offer[:3]!r}"
+        )
+    policy, env, options = offer
+    for name in options:
+        checks.choice("option", name, READING_OPTIONS)
+    return policy, env, Reading(**options)
 
 
 def versions() -> dict[str, str]:

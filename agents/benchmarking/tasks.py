@@ -10,7 +10,7 @@ from token_envs.model import Model
 from token_envs.problem import Problem
 
 from .. import api, fleets
-from ..adapters import EnvLike, StackLog, Table, model_of, problem_of, tabulate
+from ..adapters import EnvLike, Reading, StackLog, Table, model_of, problem_of, tabulate
 from ..planning.constrained.solver import solve_constrained
 from ..planning.outcome import relative_gap
 from ..planning.solver import optimal_cost
@@ -36,7 +36,7 @@ def task_references(task: str, problem: Problem) -> Document:
 
 
 def prepare_scores(
-    log: StackLog, policy: object, declared: EnvLike | None, references: Document
+    log: StackLog, policy: object, declared: EnvLike | None, reading: Reading, references: Document
 ) -> Callable[[], Document]:
     """Ask an agent's policy what it does. The result computes its scores.
 
@@ -44,8 +44,8 @@ def prepare_scores(
     """
     problem = problem_of(log.given)
     if api.is_fleet(problem):
-        return fleets.prepare_fleet_scores(log, policy, declared)
-    known = log.known_stack(policy, declared)
+        return fleets.prepare_fleet_scores(log, policy, declared, reading)
+    known = log.known_stack(policy, declared, reading)
     if known is None:
         seen = log.agreed_table(policy)
     else:

@@ -11,6 +11,7 @@ from typing import Annotated
 import typer
 
 from ..planning.errors import SolverError
+from ..support.streams import say, streams_that_exist
 from . import experiments, listing, logs, planning, sensors
 
 app = typer.Typer(
@@ -60,7 +61,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     if arguments is None:
         arguments = sys.argv[1:]
     try:
-        with warnings.catch_warnings():
+        with streams_that_exist(), warnings.catch_warnings():
             warnings.showwarning = _show_warning
             exit_code = app(arguments or ["--help"], "token-envs", standalone_mode=False)
             return int(exit_code or 0)
@@ -78,9 +79,9 @@ def main(arguments: Sequence[str] | None = None) -> int:
 
 
 def _show_warning(message: object, *_: object, **__: object) -> None:
-    print("token-envs: warning:", *str(message).split(), file=sys.stderr)
+    say(" ".join(["token-envs: warning:", *str(message).split()]))
 
 
 def _fail(message: str, code: int) -> int:
-    print("token-envs: error:", *message.split(), file=sys.stderr)
+    say(" ".join(["token-envs: error:", *message.split()]))
     return code

@@ -1,12 +1,12 @@
 """Subcommands that run experiments."""
 
-import sys
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Annotated
 
 import typer
 
+from ..support.streams import say
 from . import options
 
 PAPER_IDS = ("TokenAoII-v0", "TokenTwoRateAoI-v0")
@@ -192,7 +192,7 @@ def benchmark(
         tasks = {name: make_task(name, parameters) for name in tasks or tasks_of(suite)}
     advice = extras.advice("ppo")
     if advice and not agent:
-        print(f"PPO is skipped: {advice}", file=sys.stderr)
+        say(f"PPO is skipped: {advice}")
     results = runner.benchmark(
         out,
         options.names(agent),

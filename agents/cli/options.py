@@ -11,6 +11,8 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
+from token_envs.printing import printable
+
 from ..support.files import check_target, plain
 
 if TYPE_CHECKING:
@@ -151,5 +153,4 @@ def check_outputs(
 def show(as_json: bool, data: object, text: object) -> None:
     """Print the result. A character that the terminal cannot show does not lose it."""
     output = json.dumps(plain(data), allow_nan=False) if as_json else str(text)
-    encoding = sys.stdout.encoding or "utf-8"
-    print(output.encode(encoding, "backslashreplace").decode(encoding))
+    print(printable(output))

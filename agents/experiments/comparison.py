@@ -11,6 +11,7 @@ from token_envs.model import Model
 
 from .. import api, fleets
 from ..adapters import model_of, problem_of
+from ..learning.environments import holding
 from ..learning.registry import LEARNERS, checkpoints_up_to, installed_learners, step_count
 from ..learning.training import timed_checkpoints
 from ..planning.errors import SolverError
@@ -91,9 +92,10 @@ def _compare_sensor(
     for name, policies in trainings.items():
         curve = []
         label = f"{model.env_id}: training {name}"
-        for checkpoint in timed_checkpoints(policies, checkpoints[name], label, progress):
-            outcome = measure(model, checkpoint.policy)
-            curve.append((checkpoint.steps, relative_gap(outcome.cost, best.cost)))
+        with holding(name, env):
+            for checkpoint in timed_checkpoints(policies, checkpoints[name], label, progress):
+                outcome = measure(model, checkpoint.policy)
+                curve.append((checkpoint.steps, relative_gap(outcome.cost, best.cost)))
         table.add(
             name,
             outcome,

@@ -2,7 +2,6 @@
 
 import itertools
 import math
-import warnings
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
@@ -15,6 +14,7 @@ from token_envs import checks
 from token_envs.arrays import Env, Parameters
 from token_envs.env import TokenEnv
 from token_envs.model import Model
+from token_envs.printing import printable
 
 from .. import api
 from ..adapters import make, model_of
@@ -23,7 +23,7 @@ from ..planning.outcome import Outcome
 from ..planning.solver import solve_model
 from ..policies.baselines import BASELINES, simple_policy
 from ..policies.limits import check_size
-from ..support.errors import warn
+from ..support.errors import collecting_warnings, warn
 from ..support.files import Document, PathLike, write_csv
 from ..support.text import aligned
 from ..support.workers import run_all
@@ -58,7 +58,7 @@ class Sweep:
         header, *lines = aligned([columns, *body])
         pairs = zip(lines, self.rows, strict=True)
         with_notes = [f"{line}  {row['note']}".rstrip() for line, row in pairs]
-        return "\n".join([self.title, header, *with_notes])
+        return printable("\n".join([self.title, header, *with_notes]))
 
     def save(self, path: PathLike) -> None:
         """Write the table as CSV.
@@ -211,7 +211,7 @@ def _solve_point(
     for name in names:
         result: Document = {"policy": name, "cost": math.nan, "gap": math.nan}
         refusals = []
-        with warnings.catch_warnings(record=True, action="always") as caught:
+        with collecting_warnings() as caught:
             try:
                 policy, columns = _score(name, model, method_for(model))
             except (SolverError, ValueError) as error:
@@ -220,7 +220,7 @@ def _solve_point(
                 result |= columns
                 if extra:
                     result |= extra(TokenEnv(model), policy)
-        notes = [str(warning.message) for warning in caught] + refusals
+        notes = [str(warning) for warning in caught] + refusals
         result["note"] = "; ".join(dict.fromkeys(notes))
         results.append(result)
     return results

@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 from token_envs.fleets.model import Fleet
 
-from ..adapters import EnvLike, StackLog, can_skip_wrappers
+from ..adapters import EnvLike, Reading, StackLog, can_skip_wrappers
 from ..support.files import Document
 from .model import fleet_of
 from .planning.baselines import fleet_baseline
@@ -23,13 +23,13 @@ def fleet_references(fleet: Fleet) -> Document:
 
 
 def prepare_fleet_scores(
-    log: StackLog, policy: object, declared: EnvLike | None
+    log: StackLog, policy: object, declared: EnvLike | None, reading: Reading
 ) -> Callable[[], Document]:
     """Find the environment that an agent's policy is meant for. The result scores it there."""
-    known = log.known_stack(policy, declared)
+    known = log.known_stack(policy, declared, reading)
     if known is None:
         log.check_all_transparent()
     env = log.given if known is None else known.env
     if can_skip_wrappers(env, policy):
         env = fleet_of(env)
-    return lambda: judge(env, policy)._asdict() | {"overspend": 0.0}
+    return lambda: judge(env, policy, reading)._asdict() | {"overspend": 0.0}

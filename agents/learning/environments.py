@@ -2,6 +2,7 @@
 
 import copy
 from collections.abc import Callable
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import replace
 from typing import Any, cast
 
@@ -14,7 +15,7 @@ from token_envs.batches import NativeBatch
 from token_envs.layout import Layout, Ranges
 from token_envs.vector import TokenVectorEnv
 
-from ..adapters import is_bare, problem_of
+from ..adapters import exclusive, is_bare, problem_of
 
 
 def layout_of(env: Env) -> Ranges:
@@ -53,14 +54,34 @@ def discrete(env: Env) -> Env:
     return Unscaled(env)
 
 
+def single(env: Env) -> Env:
+    """A copy of `env`, unless it has wrappers. Those may be there to record the training."""
+    with exclusive():
+        if not _is_plain(env):
+            return env
+        hook = vars(env.unwrapped).get("tap")
+        return copy.deepcopy(env, {id(hook): hook})
+
+
+def holding(learner: str, env: Env) -> AbstractContextManager[None]:
+    """Keep other threads off `env`, if this learner is going to step that very object."""
+    if learner == "model_based" and not _is_plain(env):
+        return exclusive()
+    return nullcontext()
+
+
+def _is_plain(env: Env) -> bool:
+    return is_bare(env.env if isinstance(env, Unscaled) else env)
+
+
+@exclusive()
 def batched(env: Env, copies: int, native: Callable[..., NativeBatch] = TokenVectorEnv) -> Envs:
     """Copies of `env` in a `native` batch, unless it has wrappers or a class that would be lost.
 
     The native batch has no time limit. The objective is a long-run average, and a large bucket
     takes more than one episode to fill.
     """
-    given = env.env if isinstance(env, Unscaled) else env
-    if not is_bare(given):
+    if not _is_plain(env):
         return SyncVectorEnv([lambda: copy.deepcopy(env)] * copies)
     problem = problem_of(env)
     envs = native(replace(problem, observation="discrete"), num_envs=copies)  # type: ignore[type-var]

@@ -16,7 +16,6 @@ each budget's rate and where it applies. Transition probabilities, costs and ref
 estimated from what `reset` and `step` return.
 """
 
-import warnings
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
@@ -30,7 +29,8 @@ from ..planning.errors import SolverError
 from ..planning.solver import solve_model
 from ..policies.baselines import greedy_actions
 from ..policies.policy import Policy
-from .environments import sensor_layout_of, spread_seed
+from ..support.errors import ignoring_warnings
+from .environments import sensor_layout_of, single, spread_seed
 from .experience import Experience
 from .multipliers import KnownBudgets
 
@@ -56,6 +56,7 @@ class Settings:
 
 def learn(env: Env, checkpoints: Sequence[int], seed: int, settings: Settings) -> Iterator[Policy]:
     """Yield the policy at each checkpoint."""
+    env = single(env)
     layout = sensor_layout_of(env)
     rng = np.random.default_rng(seed)
     budgets = KnownBudgets.of(env)
@@ -66,7 +67,7 @@ def learn(env: Env, checkpoints: Sequence[int], seed: int, settings: Settings) -
         """The optimal policy of the estimated model, or the greedy one if that has none."""
         model = experience.estimated_model(bonus)
         try:
-            with warnings.catch_warnings(action="ignore"):
+            with ignoring_warnings():
                 return Policy(layout, solve_model(model).policy.table)
         except (SolverError, Infeasible):
             return greedy

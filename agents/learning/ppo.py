@@ -11,7 +11,6 @@ without buckets, each budget's rate and where it applies.
 
 import math
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any
 
@@ -28,6 +27,7 @@ from token_envs.layout import Layout
 from ..adapters import VecEnvAdapter
 from ..policies.policy import Policy
 from .environments import batched, sensor_layout_of, spread_seed
+from .isolation import isolated_ppo, one_torch_thread
 from .multipliers import KnownBudgets, Multipliers
 
 MIN_UPDATES = 50
@@ -103,9 +103,9 @@ def learn(env: Env, checkpoints: Sequence[int], seed: int, settings: Settings) -
 
     # `agent.learn` is called once for each update, so its own schedule would restart each time.
     learning_rate = settings.learning_rate
-    agent = MaskablePPO(
-        "MlpPolicy",
+    agent = isolated_ppo(
         envs,
+        spread_seed(seed),
         n_steps=settings.rollout,
         batch_size=math.ceil(steps_per_update / minibatches),
         n_epochs=settings.epochs,
@@ -118,8 +118,6 @@ def learn(env: Env, checkpoints: Sequence[int], seed: int, settings: Settings) -
             "activation_fn": torch.nn.ReLU,
             "optimizer_kwargs": {"fused": True, "eps": 1e-5},
         },
-        seed=spread_seed(seed),
-        device="cpu",
     )
     for checkpoint in checkpoints:
         with one_torch_thread():
@@ -200,17 +198,6 @@ def features(observations: Ints, highs: Ints) -> Array:
     logarithmic = np.log1p(observations) / np.log1p(highs)
     both = np.concatenate([linear, logarithmic], axis=-1)
     return np.asarray(4 * both - 2, np.float32)
-
-
-@contextmanager
-def one_torch_thread() -> Iterator[None]:
-    """One thread is fastest for so small a network, and gives the same sums everywhere."""
-    threads = torch.get_num_threads()
-    torch.set_num_threads(1)
-    try:
-        yield
-    finally:
-        torch.set_num_threads(threads)
 
 
 @torch.no_grad()

@@ -10,6 +10,7 @@ import numpy as np
 from token_envs.actions import IDLE
 from token_envs.arrays import Bools, Floats, Ints
 from token_envs.layout import Layout
+from token_envs.printing import printable
 
 from ..support.text import aligned
 
@@ -62,8 +63,8 @@ class Thresholds(Mapping[tuple[int, ...], int | None]):
 
     def __repr__(self) -> str:
         if len(self.actions) > 2:
-            return "\n".join(self._action_changes())
-        return "\n".join(self._threshold_grids())
+            return printable("\n".join(self._action_changes()))
+        return printable("\n".join(self._threshold_grids()))
 
     def _threshold_grids(self) -> list[str]:
         """The first two fields make a grid, and each value of the rest gets a grid of its own."""

@@ -1,6 +1,6 @@
 """A sampled cost, with its confidence interval."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 from scipy.special import stdtrit
@@ -16,9 +16,11 @@ class Estimate(Outcome):
 
     Attributes:
         interval: The confidence interval of the cost.
+        read_as: One sentence: how the agent was called, and what was done with its answer.
     """
 
     interval: tuple[float, float]
+    read_as: str = field(default="", repr=False)
 
 
 def t_interval(samples: Floats, confidence: float = 0.95) -> tuple[float, float]:

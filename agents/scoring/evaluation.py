@@ -6,11 +6,11 @@ state s taking action a, the policy's average cost is Σ μ(s, a) c(s, a).
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from token_envs.model import Model
 
-from ..adapters import EnvLike, Reading, Table, tabulate
+from ..adapters import ASSUMED_MASKS, EnvLike, Reading, Table, tabulate
 from ..planning.distributions import Exact
 from ..planning.errors import SolverError
 from ..planning.markov.mdp import Mdp
@@ -34,12 +34,14 @@ class Score(Outcome, Exact):
         gap: cost / optimum − 1. It is infinite for a policy that is not feasible.
         feasible: Whether every budget holds. With buckets, it always does.
         overspend: The largest share by which a rate passes its budget, or 0.
+        read_as: One sentence: how the agent was called, and what was done with its answer.
     """
 
     optimum: float
     gap: float
     feasible: bool
     overspend: float
+    read_as: str = field(default="", repr=False)
 
 
 def evaluate_sensor(
@@ -54,13 +56,14 @@ def evaluate_transferred(target: Model, env: EnvLike, agent: object, reading: Re
     """The score on `target` of an agent seen through `env`, whose states must be the same."""
     seen = tabulate(env, agent, reading)
     policy = Policy(seen.model.layout, seen.table)
-    return score_table(target, tabulate(target, policy))
+    return score_table(target, tabulate(target, policy)._replace(read_as=seen.read_as))
 
 
 def score_table(model: Model, seen: Table, discount: float | None = None) -> Score:
     """Put the averages of a table beside the optimum of `model`."""
-    seen = Table(discounted(seen.model, discount), seen.table)
+    seen = seen._replace(model=discounted(seen.model, discount))
     outcome = table_averages(seen)
+    check_assumed_masks(seen)
     excess = 0.0
     if model.constrained:
         excess = overspend(model.system, outcome.rates, OVERSPEND)
@@ -68,8 +71,33 @@ def score_table(model: Model, seen: Table, discount: float | None = None) -> Sco
     optimum, gap = beside_optimum(outcome.cost, lambda: optimal_cost(model, discount))
     if not feasible:
         gap = math.inf
-    score = Score(**vars(outcome), optimum=optimum, gap=gap, feasible=feasible, overspend=excess)
+    score = Score(
+        cost=outcome.cost,
+        rates=outcome.rates,
+        at_cap=outcome.at_cap,
+        optimum=optimum,
+        gap=gap,
+        feasible=feasible,
+        overspend=excess,
+        read_as=seen.read_as,
+    )
     return score._on(seen.model, seen.table)
+
+
+def check_assumed_masks(seen: Table) -> None:
+    """Warn if a table rests on masks that were only assumed, and they change its cost."""
+    if seen.unmasked is not None:
+        unmasked = Table(seen.model, seen.unmasked)
+        warn_if_masks_matter(table_averages(seen).cost, table_averages(unmasked).cost)
+
+
+def warn_if_masks_matter(cost: float, unmasked_cost: float) -> None:
+    """Warn unless a network's cost is the same whether or not it keeps to the masks."""
+    if not math.isclose(cost, unmasked_cost, rel_tol=1e-9):
+        warn(
+            f"this network costs {cost:.6g} with masks, and {unmasked_cost:.6g} without. "
+            f"{ASSUMED_MASKS}"
+        )
 
 
 def beside_optimum(cost: float, find_optimum: Callable[[], float]) -> tuple[float, float]:

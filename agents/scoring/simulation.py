@@ -27,6 +27,7 @@ from ..policies.policy import Policy
 from ..support.progress import Progress, is_shown, progress_bar
 from ..support.threads import cores, thread_pool
 from .estimates import Estimate, t_interval
+from .evaluation import check_assumed_masks
 
 MAX_RUNS = 10_000_000
 RUNS_PER_TASK = 100  # fixed, so that results do not depend on the number of threads
@@ -58,11 +59,15 @@ def simulate_sensor(
         if seen is None:
             shown_report = report if is_shown(progress) else None
             counter = _VisitCounter(system)
-            costs, visits = roll_out(env, policy_in(agent), reading, runs, counter, shown_report)
+            agent = policy_in(agent)
+            costs, visits, read_as = roll_out(env, agent, reading, runs, counter, shown_report)
         else:
+            check_assumed_masks(seen)
             costs, visits = _run_table(seen, runs, report)
+            read_as = seen.read_as
     outcome = summarise(system, visits / visits.sum())
-    return Estimate(**vars(outcome), interval=t_interval(costs, confidence))
+    interval = t_interval(costs, confidence)
+    return Estimate(outcome.cost, outcome.rates, outcome.at_cap, interval, read_as)
 
 
 class _VisitCounter:

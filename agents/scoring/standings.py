@@ -4,6 +4,8 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import ClassVar
 
+from token_envs.printing import printable
+
 from ..policies.base import BasePolicy
 from ..support.text import aligned, with_interval
 
@@ -64,7 +66,7 @@ class Comparison:
             seconds = "" if row.seconds is None else f"{row.seconds:.2f}"
             cost = with_interval(row.cost, row.interval)
             table.append([row.name, cost, f"{row.gap:z.2%}", rates, steps, seconds])
-        return "\n".join([self.title, *aligned(table), *self.notes])
+        return printable("\n".join([self.title, *aligned(table), *self.notes]))
 
     def _shown_rates(self, row: Row) -> Sequence[float]:
         return row.rates

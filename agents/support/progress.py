@@ -1,11 +1,12 @@
 """Progress bars. They go to standard error, which leaves standard output to the results."""
 
 import shutil
-import sys
 import threading
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+
+from .streams import is_terminal, say
 
 LOG_INTERVAL = 10.0  # seconds between lines, when standard error is no terminal
 QUIET_SECONDS = 2.0
@@ -18,7 +19,7 @@ Progress = Callable[[int], None]
 def is_shown(show: bool | None) -> bool:
     """Whether to show progress. `None` means in a terminal alone."""
     if show is None:
-        return sys.stderr.isatty()
+        return is_terminal()
     return show
 
 
@@ -27,7 +28,7 @@ def progress_bar(label: str, total: int, show: bool | None) -> Iterator[Progress
     """Show a bar in a terminal, or else an occasional line."""
     if not is_shown(show):
         yield lambda done: None
-    elif sys.stderr.isatty():
+    elif is_terminal():
         import rich.console
         import rich.markup
         import rich.progress
@@ -47,9 +48,9 @@ def _progress_lines(label: str, total: int) -> Progress:
         nonlocal next_line_at
         if done < total and time.monotonic() >= next_line_at:
             next_line_at = time.monotonic() + LOG_INTERVAL
-            print(f"{label}: {done / total:.0%}", file=sys.stderr)
+            say(f"{label}: {done / total:.0%}")
 
-    print(f"{label}...", file=sys.stderr)
+    say(f"{label}...")
     return report
 
 
@@ -71,7 +72,7 @@ def working(label: str | Callable[[], str], show: bool | None = True) -> Iterato
 
 def _show_elapsed_time(label: str | Callable[[], str], finished: threading.Event) -> None:
     began = time.monotonic()
-    in_terminal = sys.stderr.isatty()
+    in_terminal = is_terminal()
 
     def current_line() -> str:
         text = label() if callable(label) else label
@@ -82,10 +83,10 @@ def _show_elapsed_time(label: str | Callable[[], str], finished: threading.Event
     while not finished.is_set():
         if in_terminal:
             width = shutil.get_terminal_size().columns - 1  # a wrapped line cannot be overwritten
-            print(current_line()[-width:], end=f"{CLEAR_LINE}\r", file=sys.stderr, flush=True)
+            say(current_line()[-width:], end=f"{CLEAR_LINE}\r")
             finished.wait(1.0)
         else:
-            print(current_line(), file=sys.stderr, flush=True)
+            say(current_line())
             finished.wait(LOG_INTERVAL)
     if in_terminal:
-        print(CLEAR_LINE, end="", file=sys.stderr, flush=True)
+        say(CLEAR_LINE, end="")

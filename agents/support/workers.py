@@ -10,9 +10,8 @@ import os
 import signal
 import threading
 import time
-import warnings
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from multiprocessing.connection import Connection
 from typing import TypeVar, cast
@@ -21,7 +20,9 @@ from token_envs import checks
 
 from . import extras
 from .deadlines import POLL_SECONDS, check_deadline
+from .errors import ignoring_message, ignoring_warnings
 from .progress import progress_bar
+from .streams import streams_that_exist
 
 SERIAL_SECONDS = 1.0  # about what starting the workers takes
 CONNECT_SECONDS = 10
@@ -99,7 +100,7 @@ class Pool:
                 for number, result in results:
                     keep(number, result)
             finally:  # this ends the workers at once, if any are still busy
-                with warnings.catch_warnings(action="ignore"):
+                with ignoring_warnings():
                     results.close()
         except self.death as error:
             raise WorkerDied(str(error)) from error
@@ -119,9 +120,8 @@ def worker_pool(jobs: int, scheduler: str | None = None) -> Iterator[Pool]:
     backend = joblib.parallel_config(
         "loky", n_jobs=jobs, max_nbytes=None, initializer=_end_with, initargs=(os.getpid(),)
     )
-    with backend, warnings.catch_warnings():
-        # Between two items, loky replaces a worker that has grown. Nothing is lost.
-        warnings.filterwarnings("ignore", "A worker stopped")
+    # Between two items, loky replaces a worker that has grown, and warns. Nothing is lost.
+    with backend, streams_that_exist(), ignoring_message("A worker stopped"):
         yield Pool(BrokenProcessPool)
 
 
@@ -159,7 +159,7 @@ class _LoneWorker:
         context = get_context("loky")
         self.connection, far_end = context.Pipe()
         self.process = context.Process(target=_serve, args=(far_end, os.getpid()), daemon=True)
-        with far_end, _allowed_children():
+        with far_end, _allowed_children(), streams_that_exist():
             self.process.start()
         self._has_started = False
 
@@ -238,12 +238,17 @@ def _serve(connection: Connection, parent: int) -> None:
 
 
 def _end_with(parent: int) -> None:
-    """End this worker once its parent has gone. A parent that is killed cannot do that itself."""
+    """End this worker once its parent has gone. A parent that is killed cannot do that itself.
+
+    `os.getppid` would not show that on Windows, where it never changes.
+    """
+    import psutil
 
     def watch() -> None:
-        while os.getppid() == parent:
-            time.sleep(PARENT_POLL_SECONDS)
+        with suppress(psutil.NoSuchProcess):
+            process = psutil.Process(parent)
+            while process.is_running() and process.status() != psutil.STATUS_ZOMBIE:
+                time.sleep(PARENT_POLL_SECONDS)
         os._exit(1)
 
-    if os.name == "posix":
-        threading.Thread(target=watch, daemon=True).start()
+    threading.Thread(target=watch, daemon=True).start()

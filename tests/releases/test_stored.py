@@ -88,7 +88,8 @@ def test_an_unfinished_benchmark_resumes(tmp_path):
     stored = BenchmarkResults.load(tmp_path / "old")
     assert (len(stored.cells), len(stored.failures)) == (4, 1)
     agents = ["model_based", own_agents.guesser, "own_agents:stalling"]
-    resumed = benchmark(tmp_path / "old", agents, ["aoii"], seeds=2, steps=200, jobs=1)
+    with pytest.warns(RuntimeWarning, match="did not record their code"):
+        resumed = benchmark(tmp_path / "old", agents, ["aoii"], seeds=2, steps=200, jobs=1)
     assert (len(resumed.rows), resumed.failures) == (12, [])
     assert all(cell in resumed.cells for cell in stored.cells if not cell["error"])
     assert (tmp_path / "old" / "results.csv").read_text().count("\n") == 13

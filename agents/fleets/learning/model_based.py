@@ -8,7 +8,6 @@ Prior knowledge: the fleet's layout, with the weights and the kinds. Transition 
 and refill rates are all estimated from what `reset` and `step` return.
 """
 
-import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
 
@@ -23,6 +22,7 @@ from ...learning.experience import Experience
 from ...learning.model_based import FIRST_PLAN
 from ...learning.model_based import Settings as Settings
 from ...planning.errors import SolverError
+from ...support.errors import ignoring_warnings
 from ..planning.relaxed import relax
 from ..policies import FleetPolicy, IndexPolicy, RandomOrder
 from .auction import Auction, Transitions
@@ -44,7 +44,7 @@ def learn(
     def plan(bonus: float) -> IndexPolicy | None:
         """The index policy of the estimated fleet, or None if that cannot be solved."""
         fleet = experience.estimated_fleet(bonus)
-        with suppress(SolverError), warnings.catch_warnings(action="ignore"):
+        with suppress(SolverError), ignoring_warnings():
             return relax(fleet, aim=AIM).policy
         return None
 

@@ -20,8 +20,10 @@ from token_envs import checks
 from token_envs.arrays import Env, Floats, Ints
 from token_envs.fleets.layout import FleetLayout
 
+from ...adapters import DrawsFrom
 from ...learning.environments import spread_seed
-from ...learning.ppo import features, one_torch_thread
+from ...learning.isolation import one_torch_thread
+from ...learning.ppo import features
 from ..policies import IndexPolicy
 from .auction import Auction, Transitions, fleet_layout_of
 
@@ -82,8 +84,7 @@ def learn(
     copies = max(min(total_steps // (MIN_UPDATES * settings.rollout), most_copies), 1)
     steps_per_update = copies * settings.rollout
 
-    with torch.random.fork_rng([]), one_torch_thread():
-        torch.manual_seed(spread_seed(seed))
+    with DrawsFrom(torch.Generator().manual_seed(spread_seed(seed))), one_torch_thread():
         network = Network(layout, settings.width)
         outputs = network.table()
     optimiser = torch.optim.Adam(network.parameters(), fused=True)

@@ -1,6 +1,7 @@
 """Score a schedule in the best way that its fleet's size allows in a few seconds."""
 
 import math
+from dataclasses import replace
 from typing import NamedTuple
 
 from token_envs.fleets.model import Fleet
@@ -17,6 +18,7 @@ from .simulation import simulate_fleet, usual_effort
 EXACT_STATES = 250_000
 WARMUP = 1000
 MOST_SLOTS = 5000
+AS_USUAL = Reading()
 
 
 class Judgement(NamedTuple):
@@ -41,13 +43,13 @@ def reference_cost(fleet: Fleet) -> float:
     return relaxation(fleet).lower_bound
 
 
-def judge(env: EnvLike, agent: object) -> Judgement:
+def judge(env: EnvLike, agent: object, reading: Reading = AS_USUAL) -> Judgement:
     """Running statistics stand still, and every schedule is sampled from the same seeds."""
     fleet = fleet_of(env)
-    reading = Reading(frozen=True)
+    reading = replace(reading, frozen=True)
     interval = None
     if is_small(fleet):
-        outcome = measure_fleet(env, agent, reading)
+        outcome, _ = measure_fleet(env, agent, reading)
     else:
         effort = usual_effort(env, agent, MOST_SLOTS)
         runs = Runs.seeded(0, effort.runs, WARMUP, effort.slots)

@@ -1,7 +1,7 @@
 """Score a schedule on a fleet of any size, by Monte Carlo simulation."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
@@ -15,9 +15,9 @@ from token_envs.hooks import RESET
 from ...adapters import (
     EnvLike,
     Reading,
+    Rollouts,
     Runs,
-    check_own_policy_fits,
-    is_network,
+    can_run_on_copies,
     policy_in,
     roll_out,
 )
@@ -31,6 +31,7 @@ from ..model import as_env, fleet_of, is_unwrapped
 from ..planning.averages import FleetOutcome
 from ..planning.relaxed import relaxation
 from ..policies import FleetPolicy
+from .evaluation import OWN_SCHEDULE, check_schedule_can_obey
 from .totals import AT_CAP, SHAPED, UPDATES, CostTotals
 
 # By default: the sensors that run side by side, and their slots in all.
@@ -52,11 +53,13 @@ class FleetEstimate(FleetOutcome):
         lower_bound: No schedule costs less.
         gap_to_bound: cost / lower_bound − 1. Even the optimal schedule has one, so this overstates
             the exact gap.
+        read_as: One sentence: how the agent was called, and what was done with its answer.
     """
 
     interval: tuple[float, float]
     lower_bound: float
     gap_to_bound: float
+    read_as: str = field(default="", repr=False)
 
 
 class Effort(NamedTuple):
@@ -89,7 +92,7 @@ def simulate_fleet(
     """Run one of our own schedules directly, or any other agent through its wrappers."""
     fleet = fleet_of(env)
     agent = policy_in(agent)
-    check_own_policy_fits(agent, fleet.layout)
+    check_schedule_can_obey(agent, fleet, reading)
     try:
         relaxed = relaxation(fleet, progress)
         totals = CostTotals(fleet, relaxed._shaped_costs)
@@ -101,8 +104,9 @@ def simulate_fleet(
 
     if isinstance(agent, FleetPolicy) and reading.returns is None and is_unwrapped(env):
         costs, sums = _run_schedule(agent, runs, totals, progress)
+        read_as = OWN_SCHEDULE
     else:
-        costs, sums = _run_agent(env, agent, reading, runs, totals, progress)
+        costs, sums, read_as = _run_agent(env, agent, reading, runs, totals, progress)
     means = sums / (runs.seeds.size * runs.slots)
 
     # The shaped cost is far the steadier near the index policy, but may not be for a poor schedule.
@@ -118,6 +122,7 @@ def simulate_fleet(
         interval=(low - rounding, high + rounding),
         lower_bound=lower_bound,
         gap_to_bound=relative_gap(cost, lower_bound),
+        read_as=read_as,
     )
 
 
@@ -159,10 +164,11 @@ def _run_agent(
     runs: Runs,
     totals: CostTotals,
     progress: bool | None,
-) -> tuple[Floats, Floats]:
+) -> Rollouts:
     """The same for any agent, through the real wrappers."""
     fleet = totals.fleet
-    if is_network(agent) and is_unwrapped(env):  # it is far quicker on a batch
+    takes_batches = reading.batched is None or reading.batched
+    if takes_batches and is_unwrapped(env) and can_run_on_copies(agent, env):  # far quicker
         width = fleet.layout.sensors.size * fleet.layout.channels
         n_copies = min(runs.seeds.size, math.ceil(MAX_WIDTH / width))
         episode_steps = getattr(getattr(env, "spec", None), "max_episode_steps", None)

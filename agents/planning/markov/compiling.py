@@ -3,7 +3,6 @@
 Importing this module imports Numba, so only the modules that hold kernels do.
 """
 
-import sys
 from collections.abc import Callable
 from typing import Any, TypeAlias
 
@@ -13,6 +12,7 @@ from token_envs.compiled import kernel
 
 from ...support.deadlines import check_deadline
 from ...support.progress import is_shown
+from ...support.streams import say
 
 __all__ = ["STEPS_PER_CALL", "Index", "kernel", "run_in_slices"]
 
@@ -41,7 +41,7 @@ class _Announcer(event.Listener):  # type: ignore[misc]
         is_ours = module.startswith(__name__.partition(".markov")[0])
         if is_ours and not self.has_spoken and is_shown(None):
             self.has_spoken = True
-            print(NOTICE, file=sys.stderr)
+            say(NOTICE)
 
     def on_end(self, compiling: event.Event) -> None:
         pass

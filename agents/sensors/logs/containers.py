@@ -7,7 +7,6 @@ import io
 import json
 import lzma
 import re
-import warnings
 import zipfile
 from collections import defaultdict
 from collections.abc import Callable, Iterator
@@ -21,6 +20,7 @@ from token_envs import checks
 from token_envs.arrays import Ints
 
 from ...support import extras
+from ...support.errors import ignoring_warnings
 from .columns import Column, Table, check_shape, unreadable
 from .decoding import decode
 from .log import Texts
@@ -102,7 +102,7 @@ def _check_unpacked(size: int, limit: int) -> None:
 def _reading_with_library(kind: str) -> Iterator[None]:
     """Report any failure as damage, since each library has errors of its own."""
     try:
-        with warnings.catch_warnings(action="ignore"):
+        with ignoring_warnings():
             yield
     except Exception as error:
         raise ValueError(f"it is a damaged {kind} ({error}); save it as CSV") from None

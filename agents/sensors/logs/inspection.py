@@ -5,6 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from token_envs.printing import printable
+
 from ...support.files import Document, PathLike
 from ...support.text import aligned
 from .log import Log
@@ -38,7 +40,7 @@ class Inspection:
             lines += [*_time_lines(facts), *_value_lines(facts)]
         if isinstance(self.problem, SeveralColumns):
             lines.append(f"To see more: {self.problem}.")
-        return "\n".join(lines).rstrip()
+        return printable("\n".join(lines).rstrip())
 
 
 def inspect_log(path: PathLike, options: Options, slot: str | None) -> Inspection:

@@ -1,7 +1,6 @@
 """Read a column of timestamps as people write them, into seconds since 1970."""
 
 import re
-import warnings
 from collections.abc import Callable, Sequence
 from datetime import date
 from functools import partial
@@ -12,6 +11,7 @@ from numpy.typing import ArrayLike
 
 from token_envs.arrays import Floats
 
+from ...support.errors import ignoring_warnings
 from .log import Texts
 
 DAY = 86_400
@@ -246,7 +246,7 @@ def _days_since_1970(texts: list[str], order: str | None) -> Floats:
         text if not numeric and re.search(r"\d", text) else ""
         for text, numeric in zip(texts, is_numeric, strict=True)
     ]
-    with warnings.catch_warnings(action="ignore"):
+    with ignoring_warnings():
         days = since_1970(pd.to_datetime(worded, format="mixed", utc=True, errors="coerce")) / DAY
 
     dates = [match for match in matches if match]

@@ -7,6 +7,7 @@ import gymnasium as gym
 
 from token_envs import checks
 from token_envs.arrays import Floats, Ints
+from token_envs.printing import printable
 from token_envs.replay import Link
 
 from ...policies.policy import Policy
@@ -110,6 +111,9 @@ class Fit:
         ) + ("." if sure else ", but the held-out part is too short or uneven to be sure of it.")
 
     def __repr__(self) -> str:
+        return printable(self._report())
+
+    def _report(self) -> str:
         sensor, rate = self.sensor, self.link.bucket.rate
         seconds = sensor["slot_seconds"]
         cuts = ", ".join(map(repr, sensor["labels"] or ()))

@@ -4,6 +4,7 @@ import ast
 import ctypes
 import inspect
 import random
+import threading
 
 import gymnasium as gym
 import numpy as np
@@ -53,8 +54,20 @@ def test_a_models_last_observations_survive_saving(tmp_path):
 def test_a_loaded_model_tells_of_its_normaliser(tmp_path, normalised):
     envs = VecNormalize(copies()) if normalised else copies()
     A2C("MlpPolicy", envs).learn(5).save(tmp_path / "model")
-    answer = foreign.was_trained_under_vec_normalize(A2C.load(tmp_path / "model"))
-    assert answer == normalised, changed("Stable-Baselines3", "_last_original_obs")
+    last = foreign.last_unnormalised_observations(A2C.load(tmp_path / "model"))
+    assert (last is not None) == normalised, changed("Stable-Baselines3", "_last_original_obs")
+
+
+def test_the_module_of_a_threads_target():
+    thread = threading.Thread(target=ast.parse)
+    assert foreign.module_running_in(thread) == "ast", changed("Python", "Thread._target")
+
+
+def test_a_batch_without_its_pipes():
+    for remote in (SubprocVecEnv([lambda: gym.make(AOII)], "fork"), gym.make_vec(AOII, 1, "async")):
+        remote.close()
+        n_dropped = len(vars(remote)) - len(foreign.attributes_without_pipes(remote))
+        assert n_dropped == 1, changed(type(remote).__module__, "the name of its pipes")
 
 
 def test_a_vec_envs_seeds_are_used_once():

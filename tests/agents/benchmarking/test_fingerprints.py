@@ -8,6 +8,7 @@ import pytest
 
 from token_agents import benchmark
 from token_agents.adapters.fingerprints import changed_parts, fingerprint
+from token_agents.benchmarking import learner_code
 
 AGENT = """
 import dataclasses, functools, random, tools
@@ -144,3 +145,20 @@ def test_an_agents_own_bookkeeping_is_no_edit():
     before = fingerprint(agent)
     agent(None, [], 0)
     assert changed_parts(before, fingerprint(agent)) == []
+
+
+def test_a_built_in_learner_that_has_changed_is_noticed(tmp_path, monkeypatch):
+    def run(**options):
+        return benchmark(tmp_path, ["model_based"], ["aoii"], seeds=1, steps=100, jobs=1, **options)
+
+    def edit(old, new):
+        monkeypatch.setattr(learner_code, "_source_of", lambda name: real(name).replace(old, new))
+
+    real = learner_code._source_of
+    run()
+    edit('"""\n\n', ' More words."""  # and a comment\n\n\n')
+    run()
+    edit("class Experience", "class Memory")
+    with pytest.raises(ValueError, match=r"model_based has changed.*learning\.experience"):
+        run()
+    assert not run(accept_changes=True).failures

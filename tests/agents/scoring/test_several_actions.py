@@ -36,7 +36,8 @@ def test_a_masked_action_idles_but_a_network_chooses_among_the_rest(env):
         return np.tile([0.0, 1, 2], (len(batch), 1))
 
     greedy = evaluate(env, baseline("greedy", env)).cost
-    assert evaluate(env, logits, returns="logits").cost == greedy
+    with pytest.warns(RuntimeWarning, match="masked=True or masked=False"):
+        assert evaluate(env, logits, returns="logits").cost == greedy
     saver = evaluate(env, lambda observation: 2 * (observation[0] >= 3)).cost
     assert evaluate(env, lambda _: 2).cost == saver != greedy
 

@@ -1,6 +1,7 @@
 import os
 import sys
 import time
+from subprocess import PIPE
 
 import psutil
 import pytest
@@ -51,3 +52,24 @@ with multiprocessing.get_context("fork").Pool(1) as pool:
 def test_results_keep_their_order(monkeypatch):
     monkeypatch.setattr(workers, "SERIAL_SECONDS", -1)
     assert workers.run_all(abs, range(0, -9, -1), 2, "testing", False) == list(range(9))
+
+
+def test_a_worker_ends_with_its_parent_even_if_its_parent_id_never_changes():
+    """That is how it is on Windows."""
+    code = """
+import os, sys, time
+from token_agents.support.workers import _end_with
+parent = int(sys.argv[1])
+os.getppid = lambda: parent
+_end_with(parent)
+print("watching", flush=True)
+time.sleep(60)
+"""
+    parent = psutil.Popen([sys.executable, "-c", "import time; time.sleep(60)"])
+    with psutil.Popen([sys.executable, "-c", code, str(parent.pid)], stdout=PIPE) as worker:
+        worker.stdout.readline()
+        with pytest.raises(psutil.TimeoutExpired):
+            worker.wait(0.6)
+        parent.kill()
+        assert worker.wait(20) == 1
+    parent.wait()

@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 from token_envs.arrays import Floats
+from token_envs.printing import printable
 
 from ....support.files import PathLike
 from ....support.text import aligned
@@ -94,6 +95,9 @@ class Tuning:
         style.save(receiver_figure(self.rules, self.chosen, self.values, self.split), path)
 
     def __repr__(self) -> str:
+        return printable(self._report())
+
+    def _report(self) -> str:
         rule, seconds = self.rule, self.rule.slot_seconds
         rows = [["rule", "mean", "rms", "95th percentile", "worst", "longest silence", "updates"]]
         named = {
