@@ -1,7 +1,7 @@
 import gymnasium as gym
 import numpy as np
 import pytest
-from hypothesis import given
+from hypothesis import assume, given
 from hypothesis import strategies as st
 from oracles import multichain_optimum
 from references import AOII, TWO_RATE
@@ -43,6 +43,8 @@ def test_evaluation_agrees_with_lu(system, seed, chances):
 @given(paper_systems, st.integers(1, 6))
 def test_agrees_with_rvia_and_the_linear_program(system, b_max):
     env = make(system, b_max=b_max)
+    # A bucket that almost never misses a token mixes too slowly for RVIA, which then says so.
+    assume(not any(0.999 < bucket.chance < 1 for bucket in env.unwrapped.model.buckets))
     cost = solve_by_sweeps(env).cost
     assert cost == pytest.approx(solve(env, "rvia").cost, abs=1e-7)
     assert cost == pytest.approx(multichain_optimum(env, connected=True), abs=1e-6)
