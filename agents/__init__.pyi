@@ -1,6 +1,7 @@
 # The public names. Whatever is listed here is promised for good.
 from .api import baseline as baseline
 from .api import evaluate as evaluate
+from .api import explain as explain
 from .api import simulate as simulate
 from .api import solve as solve
 from .api import train as train

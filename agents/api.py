@@ -1,4 +1,4 @@
-"""`solve`, `evaluate`, `simulate`, `train` and `baseline`, for one sensor or for a fleet.
+"""`solve`, `evaluate`, `explain`, `simulate`, `train` and `baseline`, for a sensor or a fleet.
 
 This is the one module that tells the two apart. Each function checks its arguments and hands over.
 It imports what it needs when it is called, so that solving never waits for Numba or torch.
@@ -15,6 +15,7 @@ from token_envs import checks
 from token_envs.arrays import Env
 from token_envs.fleets.layout import FleetLayout
 from token_envs.fleets.model import Fleet
+from token_envs.model import Model
 from token_envs.problem import Problem, behave_alike
 
 from . import fleets
@@ -29,6 +30,7 @@ if TYPE_CHECKING:
     from .policies.policy import Policy
     from .scoring.estimates import Estimate
     from .scoring.evaluation import Score
+    from .scoring.explaining.explanation import Explanation
 
 PROGRESS_MARKS = 20
 
@@ -123,6 +125,7 @@ def evaluate(
     batched: bool | None = None,
     masked: bool | None = None,
     discount: float | None = None,
+    horizon: int | None = None,
 ) -> Score | FleetScore:
     """The exact long-run averages of `policy`, from the environment's start.
 
@@ -143,11 +146,14 @@ def evaluate(
             If it is left out they are kept to them, with a warning if a network's score depends
             on that.
         discount: Score by the discounted cost, as in `solve`. The optimum is then that one's.
+        horizon: Score one episode of this many slots from reset, up to 1,000,000. The cost is then
+            the expected one per slot, and the optimum is the best for that horizon.
 
     Returns:
         The policy's `cost`, `rates` and `at_cap`, the `optimum`, the `gap`, whether it is
-            `feasible`, its `overspend`, how it was `read_as`, and each field's `distribution`. A
-            small fleet's has `sensor_costs` in the place of the last.
+            `feasible`, its `overspend`, and how it was `read_as`. For one sensor, also the `policy`
+            that was scored, its `occupancy`, its `values` and `action_values`, and each field's
+            `distribution`. A small fleet's has `sensor_costs` in the place of those.
 
     Raises:
         ValueError: If the agent or a wrapper has memory or chance of its own, which `simulate`
@@ -169,8 +175,69 @@ def evaluate(
     problem = problem_of(env)
     if is_fleet(problem):
         fleets.check_undiscounted(discount)
+        if horizon is not None:
+            raise ValueError(
+                f"a fleet's exact cost is a long-run average, so it takes no horizon, got "
+                f"{horizon!r}; simulate samples an episode, with slots={horizon!r} and warmup=0"
+            )
         return fleets.evaluate_fleet(problem, env, policy, reading)
-    return evaluate_sensor(model_of(problem), env, policy, reading, discount)
+    return evaluate_sensor(model_of(problem), env, policy, reading, discount, horizon)
+
+
+def explain(
+    env: EnvLike,
+    policy: object,
+    *,
+    deterministic: bool = DEFAULT_DETERMINISTIC,
+    returns: str | None = None,
+    batched: bool | None = None,
+    masked: bool | None = None,
+    discount: float | None = None,
+) -> Explanation:
+    """Where the long-run gap of `policy` comes from, exactly.
+
+    Args:
+        env: As for `evaluate`, with one sensor.
+        policy: As for `evaluate`.
+        deterministic: As for `evaluate`.
+        returns: As for `evaluate`.
+        batched: As for `evaluate`.
+        masked: As for `evaluate`.
+        discount: The one that the agent was trained with, for `discount_gap` alone. By default, a
+            Stable-Baselines3 model's own.
+
+    Returns:
+        The `score`, the `losses` by state and action, their `totals` by kind, the costliest
+            `mistakes`, any `trap`, and more. Printing it gives a report, and `plot` a picture.
+
+    Raises:
+        ValueError: As for `evaluate`; and for a fleet.
+        SolverError: If the system has no relative values, or the losses do not sum to the gap.
+
+    Examples:
+        >>> import gymnasium as gym
+        >>> from token_agents import explain
+        >>> env = gym.make("token_envs:TokenAoII-v0")
+        >>> why = explain(env, lambda observation: observation[1] >= 4, discount=0.99)
+        >>> why.cause, why.mistakes(1)[0].state
+        ('sends too soon', {'tokens': 1, 'age': 4})
+        >>> f"{why.discount_gap:.2%}"
+        '1.36%'
+    """
+    from .scoring.explaining.diagnosis import explain_sensor
+
+    reading = reading_of(deterministic, returns, batched, masked)
+    return explain_sensor(explainable(problem_of(env)), env, policy, reading, discount)
+
+
+def explainable(problem: Problem) -> Model:
+    """The model of one sensor. A fleet is refused."""
+    if is_fleet(problem):
+        raise ValueError(
+            "explain is for one sensor: in a fleet, a sensor's best action depends on all the "
+            "others, so the gap cannot be split by its states. evaluate gives sensor_costs"
+        )
+    return model_of(problem)
 
 
 def simulate(

@@ -14,6 +14,7 @@ from . import api
 from .adapters import EnvLike, VecEnvAdapter, log_own_row, problem_of
 from .fleets import FleetScore
 from .scoring.evaluation import Score
+from .scoring.explaining.losses import account_for
 
 __all__ = ["ExactGapCallback", "VecEnvAdapter"]
 
@@ -30,6 +31,7 @@ class ExactGapCallback(BaseCallback):
         every: Steps between scores. The final model is scored too.
         deterministic: As for `evaluate`.
         masked: As for `evaluate`.
+        losses: Also log the `totals` of `explain`, as `exact/loss_sending` and so on.
 
     Attributes:
         history: The (steps, score) pairs so far.
@@ -54,6 +56,7 @@ class ExactGapCallback(BaseCallback):
         *,
         deterministic: bool = True,
         masked: bool | None = None,
+        losses: bool = False,
     ) -> None:
         super().__init__()
         self._target = None if env is None else problem_of(env)
@@ -61,11 +64,12 @@ class ExactGapCallback(BaseCallback):
         self.every = checks.integer("every", every, 1)
         self.deterministic = deterministic
         self.masked = masked
+        self.losses = losses
         self.history: list[tuple[int, Score | FleetScore]] = []
 
     def _on_training_start(self) -> None:
         if not self.history:
-            self._score()  # to be refused now, and not after hours
+            self._values_of(self._score())  # to be refused now, and not after hours
 
     def _on_step(self) -> bool:
         is_due = self.num_timesteps % self.every < self.training_env.num_envs
@@ -89,7 +93,16 @@ class ExactGapCallback(BaseCallback):
             self.env, self.model, deterministic=self.deterministic, masked=self.masked
         )
 
+    def _values_of(self, score: Score | FleetScore) -> dict[str, float]:
+        values = {"exact/cost": score.cost, "exact/gap": score.gap}
+        if self.losses:
+            assert self._target is not None
+            model = api.explainable(self._target)
+            assert isinstance(score, Score)
+            for kind, loss in account_for(model, score._agent).totals.items():
+                values[f"exact/loss_{kind}"] = loss
+        return values
+
     def _log(self, score: Score | FleetScore) -> None:
         self.history.append((self.num_timesteps, score))
-        values = {"exact/cost": score.cost, "exact/gap": score.gap}
-        log_own_row(self.model, values, self.num_timesteps)
+        log_own_row(self.model, self._values_of(score), self.num_timesteps)

@@ -12,7 +12,8 @@ from support import ROOT, python
 
 PAGES = [ROOT / "README.md", ROOT / "CHANGELOG.md", *sorted((ROOT / "docs").rglob("*.md"))]
 NEEDS = {"train_with_tianshou.py": "tianshou", "minari_dataset.py": "minari"}
-
+GUIDE = ROOT / "examples" / "stuck_agent.py"
+QUICK_EXAMPLES = sorted(set((ROOT / "examples").glob("*.py")) - {GUIDE})
 
 SOURCES = sorted([*(ROOT / "agents").rglob("*.py"), *(ROOT / "token_envs").rglob("*.py")])
 
@@ -37,13 +38,29 @@ def test_docstring_examples(source, tmp_path, monkeypatch):
     assert (failed, attempted) == (0, len(re.findall(r"^ *>>> ", read(source), re.MULTILINE)))
 
 
-@pytest.mark.parametrize("script", sorted((ROOT / "examples").glob("*.py")), ids=lambda p: p.name)
+@pytest.mark.parametrize("script", QUICK_EXAMPLES, ids=lambda p: p.name)
 def test_example(script, tmp_path, monkeypatch, capsys):
     if script.name in NEEDS:
         pytest.importorskip(NEEDS[script.name])
     monkeypatch.chdir(tmp_path)
     runpy.run_path(script, run_name="__main__")
     assert re.search(r"\d\.\d", capsys.readouterr().out)
+
+
+def test_each_stage_of_the_guide_trains():
+    for make_model in runpy.run_path(GUIDE)["STAGES"]:
+        assert make_model(seed=0).learn(1).num_timesteps > 0
+
+
+@pytest.mark.slow
+def test_the_guide_gets_under_three_percent(tmp_path):
+    printed = python(
+        f"import runpy; runpy.run_path({str(GUIDE)!r}, None, '__main__')", cwd=tmp_path
+    )
+    gaps = [float(gap) for gap in re.findall(r"which is ([\d.]+)% above", printed)]
+    assert len(gaps) == 4
+    assert gaps[0] > 20 > gaps[1] > gaps[2] > gaps[3]
+    assert gaps[3] < 3
 
 
 @pytest.mark.parametrize("page", [p for p in PAGES if blocks(p, "python")], ids=lambda p: p.name)

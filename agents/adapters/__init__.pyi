@@ -1,5 +1,8 @@
 # The interface of the adapters. Each name loads on first use.
 from .actors import ASSUMED_MASKS as ASSUMED_MASKS
+from .critics import LearnedValues as LearnedValues
+from .critics import discount_of as discount_of
+from .critics import learned_values as learned_values
 from .discovery import StackLog as StackLog
 from .discovery import can_skip_wrappers as can_skip_wrappers
 from .fingerprints import changed_parts as changed_parts

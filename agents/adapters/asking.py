@@ -78,14 +78,15 @@ def confirms(driver: StateDriver, actor: Actor, asked: Asked) -> bool:
 def _ask_everywhere(driver: StateDriver, actor: Actor, states: Ints, in_bulk: bool) -> Asked:
     driver.restart(0)
     before = Snapshot(driver.env, actor.agent)
-    answers = np.vstack([_ask(driver, actor, chunk, in_bulk) for chunk in chunks(states)])
+    answers = np.vstack([ask(driver, actor, chunk, in_bulk) for chunk in chunks(states)])
     jumps = _jumps_needed(before)
     table = always_idle(driver.layout)
     table[states] = _effects_of_answers(driver, actor, states, answers)
     return Asked(states, answers, table, in_bulk, jumps)
 
 
-def _ask(driver: StateDriver, actor: Actor, states: Ints, in_bulk: bool) -> Floats:
+def ask(driver: StateDriver, actor: Actor, states: Ints, in_bulk: bool) -> Floats:
+    """The agent's answer in each of some states."""
     if in_bulk:
         return actor.answers(driver.inputs_in(states))
     answers = []
@@ -144,7 +145,7 @@ def table_of_bare_function(driver: StateDriver, actor: FunctionActor) -> Floats:
     (base,) = driver.bases
     rng = np.random.default_rng(0)
 
-    def ask(states: Ints) -> list[Sequence[float]]:
+    def ask_in(states: Ints) -> list[Sequence[float]]:
         positions = driver.numbering.positions_of(states).tolist()
         return [actor.probabilities(base.place(position)) for position in positions]
 
@@ -153,13 +154,13 @@ def table_of_bare_function(driver: StateDriver, actor: FunctionActor) -> Floats:
     driver.restart(0)
     before = Snapshot(actor.agent)
     for chunk in chunks(states):
-        table[chunk] = ask(chunk)
+        table[chunk] = ask_in(chunk)
 
     jumps = rng.choice(states, _jumps_needed(before) if states.size else 0)
     with ignoring_warnings():
         visited, answers = _run_bare_function(driver, actor, rng)
     asked_again = np.concatenate([visited, jumps])
-    answers += ask(jumps)
+    answers += ask_in(jumps)
     differs = (abs(table[asked_again] - answers) > ROUNDING).any(axis=1)
     differs &= layout.allowed.flat[asked_again]
     if differs.any():

@@ -40,6 +40,7 @@ class StackDriver(TransitionHook):
         actions: A batch of every action of a discrete space, or of a few of any other.
         mask_router: What turns the stack's masks into masks of its own actions, if they are not.
         moves: What each copy's base did in the last step, or `NO_MOVE` if it was only reset.
+        rewards: Those of the last step, as the stack gave them.
         episode_starts: The copies whose observation is the first of an episode.
         faults: What the stack has been seen to do wrong.
         initial: The stack and the agent as they were when the driver took over.
@@ -62,6 +63,7 @@ class StackDriver(TransitionHook):
         self.mask_router: Callable[[Array], Array] | None = None
         self.faults: set[Fault] = set()
         self.moves = np.zeros(self.n_copies, np.int64)
+        self.rewards: Nest = None
         self.episode_starts = np.zeros(self.n_copies, np.bool_)
         self._copy_numbers = {id(base): i for i, base in enumerate(self.bases)}
         self._base_steps = np.zeros(self.n_copies, np.int64)  # during the last step of the stack
@@ -170,12 +172,13 @@ class StackDriver(TransitionHook):
         """Return which copies ended an episode, and whether those wait a step to be reset."""
         env = self.env
         if layers.is_vec_env(env):
-            self._observations, _, dones, _ = self._call("step", actions, n_results=4)
+            self._observations, self.rewards, dones, _ = self._call("step", actions, n_results=4)
             return np.array(dones, np.bool_), False
 
         if not self.is_batch:
             actions = nests.row(actions, 0)
-        self._observations, _, terminated, truncated, _ = self._call("step", actions, n_results=5)
+        results = self._call("step", actions, n_results=5)
+        self._observations, self.rewards, terminated, truncated, _ = results
         ended = np.array(nests.as_array(terminated | truncated), np.bool_, ndmin=1)
         if not self.is_batch:
             if ended.any():

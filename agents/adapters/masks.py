@@ -122,19 +122,26 @@ def _install_fixed(driver: StackDriver, owners: list[Layer], route: Ints) -> Mas
 
 def _routes_in(driver: StateDriver, owners: list[Layer], states: Ints) -> Ints:
     """The route in each of some states."""
-    routes = np.full((states.size, driver.n_actions), UNKNOWN)
+    by_action = []
+    for action in range(driver.n_actions):
+        actions = nests.row(driver.actions, np.full(states.size, action))
+        by_action.append(arrivals_in(driver, owners, states, actions))
+    return np.column_stack(by_action)
+
+
+def arrivals_in(driver: StateDriver, owners: list[Layer], states: Ints, actions: Nest) -> Ints:
+    """What reaches the `owners` in each state, when the stack is given the matching action."""
+    arrived = np.full(states.size, UNKNOWN)
     with _arrivals_at(owners, driver.n_copies) as arrivals:
         for group in driver.groups(states.size):
             driver.go_to(states[group])
-            for action in range(driver.n_actions):
-                actions = nests.row(driver.actions, np.full(driver.n_copies, action))
-                for _ in range(ATTEMPTS):  # a step may only reset
-                    driver.step_into(actions, states[group])
-                    has_moved = driver.moves >= 0
-                    routes[group[has_moved], action] = arrivals[has_moved]
-                    if (routes[group, action] != UNKNOWN).all():
-                        break
-    return routes
+            for _ in range(ATTEMPTS):  # a step may only reset
+                driver.step_into(nests.row(actions, group), states[group])
+                has_moved = driver.moves >= 0
+                arrived[group[has_moved]] = arrivals[has_moved]
+                if (arrived[group] != UNKNOWN).all():
+                    break
+    return arrived
 
 
 def _owners_below_wrappers(driver: StackDriver) -> list[Layer]:

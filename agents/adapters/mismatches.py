@@ -66,7 +66,7 @@ def check_without_steering(driver: StackDriver, actor: ModelActor) -> None:
 
     training_env = training_env_of(model)
     if training_env is None:
-        if _had_vec_normalize(model) and not _statistics_in(driver.env):
+        if had_vec_normalize(model) and not _statistics_in(driver.env):
             _warn(HAD_VEC_NORMALIZE)
         return
     missing = _transforming_wrappers(training_env) - _transforming_wrappers(driver.env)
@@ -109,7 +109,7 @@ def _find_mismatch(driver: StateDriver, actor: ModelActor) -> str | None:
 def _mismatch_in_last_observation(driver: StateDriver, model: Agent) -> str | None:
     """For a model and a stack that both have no normaliser now."""
     last = foreign.last_training_observations(model)
-    had_normaliser = _had_vec_normalize(model)
+    had_normaliser = had_vec_normalize(model)
     if last is None:
         if had_normaliser and model.get_vec_normalize_env() is None:
             return HAD_VEC_NORMALIZE
@@ -124,7 +124,7 @@ def _mismatch_in_last_observation(driver: StateDriver, model: Agent) -> str | No
     return "its last observation in training is none that this environment shows"
 
 
-def _had_vec_normalize(model: Agent) -> bool:
+def had_vec_normalize(model: Agent) -> bool:
     """Whether a model's records prove that it had a `VecNormalize` that may scale inputs."""
     last = foreign.last_training_observations(model)
     original = foreign.last_unnormalised_observations(model)

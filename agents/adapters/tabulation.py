@@ -19,6 +19,7 @@ from ..policies.limits import check_size
 from ..policies.policy import Policy, policy_for
 from . import asking, layers, mismatches
 from .actors import Actor, FunctionActor, Unreadable
+from .attempts import masked_attempts
 from .masks import route_masks_by_state
 from .numbering import SensorNumbering, chunks
 from .own_policies import as_asked, check_action_space, own_policy_read_as, perceived_states
@@ -40,13 +41,14 @@ class Table(NamedTuple):
         model: The model on which it is stationary. An agent's own counters are further buckets.
         table: As `Policy.table`.
         read_as: How the agent was read, in a sentence.
-        unmasked: As in `AgentTable`.
+        unmasked, attempts: As in `AgentTable`.
     """
 
     model: Model
     table: Floats
     read_as: str = ""
     unmasked: Floats | None = None
+    attempts: Floats | None = None
 
 
 class AgentTable(NamedTuple):
@@ -56,38 +58,52 @@ class AgentTable(NamedTuple):
         probabilities: That table.
         read_as: How the agent was read, in a sentence.
         unmasked: If masks were only assumed, and changed a choice: the table without them.
+        attempts: If it was asked for and is known: by state, the chance of picking a masked action.
     """
 
     probabilities: Floats
     read_as: str
     unmasked: Floats | None = None
+    attempts: Floats | None = None
 
 
-def tabulate(env: EnvLike, agent: Agent, reading: Reading = AS_USUAL) -> Table:
+def tabulate(
+    env: EnvLike, agent: Agent, reading: Reading = AS_USUAL, *, with_attempts: bool = False
+) -> Table:
     """The table of any agent for one sensor."""
     model = model_of(env)
     agent = policy_in(agent)
     check_size(model.layout.size)
     check_own_policy_fits(agent, model.layout)
     if reading.returns is not None or not isinstance(agent, Policy | Uniform):
-        seen = agent_table(env, agent, reading)
+        seen = agent_table(env, agent, reading, with_attempts=with_attempts)
         table = Policy(model.layout, seen.probabilities).table
-        return Table(model, table, seen.read_as, seen.unmasked)
+        return Table(model, table, seen.read_as, seen.unmasked, seen.attempts)
 
     read_as = own_policy_read_as(agent, reading)
     agent = as_asked(agent, reading)
+    attempts = None
+    if with_attempts and (isinstance(env, Model) or layers.is_transparent(env)):
+        attempts = np.zeros(model.layout.size)  # our own policies keep to the masks
     if not isinstance(env, Model) and not layers.is_bare(env):
         with sandboxed(env, frozen=reading.frozen) as stack:
             agent = _through_wrappers(StateDriver(stack), agent, reading)
     if isinstance(agent, Uniform):
         model = agent.extend(model)
         check_size(model.layout.size)
-        return Table(model, policy_for(model, greedy_actions(model.layout)).table, read_as)
-    return Table(model, Policy(model.layout, agent.table).table, read_as)
+        table = policy_for(model, greedy_actions(model.layout)).table
+    else:
+        table = Policy(model.layout, agent.table).table
+    return Table(model, table, read_as, attempts=attempts)
 
 
 def agent_table(
-    env: EnvLike, agent: Agent, reading: Reading, numbering_of: NumberingOf = SensorNumbering
+    env: EnvLike,
+    agent: Agent,
+    reading: Reading,
+    numbering_of: NumberingOf = SensorNumbering,
+    *,
+    with_attempts: bool = False,
 ) -> AgentTable:
     """The table of an agent that has to be asked, state by state."""
     with sandboxed(env, agent, frozen=reading.frozen) as stack:
@@ -99,13 +115,16 @@ def agent_table(
         is_plain = first.module is None and not first.batched
         if is_direct and is_plain and isinstance(first, FunctionActor):
             try:
-                return AgentTable(asking.table_of_bare_function(driver, first), first.read_as)
+                table = asking.table_of_bare_function(driver, first)
             except Unreadable as error:
                 raise no_reading(actors, [error]) from error.__cause__
+            read_as = first.read_as
+            attempts = masked_attempts(driver, first, in_bulk=False) if with_attempts else None
+            return AgentTable(table, read_as, attempts=attempts)
 
         _check_before_asking(driver, first)
         router = route_masks_by_state(driver)
-        actor, table = _agreed_table(driver, actors)
+        actor, asked = _agreed_table(driver, actors)
         check_late_faults(driver)
         mismatches.warn_of_reordered_masks(router, agent)
 
@@ -115,7 +134,9 @@ def agent_table(
                 agent, stack, replace(reading, masked=False, batched=actor.batched)
             )
             unmasked = asking.table_of(driver, without_masks).table
-        return AgentTable(table, actor.read_as, unmasked)
+        read_as = actor.read_as
+        attempts = masked_attempts(driver, actor, asked.in_bulk) if with_attempts else None
+        return AgentTable(asked.table, read_as, unmasked, attempts)
 
 
 def policy_in(agent: Agent) -> Agent:
@@ -147,7 +168,7 @@ def _check_before_asking(driver: StateDriver, actor: Actor) -> None:
             driver.inputs_in(states)
 
 
-def _agreed_table(driver: StateDriver, actors: list[Actor]) -> tuple[Actor, Floats]:
+def _agreed_table(driver: StateDriver, actors: list[Actor]) -> tuple[Actor, asking.Asked]:
     """Try each reading. Return the first that works, and the table that all such agree on."""
     states = np.flatnonzero(driver.layout.allowed)
     if len(actors) > 1 and states.size:
@@ -175,7 +196,7 @@ def _agreed_table(driver: StateDriver, actors: list[Actor]) -> tuple[Actor, Floa
     differs = any(abs(other.table - first.table).max() > asking.ROUNDING for _, other in others)
     if differs or no_tables:
         raise two_readings(actor)
-    return actor, first.table
+    return actor, first
 
 
 def _through_wrappers(

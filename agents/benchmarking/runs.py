@@ -192,6 +192,25 @@ def _train(run: Run) -> Generator[_Point]:
             yield _Point(checkpoint, taken if is_known else None, compute_scores)
 
 
+def trained(
+    agent: Callable[..., object], env: Env, steps: int, seed: int
+) -> tuple[object, EnvLike, Reading]:
+    """Train a user's agent by itself: its last policy, that policy's stack, and how to read it."""
+    with metering(env) as meter:
+        log = StackLog(env, meter)
+        with log.watching():
+            result = agent(env, [steps], seed)
+            offer = next(iter(result), None) if isinstance(result, Iterator | list) else result
+        if offer is None:
+            raise ValueError(f"the agent gave no policy for the checkpoint at {steps:,} steps")
+        policy, declared, reading = _read_offer(offer)
+        known = log.known_stack(policy, declared, reading)
+        if known is not None:
+            return policy, known.env, known.reading
+        log.check_all_transparent()
+    return policy, env, reading
+
+
 def _start_agent(run: Run, env: Env) -> object:
     source = run.source
     if isinstance(source, str) and source in BASELINE_NAMES:

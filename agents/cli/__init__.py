@@ -12,7 +12,7 @@ import typer
 
 from ..planning.errors import SolverError
 from ..support.streams import say, streams_that_exist
-from . import experiments, listing, logs, planning, sensors
+from . import experiments, explaining, listing, logs, planning, sensors
 
 app = typer.Typer(
     help="Exact optima for rate-limited status updates, and learners scored against them.",
@@ -24,6 +24,7 @@ for command in (
     planning.size,
     experiments.sweep,
     experiments.compare,
+    explaining.explain,
     experiments.budgets,
     experiments.benchmark,
     experiments.reproduce,

@@ -20,6 +20,7 @@ from ..planning.solver import solve_model
 from ..policies.baselines import simple_policy
 from ..policies.origin import heading
 from ..scoring.evaluation import OVERSPEND, measure
+from ..scoring.explaining.diagnosis import largest_cause
 from ..scoring.standings import Comparison, Row
 from ..support import extras
 
@@ -103,6 +104,7 @@ def _compare_sensor(
             seconds=checkpoint.seconds,
             curve=tuple(curve),
             policy=checkpoint.policy,
+            cause=largest_cause(model, checkpoint.policy),
         )
 
     table.add_baselines()

@@ -15,18 +15,21 @@ import torch
 from sb3_contrib import MaskablePPO
 from sb3_contrib.common.maskable.buffers import MaskableRolloutBuffer, MaskableRolloutBufferSamples
 from sb3_contrib.common.maskable.distributions import MaskableCategoricalDistribution
+from sb3_contrib.common.maskable.policies import MaskableActorCriticPolicy
 from stable_baselines3.common.logger import Logger
 from stable_baselines3.common.vec_env import VecEnv
 
 from ..adapters import DrawsFrom
 
 
-def isolated_ppo(envs: VecEnv, seed: int, **options: Any) -> MaskablePPO:
-    """`MaskablePPO("MlpPolicy", envs, seed=seed, **options)` on the CPU, with no log folder."""
+def isolated_ppo(
+    policy: type[MaskableActorCriticPolicy], envs: VecEnv, seed: int, **options: Any
+) -> MaskablePPO:
+    """`MaskablePPO(policy, envs, seed=seed, **options)` on the CPU, with no log folder."""
     generator = torch.Generator().manual_seed(seed)
     envs.seed(seed)
     with DrawsFrom(generator):  # for the first weights
-        agent = MaskablePPO("MlpPolicy", envs, device="cpu", **options)
+        agent = MaskablePPO(policy, envs, device="cpu", **options)
     agent.set_logger(Logger(folder=None, output_formats=[]))
     n_actions = gym.spaces.flatdim(envs.action_space)
     agent.policy.action_dist = _SeededCategorical(n_actions, generator)

@@ -1,12 +1,13 @@
 """Proximal policy optimisation (Schulman et al., 2017) with action masks.
 
 The algorithm is sb3-contrib's MaskablePPO, on the batched environment. This module adds what a
-long-run average needs: a discount near 1, centred rewards, and inputs that resolve small ages.
+long-run average needs: a discount near 1, centred rewards, inputs that resolve small ages, and a
+critic that values tokens which it has not yet seen.
 
 Without buckets the reward is the Lagrangian's,  r − Σ λ × (spent − allowed),  with learned λ.
 
-Prior knowledge: the layout, to scale the observations and to turn the network into a table; and
-without buckets, each budget's rate and where it applies.
+Prior knowledge: the layout, to scale the observations, to tell which of them count tokens, and to
+turn the network into a table; and without buckets, each budget's rate and where it applies.
 """
 
 import math
@@ -29,6 +30,7 @@ from ..policies.policy import Policy
 from .environments import batched, sensor_layout_of, spread_seed
 from .isolation import isolated_ppo, one_torch_thread
 from .multipliers import KnownBudgets, Multipliers
+from .token_critic import TokenCriticPolicy
 
 MIN_UPDATES = 50
 MIN_UPDATES_WITH_MULTIPLIERS = 120  # with fewer, the multipliers outrun the policy
@@ -51,7 +53,8 @@ class Settings:
         discount: Close to 1, because the objective is an average. Centred rewards keep the
             values small all the same.
         gae_lambda: The λ of the advantage estimate.
-        entropy: The weight of the entropy bonus.
+        entropy: The weight of the entropy bonus. With buckets it falls as the learning rate does,
+            since tokens that exploring wastes would make the critic value them too low.
         width: Units in each of the two hidden layers.
         reward_scale: The standard deviation given to the rewards.
         price_speed: Without buckets, how far a multiplier's logarithm can move over the whole run.
@@ -63,7 +66,7 @@ class Settings:
     batch_size: int = 2048
     epochs: int = 2
     learning_rate: float = 0.01
-    discount: float = 0.999
+    discount: float = 0.9999
     gae_lambda: float = 0.8
     entropy: float = 0.02
     width: int = 32
@@ -104,6 +107,7 @@ def learn(env: Env, checkpoints: Sequence[int], seed: int, settings: Settings) -
     # `agent.learn` is called once for each update, so its own schedule would restart each time.
     learning_rate = settings.learning_rate
     agent = isolated_ppo(
+        TokenCriticPolicy,
         envs,
         spread_seed(seed),
         n_steps=settings.rollout,
@@ -114,6 +118,7 @@ def learn(env: Env, checkpoints: Sequence[int], seed: int, settings: Settings) -
         gae_lambda=settings.gae_lambda,
         ent_coef=settings.entropy,
         policy_kwargs={
+            "bucket_sizes": _bucket_sizes(layout),
             "net_arch": [settings.width, settings.width],
             "activation_fn": torch.nn.ReLU,
             "optimizer_kwargs": {"fused": True, "eps": 1e-5},
@@ -124,6 +129,8 @@ def learn(env: Env, checkpoints: Sequence[int], seed: int, settings: Settings) -
             while agent.num_timesteps + steps_per_update <= checkpoint:
                 share_left = 1 - agent.num_timesteps / total_steps
                 learning_rate = settings.learning_rate * share_left
+                if not budgets:
+                    agent.ent_coef = settings.entropy * share_left
                 agent.learn(steps_per_update, reset_num_timesteps=False)
             probabilities = _action_probabilities(agent, layout)
         if multipliers:
@@ -198,6 +205,10 @@ def features(observations: Ints, highs: Ints) -> Array:
     logarithmic = np.log1p(observations) / np.log1p(highs)
     both = np.concatenate([linear, logarithmic], axis=-1)
     return np.asarray(4 * both - 2, np.float32)
+
+
+def _bucket_sizes(layout: Layout) -> list[int]:
+    return [int(layout.highs[k]) // unit for k, unit in enumerate(layout.units)]
 
 
 @torch.no_grad()

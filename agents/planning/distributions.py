@@ -82,12 +82,19 @@ class Chain:
         self.model = replace(model, parameters={})  # those may not pickle
         self.table = table
 
+    @property
+    def probabilities(self) -> Floats:
+        """The table, by observation and action."""
+        return Policy(self.model.layout, self.table).probabilities
+
     @cached_property
     def shares(self) -> Floats:
         """A table of the layout's shape."""
         mdp = Mdp(self.model)
-        probabilities = mdp.from_table(Policy(self.model.layout, self.table).probabilities)
-        return np.asarray(mdp.to_table(long_run(mdp, probabilities, PRECISE)))
+        return np.asarray(mdp.to_table(self._shares_on(mdp, mdp.from_table(self.probabilities))))
+
+    def _shares_on(self, mdp: Mdp, probabilities: Floats) -> Floats:
+        return long_run(mdp, probabilities, PRECISE)
 
 
 class Exact:
@@ -117,7 +124,10 @@ class Exact:
         return Distribution(np.array(layout.fields[name]), self._chain.shares.sum(axis=others))
 
     def _on(self, model: Model, table: Floats) -> Self:
-        object.__setattr__(self, "_chain", Chain(model, table))
+        return self._with_chain(Chain(model, table))
+
+    def _with_chain(self, chain: Chain) -> Self:
+        object.__setattr__(self, "_chain", chain)
         return self
 
     def __setstate__(self, state: Any) -> None:

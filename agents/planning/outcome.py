@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -36,18 +37,31 @@ class Outcome:
     at_cap: float
 
 
+class Evaluation(NamedTuple):
+    """A policy's averages, with what they came from: its shares of time, or its relative values."""
+
+    outcome: Outcome
+    shares: Floats | None = None
+    values: Floats | None = None
+
+
 @serial_blas()
-def outcome_of(mdp: Mdp, probabilities: Floats) -> Outcome:
+def evaluate_policy(mdp: Mdp, probabilities: Floats) -> Evaluation:
     """The averages of any policy, from the start."""
     if _needs_only_cost(mdp):
         # The chain is an MDP with one action, whose gain bounds meet at its cost.
         chain = chain_as_mdp(mdp.chain(probabilities), mdp.start, mdp.restart)
-        cost = np.einsum("as,sa->s", probabilities[..., 0], mdp.cost)
-        plan = Planner(lambda: chain, may_mix_quickly=True).plan(cost[:, None])
+        plan = Planner(lambda: chain, may_mix_quickly=True).plan(mdp.costs_under(probabilities))
         outcome = outcome_from_bounds(mdp, plan)
         if outcome is not None:
-            return outcome
-    return summarise(mdp.model.system, occupation(long_run(mdp, probabilities), probabilities))
+            return Evaluation(outcome, values=plan.values)
+    shares = long_run(mdp, probabilities)
+    return Evaluation(summarise(mdp.model.system, occupation(shares, probabilities)), shares)
+
+
+def outcome_of(mdp: Mdp, probabilities: Floats) -> Outcome:
+    """Those averages alone."""
+    return evaluate_policy(mdp, probabilities).outcome
 
 
 def outcome_from_bounds(mdp: Mdp, plan: Plan) -> Outcome | None:

@@ -14,6 +14,7 @@ WORTH_A_FLOOR = 500_000  # states
 MANY_LEVELS = 5000
 
 _OPTIMA = WeakKeyDictionary[Model, dict[float, float]]()  # by model and discount
+_EPISODE_OPTIMA = WeakKeyDictionary[Model, dict[int, float]]()  # by model and horizon
 
 
 def solve_model(
@@ -59,6 +60,16 @@ def discounted(model: Model, discount: float | None) -> Model:
 def remember_optimum(model: Model, discount: float | None, cost: float) -> None:
     """Keep the answer of "auto" on the problem with buckets, for `optimal_cost`."""
     _OPTIMA.setdefault(model, {})[discounted(model, discount).discount] = cost
+
+
+def optimal_episode_cost(model: Model, horizon: int) -> float:
+    """The least cost per slot of one episode, found once for as long as the model lives."""
+    from .finite_horizon import episode_optimum
+
+    known = _EPISODE_OPTIMA.setdefault(model, {})
+    if horizon not in known:
+        known[horizon] = episode_optimum(model, horizon)
+    return known[horizon]
 
 
 def optimal_cost(model: Model, discount: float | None = None) -> float:

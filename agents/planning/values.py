@@ -15,6 +15,11 @@ from .markov.mdp import Mdp
 from .markov.plan import Guess
 from .methods.progress import Progress
 
+NO_VALUES = (
+    "relative values were not found; they exist only if the optimal average cost is the same from "
+    "every state, which a trap prevents"
+)
+
 
 @serial_blas()
 def action_values(chain: Chain, multipliers: Floats) -> Floats:
@@ -43,7 +48,4 @@ def _optimal_backup(chain: Chain, costs: Costs) -> tuple[Mdp, CertifiedBackup]:
         stage = Planner.of(mdp).seek_one_gain(costs, guess, Progress(), is_patient=True)
         if stage.has_converged:
             return mdp, stage.backup
-    raise SolverError(
-        "relative values were not found; they exist only if the optimal average cost is the "
-        "same from every state, which a trap prevents. A discount gives values for any system"
-    )
+    raise SolverError(f"{NO_VALUES}. A discount gives values for any system")

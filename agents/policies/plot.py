@@ -11,7 +11,7 @@ from matplotlib.figure import Figure, FigureBase
 from matplotlib.patches import Patch
 from matplotlib.ticker import MaxNLocator
 
-from token_envs.arrays import Floats
+from token_envs.arrays import Bools, Floats
 from token_envs.layout import Layout
 
 from ..support import style
@@ -31,7 +31,7 @@ def policy_figure(policy: Policy, title: str) -> Figure:
     return figure
 
 
-def draw_key(figure: Figure, actions: Sequence[str]) -> None:
+def draw_key(figure: FigureBase, actions: Sequence[str]) -> None:
     """Put the colour of each action below the figure."""
     labels = [style.literal(name) for name in (*actions, "masked")]
     colours = [*_action_colours(len(actions)), MASKED_COLOUR]
@@ -51,8 +51,19 @@ def _action_colours(n_actions: int) -> Floats:
 
 
 def draw_policy(figure: FigureBase, policy: Policy) -> None:
-    """The age runs across and the buckets run up. Other fields get panels if they are small."""
+    """Colour each observation by its action."""
     layout = policy.layout
+    colours = policy.probabilities @ _action_colours(len(layout.actions))
+    draw_table(figure, layout, np.where(layout.allowed[..., None], colours, MASKED_COLOUR))
+
+
+def draw_table(
+    figure: FigureBase, layout: Layout, colours: Floats, ringed: Bools | None = None
+) -> list[Axes]:
+    """Draw a colour for each observation, with rings around some, and return the panels.
+
+    The age runs across and the buckets run up. Other fields get panels if they are small.
+    """
     fields = layout.fields
     names = list(fields)
     across = layout.age or names[-1]
@@ -61,8 +72,6 @@ def draw_policy(figure: FigureBase, policy: Policy) -> None:
         panel_fields = []
     up = [name for name in names if name != across and name not in panel_fields]
 
-    colours = policy.probabilities @ _action_colours(len(layout.actions))
-    colours = np.where(layout.allowed[..., None], colours, MASKED_COLOUR)
     field_order = [names.index(name) for name in (*panel_fields, *up, across)]
     colours = colours.transpose([*field_order, len(names)])
 
@@ -70,9 +79,19 @@ def draw_policy(figure: FigureBase, policy: Policy) -> None:
     (row,) = figure.subplots(1, len(panels), squeeze=False, sharey=True)
     for panel, axes in zip(panels, row, strict=True):
         _draw_panel(axes, colours[panel], layout, across, up)
+        if ringed is not None:
+            _draw_rings(axes, ringed.transpose(field_order)[panel])
         pairs = zip(panel_fields, panel, strict=True)
         axes.set_title(", ".join(f"{name} = {fields[name][i]}" for name, i in pairs), fontsize=9)
         axes.label_outer()
+    return list(row)
+
+
+def _draw_rings(axes: Axes, ringed: Bools) -> None:
+    cells = ringed.reshape(-1, ringed.shape[-1])
+    centres = (np.argwhere(cells) + 0.5) / cells.shape
+    look: style.Options = {"s": 150, "facecolors": "none", "edgecolors": "black", "clip_on": False}
+    axes.scatter(centres[:, 1], centres[:, 0], transform=axes.transAxes, zorder=3, **look)
 
 
 def _draw_panel(axes: Axes, colours: Floats, layout: Layout, across: str, up: list[str]) -> None:
@@ -86,8 +105,8 @@ def _draw_panel(axes: Axes, colours: Floats, layout: Layout, across: str, up: li
         for band in bands[1:]:
             axes.axhline(band - 0.5, color="0.5", linewidth=0.6)
 
-    axes.set(xlabel=across, ylabel=style.literal(", then ".join(up)))
-    axes.xaxis.set_major_locator(MaxNLocator(5, integer=True))
+    axes.set(xlabel=across, ylabel=style.literal(",\nthen ".join(up)))
+    axes.xaxis.set_major_locator(MaxNLocator("auto", integer=True, steps=[1, 2, 5, 10]))
     axes.yaxis.set_major_locator(MaxNLocator(8, integer=True))
     if not up:
         axes.set_yticks([])

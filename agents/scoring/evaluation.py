@@ -6,18 +6,32 @@ state s taking action a, the policy's average cost is Σ μ(s, a) c(s, a).
 
 import math
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass, field
+from typing import cast
 
+from token_envs.arrays import Floats
 from token_envs.model import Model
 
 from ..adapters import ASSUMED_MASKS, EnvLike, Reading, Table, tabulate
 from ..planning.distributions import Exact
 from ..planning.errors import SolverError
+from ..planning.finite_horizon import checked_horizon
 from ..planning.markov.mdp import Mdp
-from ..planning.outcome import Outcome, outcome_of, overspend, relative_gap
-from ..planning.solver import discounted, optimal_cost
+from ..planning.outcome import (
+    Outcome,
+    evaluate_policy,
+    outcome_of,
+    overspend,
+    relative_gap,
+    summarise,
+)
+from ..planning.solver import discounted, optimal_cost, optimal_episode_cost
 from ..policies.policy import Policy
 from ..support.errors import warn
+from ..support.progress import working
+from .agent_chain import AgentChain
+from .traps import find_trap
 
 # A rate may pass its budget by this share of the largest spend, which is rounding.
 OVERSPEND = 1e-8
@@ -43,13 +57,59 @@ class Score(Outcome, Exact):
     overspend: float
     read_as: str = field(default="", repr=False)
 
+    @property
+    def policy(self) -> Policy:
+        """The table that was scored. For `uniform`, how often it takes each action."""
+        return self._agent.policy
+
+    @property
+    def occupancy(self) -> Floats:
+        """The share of time, by observation and then action. It sums to 1."""
+        return self._agent.occupancy
+
+    @property
+    def values(self) -> Floats:
+        """By observation, the agent's own relative values: its total cost to come, above `cost`.
+
+        Their long-run mean is 0. They are infinite off the agent's path, wherever it could end with
+        another average. With a discount or a horizon, they are the total cost itself.
+
+        Raises:
+            SolverError: If the agent's average cost depends on where chance leads it.
+        """
+        return self._agent.values.by_observation
+
+    @property
+    def action_values(self) -> Floats:
+        """By observation and then action: `values` if that action is taken first.
+
+        Lower is better, and a masked action's is infinite.
+        """
+        return self._agent.values.by_action
+
+    @property
+    def _agent(self) -> AgentChain:
+        return cast(AgentChain, self._chain)
+
 
 def evaluate_sensor(
-    model: Model, env: EnvLike, agent: object, reading: Reading, discount: float | None
+    model: Model,
+    env: EnvLike,
+    agent: object,
+    reading: Reading,
+    discount: float | None = None,
+    horizon: int | None = None,
 ) -> Score:
     """The score of any agent, seen through `env`, on that environment's `model`."""
-    discounted(model, discount)  # a bad discount is refused before the agent is asked anything
-    return score_table(model, tabulate(env, agent, reading), discount)
+    # A bad discount or horizon is refused before the agent is asked anything.
+    is_discounted = discounted(model, discount).discount < 1
+    if horizon is None:
+        seen = tabulate(env, agent, reading)
+        return score_table(model, seen, discount, warns_of_traps=not is_discounted)
+    if is_discounted:
+        raise ValueError(f"give a discount or a horizon, not both; got {discount} and {horizon}")
+    horizon = checked_horizon(model, horizon)
+    return _score_episode(model, tabulate(env, agent, reading), horizon)
 
 
 def evaluate_transferred(target: Model, env: EnvLike, agent: object, reading: Reading) -> Score:
@@ -59,16 +119,58 @@ def evaluate_transferred(target: Model, env: EnvLike, agent: object, reading: Re
     return score_table(target, tabulate(target, policy)._replace(read_as=seen.read_as))
 
 
-def score_table(model: Model, seen: Table, discount: float | None = None) -> Score:
+def score_table(
+    model: Model, seen: Table, discount: float | None = None, *, warns_of_traps: bool = False
+) -> Score:
     """Put the averages of a table beside the optimum of `model`."""
     seen = seen._replace(model=discounted(seen.model, discount))
-    outcome = table_averages(seen)
+    chain = AgentChain(model, seen)
+    outcome = _long_run_averages(chain, warns_of_traps)
     check_assumed_masks(seen)
+    return score_of(chain, outcome, seen.read_as, lambda: optimal_cost(model, discount))
+
+
+def _long_run_averages(chain: AgentChain, warns_of_traps: bool) -> Outcome:
+    mdp = Mdp(chain.model)
+    probabilities = mdp.from_table(chain.probabilities)
+    evaluation = evaluate_policy(mdp, probabilities)
+    if warns_of_traps:
+        with suppress(SolverError):  # the score is right, even if that search is too much work
+            trap = find_trap(chain, mdp, probabilities, evaluation)
+            if trap is not None and trap._decides_unseen(evaluation.outcome.cost):
+                warn(
+                    f"this score is decided by something that a long run would not meet: the "
+                    f"agent {trap}. For the cost of one episode, pass horizon="
+                )
+    return evaluation.outcome
+
+
+def _score_episode(model: Model, seen: Table, horizon: int) -> Score:
+    with working(f"scoring {horizon:,} slots", show=None):
+        chain = AgentChain(model, seen, horizon)
+        outcome = averages_of(chain)
+        if seen.unmasked is not None:
+            unmasked = AgentChain(model, Table(seen.model, seen.unmasked), horizon)
+            warn_if_masks_matter(outcome.cost, averages_of(unmasked).cost)
+        return score_of(chain, outcome, seen.read_as, lambda: optimal_episode_cost(model, horizon))
+
+
+def averages_of(chain: AgentChain) -> Outcome:
+    """The averages that follow from an agent's shares of time."""
+    system = chain.model.system
+    by_level = chain.occupancy.reshape(-1, *system.cost.shape)
+    return summarise(system, by_level.sum(axis=0))
+
+
+def score_of(
+    chain: AgentChain, outcome: Outcome, read_as: str, find_optimum: Callable[[], float]
+) -> Score:
+    """An agent's averages beside an optimum."""
     excess = 0.0
-    if model.constrained:
-        excess = overspend(model.system, outcome.rates, OVERSPEND)
+    if not chain.layout.units:  # there are no buckets to keep the budgets
+        excess = overspend(chain.model.system, outcome.rates, OVERSPEND)
     feasible = excess == 0
-    optimum, gap = beside_optimum(outcome.cost, lambda: optimal_cost(model, discount))
+    optimum, gap = beside_optimum(outcome.cost, find_optimum)
     if not feasible:
         gap = math.inf
     score = Score(
@@ -79,9 +181,9 @@ def score_table(model: Model, seen: Table, discount: float | None = None) -> Sco
         gap=gap,
         feasible=feasible,
         overspend=excess,
-        read_as=seen.read_as,
+        read_as=read_as,
     )
-    return score._on(seen.model, seen.table)
+    return score._with_chain(chain)
 
 
 def check_assumed_masks(seen: Table) -> None:

@@ -25,6 +25,7 @@ class Row:
         policy: The policy of a learner, or the optimal one.
         overspend: The largest share by which a rate passes its budget, or 0.
         interval: The 95% interval of a cost that was sampled.
+        cause: The largest cause of a learner's gap, as `explain` gives it. A fleet has none.
     """
 
     name: str
@@ -37,6 +38,7 @@ class Row:
     policy: BasePolicy | None = None
     overspend: float = 0.0
     interval: tuple[float, float] | None = None
+    cause: str | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,6 +68,9 @@ class Comparison:
             seconds = "" if row.seconds is None else f"{row.seconds:.2f}"
             cost = with_interval(row.cost, row.interval)
             table.append([row.name, cost, f"{row.gap:z.2%}", rates, steps, seconds])
+        if any(row.cause for row in self.rows):
+            causes = ["largest cause", *(row.cause or "" for row in self.rows)]
+            table = [[*cells, cause] for cells, cause in zip(table, causes, strict=True)]
         return printable("\n".join([self.title, *aligned(table), *self.notes]))
 
     def _shown_rates(self, row: Row) -> Sequence[float]:

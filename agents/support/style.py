@@ -4,6 +4,7 @@ Figures are built without pyplot, so they need no display and touch no global st
 are imported by the call that draws, so that nothing else waits for matplotlib.
 """
 
+import io
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
@@ -25,6 +26,15 @@ MARKERS = "os^vDPX"
 REFERENCE_GREY = "0.55"
 
 Options = dict[str, Any]  # keyword arguments for matplotlib
+
+
+class NotebookFigure(Figure):
+    """A figure that a notebook shows, even if pyplot has never been imported."""
+
+    def _repr_png_(self) -> bytes:
+        image = io.BytesIO()
+        self.savefig(image, format="png", dpi=100)
+        return image.getvalue()
 
 
 def line(index: int) -> Options:

@@ -28,3 +28,10 @@ def with_interval(value: float, interval: tuple[float, float] | None) -> str:
         return f"{value:.6f}"
     digits = max(1 - math.floor(math.log10(half_width)), 0)
     return f"{value:.{digits}f} ± {half_width:.{digits}f}"
+
+
+def percent(share: float) -> str:
+    """A share to a tenth of a percent, or to two digits if that would hide it."""
+    if 0 < abs(share) < 0.001:
+        return f"{100 * share:.2g}%"
+    return f"{share:z.1%}"

@@ -192,6 +192,12 @@ def constrained_bracket(model: Model) -> tuple[float, float]:
     return dual.lower_bound, mixture.cost + dual.costs.offset
 
 
+def optimal_multipliers(model: Model) -> Floats:
+    """The multipliers at which the dual function is highest."""
+    dual, _, _ = _search(Mdp(model), "auto", None, None)
+    return dual.best_multipliers
+
+
 def _check_method(model: Model, method: str) -> None:
     checks.choice("method", method, METHODS)
     n_budgets = len(model.system.budgets)

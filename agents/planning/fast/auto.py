@@ -104,10 +104,12 @@ class Planner:
         floor: float = -math.inf,
         *,
         is_patient: bool = False,
+        aim: float | None = None,
     ) -> "Stage":
         """Seek one gain for all states, until the bounds meet, reach `floor` or stop closing.
 
-        A caller that cannot split the problem afterwards `is_patient`.
+        A caller that cannot split the problem afterwards `is_patient`. `aim` is that of
+        `Costs.tolerance`, and by default suits the size.
         """
         if self._tries_value_iteration:
             mdp = self._explicit()
@@ -121,7 +123,7 @@ class Planner:
             self._tries_value_iteration = False
             guess = guess or Guess(result.guess.policy)
 
-        problem = Problem(self.solver, costs, self._aim())
+        problem = Problem(self.solver, costs, aim or self._aim())
         is_explicit = self.structured is None
         size = self.solver.choices[0].size
         if is_explicit and is_large(size) and _gains_must_differ(self._explicit(), costs):

@@ -6,7 +6,8 @@ from token_envs.arrays import Floats
 
 from ...support.deadlines import check_deadline
 from ...support.threads import serial_blas
-from ..markov.chains import ChainSolver
+from ..markov.chains import ACCURACY, ChainSolver
+from ..markov.elimination.factors import Factors, factorise
 from ..markov.linear_solver import LinearSolver
 from ..markov.matrices import Indices, Matrix
 from ..markov.mdp import Mdp
@@ -44,6 +45,15 @@ def long_run(
     return shares.reshape(mdp.shape)
 
 
+def transient_factors(flows: Matrix, exits: Floats) -> Factors:
+    """Something that solves with I − P, for states that are all left in the end."""
+    if not is_large(exits.size):
+        return factorise(flows, exits, ACCURACY)
+    from .krylov.chains import TransientSystem
+
+    return TransientSystem(flows, exits)
+
+
 class IteratingChainSolver(ChainSolver):
     """Leaves elimination to small chains, and to those on which iteration is slow.
 
@@ -58,11 +68,7 @@ class IteratingChainSolver(ChainSolver):
 
     def visits(self, flows: Matrix, exits: Floats, start: Floats) -> Floats:
         """See `ChainSolver`."""
-        if not is_large(exits.size):
-            return super().visits(flows, exits, start)
-        from .krylov.chains import TransientSystem
-
-        return np.maximum(TransientSystem(flows, exits).solve(start, trans="T"), 0)
+        return np.maximum(transient_factors(flows, exits).solve(start, trans="T"), 0)
 
     def stationary(self, chain: Matrix, classes: Parts, states: Indices) -> Floats:
         """See `ChainSolver`."""

@@ -80,6 +80,10 @@ class Mdp:
         """A deterministic policy, by action and state."""
         return one_hot(policy, self.n_actions).astype(np.float64)
 
+    def costs_under(self, probabilities: Floats) -> Floats:
+        """The expected cost of a slot in each state, under a policy."""
+        return np.asarray(np.einsum("asl,sa->sl", probabilities, self.cost))
+
     @property
     def start(self) -> Floats:
         """The start distribution, in which the buckets are empty."""

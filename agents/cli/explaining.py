@@ -1,0 +1,133 @@
+"""The subcommand that says where an agent's gap comes from."""
+
+from __future__ import annotations
+
+import inspect
+from collections.abc import Callable
+from dataclasses import replace
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+from . import options
+from .experiments import Steps
+
+if TYPE_CHECKING:
+    from token_envs.arrays import Env
+
+    from ..adapters import EnvLike, Reading
+
+Agent = Annotated[
+    str,
+    typer.Option(
+        metavar="NAME",
+        help="A policy file, a baseline, a learner, or module:name. That is anything which "
+        "evaluate takes, or a function (env, checkpoints, seed) as for benchmark.",
+    ),
+]
+
+
+def explain(
+    env_id: options.Id,
+    agent: Agent,
+    settings: options.Settings = None,
+    steps: Steps = None,
+    seed: options.Seed = 0,
+    discount: Annotated[
+        float | None, typer.Option(help="Show what a perfect learner with this discount loses.")
+    ] = None,
+    returns: Annotated[
+        str | None,
+        typer.Option(help="What a network gives: logits, values, probabilities, actions."),
+    ] = None,
+    batched: Annotated[bool | None, typer.Option(help="Whether it takes a batch.")] = None,
+    masked: Annotated[bool | None, typer.Option(help="Whether it keeps to the masks.")] = None,
+    deterministic: Annotated[
+        bool | None, typer.Option(help="Whether to take its likeliest action.")
+    ] = None,
+    mistakes: Annotated[int, typer.Option(min=0, help="How many of the costliest to list.")] = 5,
+    plot: options.Plot = None,
+    as_json: options.Json = False,
+) -> None:
+    """Say where an agent's gap comes from."""
+    from .. import api
+    from ..adapters import problem_of
+    from ..planning.solver import discounted
+    from ..scoring.explaining import report
+    from ..scoring.explaining.diagnosis import explain_sensor
+    from ..support.errors import running_users_code
+
+    options.check_outputs(plot=plot, source=Path(agent))
+    env = options.environment(env_id, settings)
+    model = api.explainable(problem_of(env))
+    discounted(model, discount)  # a bad one is refused before any training
+    flags = {
+        "returns": returns,
+        "batched": batched,
+        "masked": masked,
+        "deterministic": deterministic,
+    }
+    given: dict[str, Any] = {name: value for name, value in flags.items() if value is not None}
+
+    with running_users_code(f"cannot use {agent}"):
+        policy, stack, reading = _agent_named(agent, env, options.optional_value(steps), seed)
+        why = explain_sensor(model, stack, policy, replace(reading, **given), discount)
+
+    data = {"env_id": model.env_id, "parameters": model.parameters, "agent": agent}
+    data |= report.as_document(why, mistakes)
+    options.show(as_json, data, f"{why._title}\n{report.as_text(why, mistakes)}")
+    if plot:
+        why.plot(plot)
+
+
+def _agent_named(
+    name: str, env: Env, steps: int | None, seed: int
+) -> tuple[object, EnvLike, Reading]:
+    """The agent, trained if it is a learner; the stack that it acts in; and how to read it."""
+    from .. import api
+    from ..adapters import Reading, resolve
+    from ..benchmarking.arguments import OWN_AGENT_STEPS
+    from ..benchmarking.runs import trained
+    from ..learning.registry import LEARNERS, step_count
+    from ..policies.baselines import BASELINES
+    from ..policies.policy import Policy
+
+    if name in LEARNERS:
+        return api.train(name, env, steps, seed, progress=True), env, Reading()
+    if name in BASELINES:
+        agent: Any = api.baseline(name, env)
+    elif Path(name).is_file():
+        agent = Policy.load(name, env)
+    elif _names_an_object(name):
+        agent = resolve(name.replace(".py:", ":"))
+        if _trains(agent):
+            return trained(
+                agent, env, OWN_AGENT_STEPS if steps is None else step_count(steps), seed
+            )
+    else:
+        raise ValueError(
+            f"--agent must be a policy file, module:name, or one of "
+            f"{', '.join([*BASELINES, *LEARNERS])}, got {name!r}"
+        )
+    if steps is not None:
+        raise ValueError(f"--steps is for a learner, and {name} is not one")
+    return agent, env, Reading()
+
+
+def _names_an_object(name: str) -> bool:
+    module, colon, attribute = name.partition(":")
+    return bool(colon) and all(map(str.isidentifier, f"{module}.{attribute}".split(".")))
+
+
+def _trains(agent: object) -> bool:
+    """Whether it is a function that needs (env, checkpoints, seed), and not just an observation."""
+    return callable(agent) and _takes(agent, 3) and not _takes(agent, 1)
+
+
+def _takes(function: Callable[..., object], n_arguments: int) -> bool:
+    try:
+        inspect.signature(function).bind(*range(n_arguments))
+    except (TypeError, ValueError):
+        return False
+    return True

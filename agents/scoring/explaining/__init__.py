@@ -1,0 +1,1 @@
+"""Say where an agent's gap comes from."""

@@ -1,0 +1,84 @@
+"""What `explain` returns."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
+from token_envs import checks
+from token_envs.printing import printable
+
+from ...support.files import PathLike
+from . import report
+from .findings import Findings, costliest_mistakes
+from .mistakes import Mistakes
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+class Explanation(Findings):
+    """Where an agent's gap comes from. Printing it gives a short report.
+
+    Attributes:
+        score: What `evaluate` returns, by the long-run average.
+        losses: By observation and then action, in cost per slot: the share of time, times what the
+            action loses beside the best. With buckets they sum to cost − optimum.
+        totals: The losses by kind: "sending" when it should wait, "waiting" when it should send,
+            and the "wrong_update". Without buckets, "budget" prices what is left unspent, and is
+            negative for overspending. The four always sum to cost − optimum.
+        cause: The largest, in a word or two; None if there is no gap.
+        baseline: The baseline that the agent acts as wherever it goes, or None.
+        tokens_lost: For each bucket, the share of its tokens that arrive when it is full.
+        optimal_tokens_lost: The same for the optimal policy.
+        masked_attempts: The share of slots in which the agent picks a masked action. None if it has
+            no answer where it can only idle.
+        discount: The one that was given, or a Stable-Baselines3 model's own, or None.
+        discount_gap: The long-run gap of the policy that is optimal for that discount. It is what a
+            perfect learner would lose, and no part of the sums.
+        trap: A `Trap`, or None.
+        critic: For a Stable-Baselines3 model, a `Critic` with the error of its values; else None.
+    """
+
+    def mistakes(self, n: int = 5) -> Mistakes:
+        """The costliest pairs of a state and an action.
+
+        Args:
+            n: The most to list.
+
+        Returns:
+            A list of `Mistake`, the costliest first. Printing it gives a table.
+
+        Raises:
+            ValueError: If `n` is not a whole number from 0.
+        """
+        return costliest_mistakes(self, checks.integer("n", n, 0))
+
+    def plot(self, path: PathLike | None = None) -> Figure:
+        """Draw the agent beside the optimum, with its occupancy and its losses.
+
+        Args:
+            path: The image to write: PNG, PDF or SVG. By default, none is written.
+
+        Returns:
+            The matplotlib figure, which a notebook shows.
+
+        Raises:
+            ValueError: If the image's type is unknown.
+            OSError: If it cannot be written.
+        """
+        from ...support import style
+        from .plot import explanation_figure
+
+        figure = explanation_figure(self)
+        if path is not None:
+            style.save(figure, path)
+        return figure
+
+    def __str__(self) -> str:
+        return printable(report.as_text(self))
+
+    def __repr__(self) -> str:
+        return f"Explanation(gap={self.score.gap:.2%}, cause={self.cause!r})"
+
+    def _repr_html_(self) -> str:
+        return report.as_html(self)
