@@ -14,6 +14,10 @@ MAX_SLOTS = 10_000_000
 # A log is refused if its few longest gaps make up more than this share of it.
 STRAY_GAPS = 3
 STRAY_SHARE = 0.9
+# A log's spacing has changed if over this share of its time is in long runs of equal, wide steps.
+WIDE_SHARE = 0.2
+STEADY_STEPS = 24
+WIDE = 3  # times the usual step
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,6 +56,10 @@ def into_slots(log: Log, slot: str | float | timedelta | None) -> Slotted:
         return Slotted(_hold(values), usual, (*notes, "Each row is one slot, whatever its time."))
     if usual is None:
         raise ValueError("the log is too short: it has one timestamp; --slot row ignores the times")
+    if seconds is None:
+        kept = _rows_at_usual_spacing(times, usual, notes)
+        values = values[kept]
+        times = times[kept]
     seconds = seconds or usual
     by_slot = _last_in_each_slot(values, times, seconds, usual, notes)
     return Slotted(_hold(by_slot), seconds, tuple(notes))
@@ -89,6 +97,30 @@ def _usual_interval(times: Floats) -> float | None:
     if abs(median - round(median)) < 0.005 * median:
         return float(round(median))
     return round(median, 6) or median
+
+
+def _rows_at_usual_spacing(times: Floats, usual: float, notes: list[str]) -> slice:
+    """All rows, unless a large part of the log has a wider spacing, as old hourly means do.
+
+    That part would be filled with held readings. The longest stretch without it is kept instead.
+    """
+    steps = np.diff(times)
+    keeps_wide_pace = (steps[1:] > WIDE * usual) & (abs(np.diff(steps)) <= 0.1 * steps[1:])
+    edges = np.flatnonzero(np.diff(keeps_wide_pace, prepend=False, append=False))
+    runs = edges.reshape(-1, 2) + np.array([0, 1])  # the first and the last row of each
+    runs = runs[runs[:, 1] - runs[:, 0] >= STEADY_STEPS]
+    wide_seconds = (times[runs[:, 1]] - times[runs[:, 0]]).sum()
+    if wide_seconds <= WIDE_SHARE * (times[-1] - times[0]):
+        return slice(None)
+
+    stretches = np.concatenate([[0], runs.ravel(), [times.size - 1]]).reshape(-1, 2)
+    first, last = stretches[np.diff(stretches).argmax()].tolist()
+    wide = spoken(float(steps[runs[0, 0]]))
+    notes.append(
+        f"The spacing changes between {wide} and {spoken(usual)}. Only the {last - first + 1:,} "
+        f"rows in the longest stretch at {spoken(usual)} are used; for all, give --slot '{wide}'."
+    )
+    return slice(first, last + 1)
 
 
 def _last_in_each_slot(

@@ -71,8 +71,8 @@ def tune(
         ack: Whether the radio tells the sender of each delivery.
         max_error: Find the smallest budget with this error on the first part.
         max_silence: The longest time between two updates, such as "2h"; or a number of slots.
-        airtime: A LoRaWAN budget, such as "30s/day".
-        duty_cycle: Or one such as "1%".
+        airtime: A LoRaWAN budget, such as "30s/day". No such period passes it, bursts included.
+        duty_cycle: Or one such as "1%", which holds in any hour.
         spreading_factor: For those two, from 7 to 12.
         payload: For those two, the application's bytes in an update.
         bandwidth: For those two, in kHz.
@@ -118,11 +118,18 @@ def tune(
     values, seconds, notes = slotted.values, slotted.seconds, list(slotted.notes)
     split = first_part(values.size, holdout)
     notes += _check_readings(values, split)
+    even_rate = None
     if airtime is not None or duty_cycle is not None:
-        rate, more = lorawan.budget(
-            airtime, duty_cycle, spreading_factor, payload, bandwidth, seconds
-        )
-        notes += [more, *[lorawan.DOWNLINKS] * bool(ack)]
+        if refill != "steady":
+            raise ValueError(f"only steady refill keeps a limit on airtime, got refill {refill!r}")
+        limit = lorawan.limit_of(airtime, duty_cycle)
+        radio = lorawan.budget(limit, spreading_factor, payload, bandwidth, seconds, b_max)
+        rate = radio.rate
+        b_max = radio.b_max
+        even_rate = radio.even_rate
+        notes.append(radio.note)
+        if ack:
+            notes.append(lorawan.DOWNLINKS)
     elif (spreading_factor, payload) != (None, None):
         raise ValueError("--spreading-factor and --payload go with --airtime or --duty-cycle")
     share, longest = (
@@ -146,7 +153,7 @@ def tune(
         tries = itertools.count(1)
 
         def choose(share: float) -> Choice:
-            choice = _choose(values[:split], replace(base, rate=share), metric, seed)
+            choice = _choose(values[:split], replace(base, rate=share), even_rate, metric, seed)
             report(next(tries))
             return choice
 
@@ -177,11 +184,17 @@ def tune(
     )
 
 
-def _choose(readings: Floats, base: SendingRule, metric: str, seed: int) -> Choice:
-    """The token rule, unless the deadband is clearly better, or periodic sending about as good."""
+def _choose(
+    readings: Floats, base: SendingRule, even_rate: float | None, metric: str, seed: int
+) -> Choice:
+    """The token rule, unless the deadband is clearly better, or periodic sending about as good.
+
+    Periodic sending has `even_rate`, if a hard limit leaves it more than the others.
+    """
     trial = Trial(_excerpt(readings, base.rate), base.p_s, metric, [seed, 0], *SEARCHING)
     band, reporting, esphome = deadband(trial, base)
-    found = replace(base, refill="steady", b_max=max(base.b_max, 2)), band, token_rule(trial, base)
+    periodic = replace(base, rate=even_rate or base.rate, refill="steady", b_max=max(base.b_max, 2))
+    found = periodic, band, token_rule(trial, base)
     rules = {rule.kind: replace(rule, esphome=esphome) for rule in found}
     trial = Trial(readings, base.p_s, metric, [seed, 1], *REPORTING)
     errors, blocks = dict[str, float](), dict[str, Floats]()

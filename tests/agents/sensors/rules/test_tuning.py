@@ -1,4 +1,6 @@
 import json
+import math
+import re
 from dataclasses import replace
 from functools import cache
 
@@ -10,10 +12,13 @@ from hypothesis import strategies as st
 from support import DATA
 
 from token_agents import SendingRule, fit, tune
+from token_agents.sensors.rules import lorawan
 from token_agents.sensors.rules.lorawan import time_on_air
 from token_agents.sensors.rules.tuned import tuning
+from token_envs.buckets import Bucket
 
 WALK = (20 + np.random.default_rng(0).normal(0, 0.1, 2000).cumsum()).round(2)
+SLOW_RADIO = {"spreading_factor": 12, "payload": 20}
 
 
 @pytest.fixture
@@ -148,11 +153,64 @@ def test_published_airtimes(size, factor, ms):
 
 
 @pytest.mark.parametrize(
-    "budget", [{"airtime": "86.4s/day"}, {"airtime": "3.6 s per hour"}, {"duty_cycle": "0.1%"}]
+    ("budget", "window", "most"),
+    [
+        ({"airtime": "86.4s/day"}, 1440, 104),
+        ({"airtime": "3.6 s per hour"}, 60, 4),
+        ({"duty_cycle": "0.5%"}, 60, 21),
+        ({"duty_cycle": "0.03%"}, 60, 1),
+    ],
 )
-def test_a_lorawan_budget(quick, budget):
-    result = tune(WALK, **budget, spreading_factor=11, payload=12, slot="1min")
-    assert 0.99 <= result.rate / (0.001 * 60 / 0.823296) <= 1
+def test_no_window_passes_a_lorawan_limit(quick, budget, window, most):
+    """An update takes 823 ms. Long calms fill the bucket, and each storm then drains it."""
+    is_storm = np.arange(9000) // 1500 % 2
+    readings = (np.random.default_rng(0).normal(size=9000) * (is_storm + 1e-4)).cumsum()
+    result = tune(readings, **budget, spreading_factor=11, payload=12, slot="1min")
+    busiest = {}
+    for name, rule in result.rules.items():
+        sender = rule.sender()
+        sent = np.array([sender.step(reading) for reading in readings])
+        busiest[name] = np.convolve(sent, np.ones(window, int)).max()
+    assert max(busiest.values()) == busiest["periodic"] == most
+    assert busiest["token"] >= 0.6 * most
+
+
+@given(st.floats(2, 100), st.floats(0.7, 5000), st.integers(1, 30))
+def test_no_sender_at_all_can_pass_a_lorawan_limit(airtime, slot, b_max):
+    radio = lorawan.budget(lorawan.Limit(airtime, 3600), 12, 20, 125, slot, b_max)
+    bucket = Bucket.of(0, radio.b_max, radio.rate, "steady")
+    credit = bucket.capacity
+    updates = 0
+    for _ in range(math.ceil(3600 / slot)):
+        spent = bucket.unit * (credit >= bucket.unit)
+        updates += spent > 0
+        credit = min(credit - spent + bucket.gain, bucket.capacity)
+    assert updates * time_on_air(20, 12) <= airtime
+
+
+@pytest.mark.parametrize(("factor", "most"), [(7, 242), (8, 242), (9, 115), (10, 51), (12, 51)])
+def test_a_payload_must_fit_its_spreading_factor(factor, most):
+    limit = lorawan.limit_of("30s/day", None)
+    assert lorawan.budget(limit, factor, most, 125, 60, 5).rate > 0
+    with pytest.raises(ValueError, match=f"payload, at SF{factor}.*{most}"):
+        lorawan.budget(limit, factor, most + 1, 125, 60, 5)
+
+
+@pytest.mark.parametrize("live_first", [False, True])
+def test_a_change_of_spacing_is_noticed(quick, live_first):
+    steps = [*[3600] * 100, *[5] * 1000]
+    seconds = np.cumsum(steps[::-1] if live_first else steps)
+    series = pd.Series(WALK[:1100], pd.to_datetime(seconds + 1.7e9, unit="s"))
+    result = tune(series, 0.1)
+    assert result.values.tolist() == (WALK[:1000] if live_first else WALK[99:1100]).tolist()
+    (advice,) = re.findall(r"spacing changes .* give --slot '(.*)'", str(result))
+    assert tune(series, 0.1, slot=advice).values.size > 100
+
+
+def test_gaps_and_uneven_rows_are_no_change_of_spacing(quick):
+    seconds = np.random.default_rng(0).lognormal(4, 1.2, 1000).cumsum()
+    series = pd.Series(WALK[:1000], pd.to_datetime(seconds + 1.7e9, unit="s"))
+    assert "spacing" not in str(tune(series, 0.1))
 
 
 @pytest.mark.parametrize(
@@ -168,6 +226,8 @@ def test_a_lorawan_budget(quick, budget):
         (WALK, {"rate": None, "airtime": "30s/day"}, "--spreading-factor"),
         (WALK, {"rate": None, "duty_cycle": "1", "spreading_factor": 7, "payload": 4}, "1%"),
         (WALK, {"payload": 4}, "--airtime"),
+        (WALK, {"rate": None, "duty_cycle": "1%", "refill": "random"}, "only steady refill"),
+        (WALK, {"rate": None, "airtime": "1s/day", "slot": "1h"} | SLOW_RADIO, "more than the 1 s"),
         (WALK, {"b_max": 10**9}, "b_max"),
         (WALK[:60], {}, "too short"),
         (WALK * 1e40, {}, "must be within"),
