@@ -72,7 +72,10 @@ class Table:
     doubt: str = ""
 
     def find(self, wanted: str, option: str) -> Column:
-        """The column with this name, in any case, or this number. `option` is for the error."""
+        """The column with this number or name, or with the only name that has it in part.
+
+        Case does not matter. `option` is for the error.
+        """
         exact = wanted.strip()
         folded = exact.casefold()
         matches = (
@@ -80,6 +83,7 @@ class Table:
             or [column for column in self.columns if column.name.casefold() == folded]
             or [column for column in self.columns if str(column.number) == folded]
             or [column for column in self.columns if folded in map(str.casefold, column.aliases)]
+            or [column for column in self.columns if _starts_a_word(folded, column.name)]
         )
         if len(matches) != 1:
             listed = ", ".join(
@@ -88,6 +92,14 @@ class Table:
             )
             raise ValueError(f"{self.doubt}{option} must pick one of {listed}, got {wanted!r}")
         return matches[0]
+
+
+def _starts_a_word(part: str, name: str) -> bool:
+    if not part or part.isdecimal():  # a number is a column's position
+        return False
+    words = re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name)  # as in airTemp
+    start = rf"(?<![^\W_]){re.escape(part)}"
+    return any(re.search(start, text.casefold()) for text in (name, words))
 
 
 def kind_of(text: str) -> str:

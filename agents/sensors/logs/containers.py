@@ -4,11 +4,9 @@ import bz2
 import csv
 import gzip
 import io
-import json
 import lzma
 import re
 import zipfile
-from collections import defaultdict
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import replace
@@ -21,8 +19,9 @@ from token_envs.arrays import Ints
 
 from ...support import extras
 from ...support.errors import ignoring_warnings
-from .columns import Column, Table, check_shape, unreadable
+from .columns import Column, Table, check_shape
 from .decoding import decode
+from .json_tables import JSON_START, json_table
 from .log import Texts
 from .table import read_table
 
@@ -34,9 +33,7 @@ STREAMS: dict[bytes, Callable[[io.BytesIO], Any]] = {
     rb"BZh[1-9]1AY": bz2.open,
     rb"\xfd7zXZ": lzma.open,
 }
-JSON_START = re.compile(r'\s*(\[\s*)?\{\s*"')
 MAX_SHEET_ROWS = 2**20
-MAX_LIST_ITEMS = 16  # of a JSON list, each of which becomes a column
 
 
 def unpack(data: bytes, limit: int) -> bytes:
@@ -87,7 +84,7 @@ def open_table(
         return _parquet_table(data, limit)
     text, notes = decode(data, encoding)
     if delimiter is None and JSON_START.match(text):
-        table = _json_table(text)
+        table = json_table(text)
     else:
         table = read_table(text, delimiter, header_row, decimal)
     return replace(table, notes=(*notes, *table.notes))
@@ -197,53 +194,3 @@ def _arrow_texts(values: Any) -> Texts:
     with_blank_last = np.array([*distinct, ""], object)
     codes: Ints = encoded.indices.cast(pa.int64()).fill_null(-1).to_numpy()
     return with_blank_last[codes]
-
-
-def _json_table(text: str) -> Table:
-    """One object to a line, or an array of them. Nested names are joined by dots."""
-    parse = json.JSONDecoder(parse_float=str, parse_int=str, parse_constant=str).decode
-    check_shape(text.count("\n"), 1)
-    is_array = text.lstrip().startswith("[")
-    items = (line[0] for line in re.finditer(r"\S.*", text))
-    if is_array:
-        try:
-            items = parse(text)
-        except (ValueError, RecursionError) as error:
-            raise ValueError(f"it is not valid JSON ({error})") from None
-
-    cells: dict[str, dict[int, str]] = defaultdict(dict)  # by column and row
-    bad_items = []
-    n_rows = 0
-    for item in items:
-        try:
-            record = list(_flatten(item if is_array else parse(item)))
-        except (ValueError, RecursionError, AttributeError):
-            bad_items.append(str(item))
-            continue
-        for name, value in record:
-            cells[name][n_rows] = value
-        n_rows += 1
-        check_shape(n_rows, len(cells))
-    advice = "JSON needs one object to a line, or an array of objects"
-    notes = unreadable(bad_items, n_rows + len(bad_items), "lines", "left out", advice)
-    if not cells:
-        raise ValueError(f"it has no readings; {advice}")
-
-    columns = []
-    for number, (name, by_row) in enumerate(cells.items(), start=1):
-        texts = np.full(n_rows, "", object)
-        texts[list(by_row)] = list(by_row.values())
-        _, _, last_name = name.rpartition(".")
-        columns.append(Column(number, name, texts, aliases=(last_name,)))
-    return Table(columns, "JSON", notes=tuple(notes))
-
-
-def _flatten(record: Any, prefix: str = "") -> Iterator[tuple[str, str]]:
-    """The name and the text of each value in a JSON object. Anything else has no `items`."""
-    for name, value in record.items():
-        if isinstance(value, list):
-            value = dict(enumerate(value[:MAX_LIST_ITEMS]))
-        if isinstance(value, dict):
-            yield from _flatten(value, f"{prefix}{name}.")
-        elif value is not None:
-            yield f"{prefix}{name}", str(value)

@@ -34,7 +34,7 @@ NAMES = {
 DECIMAL_COMMA = re.compile(r"\s*[-+−]?[\d.]+(,\d+(e[-+]?\d+)?)?\s*", re.I)
 # A terminal's timestamp, with only a space or an arrow before what the device printed.
 PREFIX = re.compile(
-    r"^(\[?(?:\d[\d./-]+[ T])?\d\d?:\d\d(?::\d\d(?:\.\d+)?)?(?: ?[AP]M|Z|[-+]\d\d:?\d\d)?\]?)"
+    r"^(\[?(?:\d[\d./-]+[ T])?\d\d?:\d\d?(?::\d\d?(?:\.\d+)?)?(?: ?[AP]M|Z|[-+]\d\d:?\d\d)?\]?)"
     r"(?::? +(?:-?>|-) +|:? +"
     r"(?=(?![-+]\d\d[034]\d\b)[-+]?\d+(?:\.\d+)?(?![\d:/-])|[A-Za-z]\w*[=:] ?[-\d]))",
     re.M,

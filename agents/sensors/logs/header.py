@@ -2,10 +2,12 @@
 
 import re
 from collections import Counter
+from dataclasses import replace
 from itertools import pairwise
 
 from .columns import Column, commonest_kind, kind_of
-from .time_numbers import TIME_NAME
+from .time_numbers import ELAPSED, TIME_NAME
+from .time_parts import TimeParts
 
 Rows = list[list[str]]
 
@@ -20,7 +22,7 @@ COUNTER_NAME = re.compile(
     r"#?|.*(id|index|idx|no\.?|nr\.?|num|number|row|record|sample|seq|count)|[inx]", re.I
 )
 # Where spaces part the columns, these go on from the cell before.
-SEQUEL = r"\d\d?:\d\d.*|[ap]m|utc|gmt|[a-z]{1,2}[sd]?t|[-+]\d\d:?00"
+SEQUEL = r"\d\d?:\d.*|[ap]m|utc|gmt|[a-z]{1,2}[sd]?t|[-+]\d\d:?00"
 
 
 def first_reading(rows: Rows) -> int:
@@ -98,11 +100,18 @@ def lined_up(names: list[str], columns: list[Column], spaced: bool) -> list[str]
         return None if spaced else from_the_left
     if _names_the_times(from_the_right, columns):
         return from_the_right
+    parts_from_the_left = _fitting_time_parts(from_the_left, columns)
+    parts_from_the_right = _fitting_time_parts(from_the_right, columns)
+    if parts_from_the_left != parts_from_the_right:
+        return from_the_left if parts_from_the_left > parts_from_the_right else from_the_right
     if counts_rows(columns[0]):
         if COUNTER_NAME.fullmatch(names[0]):
             return from_the_left
         if n_missing == 1:
             return from_the_right
+    # If the next column rises too, the first may hold the numbers of some chosen rows.
+    if _counts_time(names[0], columns[0]) and not _counts_time(names[0], columns[n_missing]):
+        return from_the_left
     return None
 
 
@@ -123,6 +132,20 @@ def counts_rows(column: Column) -> bool:
 def _names_the_times(names: list[str], columns: list[Column]) -> bool:
     pairs = zip(names, columns, strict=True)
     return any(TIME_NAME.search(name) and _holds_times(column) for name, column in pairs)
+
+
+def _counts_time(name: str, column: Column) -> bool:
+    """Whether the name is like "millis", and the column keeps rising."""
+    counts = [int(text) for text in column.sample if text.isdecimal() and len(text) < 20]
+    is_rising = all(before < after for before, after in pairwise(counts))
+    return bool(ELAPSED.fullmatch(name)) and len(counts) == len(column.sample) and is_rising
+
+
+def _fitting_time_parts(names: list[str], columns: list[Column]) -> int:
+    """How many names such as year or hour fit their columns, if those make a date."""
+    named = [replace(column, name=name) for name, column in zip(names, columns, strict=True)]
+    parts = TimeParts(named, were_given=False)
+    return len(parts) if parts.has_date else 0
 
 
 def _continues_cell_before(column: Column) -> bool:

@@ -1,5 +1,6 @@
 """Read a sensor's log, as loggers and people really save them."""
 
+from collections import Counter
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
@@ -23,12 +24,13 @@ from .columns import Column, unreadable
 from .containers import open_table, unpack
 from .delimiters import given_delimiter
 from .header import counts_rows
+from .json_tables import SERIES
 from .missing import coded_texts, coded_values, given_codes, suspects
 from .numbers import MISSING, read_numbers
 from .tidy import read_tidy
 from .time_columns import find_times
 from .time_numbers import Times
-from .timestamps import ORDERS
+from .timestamps import ORDERS, ZONES
 
 MAX_BYTES = 256 * 2**20
 TIDY_BYTES = 4 * 2**20  # below this, the careful path is quick enough
@@ -218,9 +220,10 @@ class Reader:
         filled = [column for column in untimed if (column.texts != "").any()]
         if not filled:
             raise ValueError("it has no column of readings; see --delimiter and --time-column")
-        varied = [column for column in filled if _varies(column)]
+        varied = [column for column in filled if _varies(column) and not _names_zones(column)]
         # A footer or a second header makes a constant column differ in a row or two.
         varied = [column for column in varied if not _is_nearly_constant(column)] or varied
+        varied = [column for column in varied if not _names_lists(column)] or varied
         if not varied:
             return filled[-1]
         if len(varied) == 1:
@@ -277,11 +280,22 @@ def _varies(column: Column) -> bool:
     return bool((column.texts != column.texts[0]).any()) and not counts_rows(column)
 
 
+def _names_lists(column: Column) -> bool:
+    """Whether it only says which list of a JSON document each record is from."""
+    return column.name == SERIES and column.kind == "text"
+
+
+def _names_zones(column: Column) -> bool:
+    """Whether it holds the names or the offsets of time zones, which change with the seasons."""
+    return column.is_like("|".join([*ZONES, r"(utc|gmt)?[-+]\d\d:\d\d"]))
+
+
 def _is_nearly_constant(column: Column) -> bool:
     if column.kind != "text":
         return False
-    n_different = (column.texts != column.sample[0]).sum()
-    return bool(n_different <= len(column.texts) / 200)
+    ((usual, _),) = Counter(column.sample).most_common(1)
+    n_different = sum(text.strip() != usual for text in column.texts)
+    return n_different <= max(len(column.texts) / 200, 1)
 
 
 def _in_zone(times: Times, zone: ZoneInfo | None) -> Times:

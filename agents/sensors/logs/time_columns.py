@@ -12,8 +12,8 @@ from .time_numbers import TIME_NAME, Times, joined, numeric_times, times_by_form
 from .time_parts import TimeParts
 from .timestamps import DAY, MONTH, ZONES
 
-DATE = r"(?:19|20)\d{6}|(?:[^:]*[-/. ][^:]*?)(?:[ T]0?0:00(?::00(?:\.0+)?)?)?"
-CLOCK = r"\d\d?:\d\d[\d:.,]* ?[a-z.]*(?:[-+][\d:]+)?"
+DATE = r"(?:19|20)\d{6}|(?:[^:]*[-/. ][^:]*?)(?:[ T]0?0:00?(?::00?(?:\.0+)?)?)?"
+CLOCK = r"\d\d?:\d[\d:.,]* ?[a-z.]*(?:[-+][\d:]+)?"
 DOTTED = r"(?:[01]?\d|2[0-4])[.-][0-5]\d[.-][0-5]\d"
 COMPACT_DATE = r"(19|20)\d{6}"
 CLOCK_WITHOUT_COLONS = r"[0-2]\d[0-5]\d([0-5]\d)?|[0-2]?\d\.[0-5]\d"
@@ -181,7 +181,7 @@ def _as_clock(before: Column, column: Column) -> Column:
 
 def _without_midnight(dates: Column) -> Column:
     """Spreadsheets write a date with the time 0:00, even if another column has the clock."""
-    texts = [re.sub(r"[ T]0?0:00.*", "", text) for text in dates.texts]
+    texts = [re.sub(r"[ T]0?0:0.*", "", text) for text in dates.texts]
     return replace(dates, texts=np.array(texts, object))
 
 

@@ -49,6 +49,9 @@ class TimeParts:
         self._columns = _find_parts(columns, were_given)
         self.used: list[Column] = []
 
+    def __len__(self) -> int:
+        return len(self._columns)
+
     @property
     def has_date(self) -> bool:
         return self._has("year", "month", "day") or self._has("year", "yearday")

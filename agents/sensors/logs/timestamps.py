@@ -29,7 +29,7 @@ ZONES |= {"est": -5, "edt": -4, "cst": -6, "cdt": -5, "mst": -7, "mdt": -6, "pst
 MONTH = "(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*"
 NUMERIC_DATE = re.compile(r"(\d{1,4})([-/.]) ?(\d{1,2})\2 ?(\d{1,4})\.?")
 TIME_SIGNS = re.compile(
-    rf"(?<![-+\d])\d\d?:\d\d|^\[?\d{{1,4}}([-/.]) ?\d{{1,2}}\1 ?\d|"
+    rf"(?<![-+\d])\d\d?:\d[\d:]|^\d\d?:\d(?: ?[ap]m)?$|^\[?\d{{1,4}}([-/.]) ?\d{{1,2}}\1 ?\d|"
     rf"\d\W*{MONTH}\W+\d|\b{MONTH}\W+\d+\D+\d|^(19|20)\d{{6}}[-T_ ]\d{{4}}|^\d{{8}}T\d",
     re.I,
 )
@@ -39,17 +39,18 @@ ODD_CLOCK = re.compile(
     r"^(?:(\d{8}|\d{1,4}[-/.]\d\d?[-/.]\d{1,4})[-T_ ]+)?"
     r"(\d\d?)([-.h_]?)(\d\d)(?:(?:\3|m)(\d\d))?s?(?!\d)"
 )
-# The clock, with its half of the day and its zone.
+# The clock, with its half of the day and its zone. A name after an offset adds nothing to it.
 CLOCK = re.compile(
-    r"(?<!\d)(\d{1,2}:\d\d(?::\d\d(?:[.,]\d+)?)?(?:\s*[ap]\.?m\b\.?)?)"
-    r"\s*((?:[a-z][a-z_/]*)?\s*(?:[-+]\d{1,2}(?::?\d\d)?)?)",
+    r"(?<!\d)(\d{1,2}:\d\d?(?::\d\d?(?:[.,]\d+)?)?(?:\s*[ap]\.?m\b\.?)?)"
+    r"\s*((?:[a-z][a-z_/]*)?\s*(?:[-+]\d{1,2}(?::?\d\d)?)?)"
+    r"(?:\s*(?:\[[a-z][^\]]*\]|\([a-z][^)]*\)|[a-z]+/[\w/+-]+|[a-z]{1,3}[tz]\b(?<!oct|sat)))?",
     re.I,
 )
 
 
 def looks_like_time(text: str) -> bool:
     """Whether a cell holds a date or a clock."""
-    return len(text) < 64 and bool(TIME_SIGNS.search(text)) and not ADDRESS.match(text)
+    return len(text) < 96 and bool(TIME_SIGNS.search(text)) and not ADDRESS.match(text)
 
 
 def has_zone(text: str) -> bool:
