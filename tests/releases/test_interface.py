@@ -12,6 +12,8 @@ from support import DATA, ROOT
 import token_agents
 import token_envs
 
+# A learner's default settings may be tuned again. Each change is listed here and in the changelog.
+RETUNED = ["/settings/ppo/discount/default was 0.999, and is now 0.9999"]
 VERSIONS = {"9af44b0": "0.1.0", "e0d89b7": "0.1.0"}
 
 RELEASES = sorted((DATA / "interfaces").glob("*.json"))
@@ -23,7 +25,7 @@ def test_nothing_is_lost():
         release.stem: list(interface.losses(json.loads(release.read_text()), today))
         for release in RELEASES
     }
-    assert lost == {release: [] for release in VERSIONS}
+    assert lost == dict.fromkeys(VERSIONS, RETUNED)
 
 
 def test_the_version_is_newer_than_every_release():

@@ -33,6 +33,14 @@ def test_ppo_learns():
     assert gap < evaluate(env, baseline("greedy", env)).gap / 3
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("env_id", [AOII, TWO_RATE])
+def test_ppo_learns_to_fill_a_large_bucket(env_id):
+    """A critic that values no token above the levels that it has seen ends over 3.5% off."""
+    env = gym.make(env_id, b_max=20)
+    assert evaluate(env, train("ppo", env, seed=1002)).gap < 0.03
+
+
 @pytest.mark.parametrize("name", LEARNERS)
 def test_a_seed_repeats_whatever_the_checkpoints(name):
     env = gym.make(TWO_RATE)
