@@ -2,7 +2,7 @@
 
     python benchmarks/off_the_shelf.py results
 
-It takes about a quarter of an hour on two cores, and resumes if it is stopped.
+It takes about half an hour on two cores, and resumes if it is stopped.
 """
 
 import argparse
