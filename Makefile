@@ -4,7 +4,7 @@ BIN := .venv/bin
 # The reference formats its signatures with ruff, which it looks for on the path.
 BUILD_SITE := $(BIN)/python docs/site.py && PATH="$(CURDIR)/$(BIN):$$PATH" zensical build --clean --strict
 SUDO = $(if $(filter 0,$(shell id -u)),,sudo)
-INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt --editable
+INSTALL := $(BIN)/python -m pip install --quiet --no-compile --constraint constraints.txt --editable
 
 .PHONY: run test lowest docs format bench clients devices
 
@@ -17,7 +17,7 @@ test: .venv/.dev
 	$(BIN)/lint-imports
 	$(BIN)/mypy
 	$(BUILD_SITE)
-	$(BIN)/pytest --numprocesses auto --maxprocesses 4
+	$(BIN)/pytest --numprocesses auto --maxprocesses 4 --dist worksteal
 
 # The lowest versions that pyproject.toml allows. That torch is a download of some gigabytes.
 lowest: | $(BIN)/python

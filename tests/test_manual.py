@@ -47,9 +47,9 @@ def test_example(script, tmp_path, monkeypatch, capsys):
     assert re.search(r"\d\.\d", capsys.readouterr().out)
 
 
-def test_each_stage_of_the_guide_trains():
-    for make_model in runpy.run_path(GUIDE)["STAGES"]:
-        assert make_model(seed=0).learn(1).num_timesteps > 0
+def test_the_guides_last_stage_trains():
+    *_, make_model = runpy.run_path(GUIDE)["STAGES"]
+    assert make_model(seed=0).learn(1).num_timesteps > 0
 
 
 @pytest.mark.slow

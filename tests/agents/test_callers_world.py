@@ -80,7 +80,9 @@ def another_thread_drawing():
         thread.join()
 
 
-@pytest.mark.parametrize("name", CALLS)
+@pytest.mark.parametrize(
+    "name", [pytest.param(name, marks=[pytest.mark.slow] * (name == "wrapped")) for name in CALLS]
+)
 def test_a_call_leaves_the_process_alone_and_answers_alike_in_threads(name, tmp_path):
     env = gym.make(AOII, b_max=2, delta_max=12)
     env.reset(seed=0)
@@ -128,6 +130,7 @@ print(first == second, after == (random.random() + np.random.random() + torch.ra
     assert python(code) == "True True\n"
 
 
+@pytest.mark.slow
 def test_torchs_draws_repeat_beside_other_threads():
     def agent(observation):
         return torch.distributions.Categorical(torch.tensor([0.8, 0.2])).sample()

@@ -35,6 +35,7 @@ def test_works_with_nowhere_to_cache(tmp_path):
     assert python(STEP, cwd=tmp_path, env=os.environ | blocked).startswith(f"(4, 2) {copy}")
 
 
+@pytest.mark.slow
 def test_an_edit_to_the_bucket_rule_reaches_cached_kernels(tmp_path):
     """The kernel that steps a batch is in another file than the rule that it calls."""
     copy = tmp_path / "token_envs"

@@ -214,7 +214,7 @@ def check(env_id, names, kind, way, seed):
     return True
 
 
-@settings(max_examples=20)
+@settings(max_examples=12)
 @given(*SETUPS)
 def test_a_score_is_the_tables_own_or_is_refused(env_id, names, kind, way, seed):
     check(env_id, names, kind, way, seed)

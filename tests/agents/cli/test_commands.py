@@ -31,6 +31,7 @@ def test_size(cli):
     assert json.loads(by_percent[1])["b_max"] == json.loads(by_fraction[1])["b_max"] == 5
 
 
+@pytest.mark.slow
 def test_compare_without_ppo_runs_the_rest(cli, tmp_path, monkeypatch):
     monkeypatch.setitem(extras.MODULES, "ppo", ("absent_module",))
     code, out, _ = cli("compare", "--steps", "2e3", "--plot", tmp_path / "c.png")

@@ -9,6 +9,7 @@ from token_agents.planning.solver import solve_model
 from token_agents.support import workers
 
 
+@pytest.mark.slow
 def test_figures_and_their_numbers(cli, tmp_path, monkeypatch):
     short = [replace(sweep, values=sweep.values[:3]) for sweep in reproduction.FIGURES]
     short = [

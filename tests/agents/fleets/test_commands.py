@@ -37,6 +37,7 @@ def test_a_small_fleet_is_solved_exactly(cli):
     assert sampled["interval"][1] > found["cost"]
 
 
+@pytest.mark.slow
 def test_comparing_says_what_the_gaps_are_to(cli):
     code, out, _ = cli("compare", FLEET, *SMALL, "--steps", 100, "--learner", "model_based")
     assert code == 0

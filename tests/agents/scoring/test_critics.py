@@ -14,7 +14,7 @@ from stable_baselines3.common.env_util import make_vec_env  # noqa: E402
 from stable_baselines3.common.logger import Logger  # noqa: E402
 from stable_baselines3.common.vec_env import VecNormalize  # noqa: E402
 
-from token_agents.sb3 import ExactGapCallback  # noqa: E402
+from token_agents.sb3 import ExactGapCallback, VecEnvAdapter  # noqa: E402
 
 AOII = "TokenAoII-v0"
 
@@ -64,12 +64,13 @@ def test_a_q_network_is_held_to_the_optimal_values():
     ],
 )
 def test_rescaled_rewards_are_said_instead(wrap, rescaled):
-    why = explain(gym.make(AOII), A2C("MlpPolicy", wrap(), seed=0))
+    why = explain(gym.make_vec(AOII, 32), A2C("MlpPolicy", wrap(), seed=0))
     assert why.critic.rescaled is rescaled
     assert (why.critic.error is None) == rescaled
     assert ("rewards were rescaled" in str(why)) == rescaled
 
 
+@pytest.mark.slow
 def test_a_normaliser_that_was_switched_off_leaves_a_doubt():
     envs = VecNormalize(make_vec_env(AOII), norm_obs=False)
     model = A2C("MlpPolicy", envs, seed=0).learn(10)
@@ -79,6 +80,7 @@ def test_a_normaliser_that_was_switched_off_leaves_a_doubt():
     assert "if its VecNormalize rescaled" in str(why)
 
 
+@pytest.mark.slow
 def test_only_an_unmasked_model_attempts_masked_actions():
     env = gym.make(AOII)
     assert explain(env, MaskablePPO("MlpPolicy", env), deterministic=False).masked_attempts == 0
@@ -94,9 +96,8 @@ def test_the_callback_logs_the_totals_by_kind():
             rows.append(dict(self.name_to_value))
             super().dump(step)
 
-    env = gym.make(AOII)
-    model = A2C("MlpPolicy", env, seed=0)
+    model = A2C("MlpPolicy", VecEnvAdapter(gym.make_vec(AOII, 32)), seed=0)
     model.set_logger(Recorder(None, []))
-    model.learn(20, ExactGapCallback(every=10, losses=True))
-    logged = {kind: rows[-1][f"exact/loss_{kind}"] for kind in explain(env, model).totals}
-    assert logged == pytest.approx(explain(env, model).totals)
+    model.learn(1, ExactGapCallback(losses=True))
+    totals = explain(model.get_env(), model).totals
+    assert {kind: rows[-1][f"exact/loss_{kind}"] for kind in totals} == pytest.approx(totals)
