@@ -4,6 +4,8 @@ BIN := .venv/bin
 # The reference formats its signatures with ruff, which it looks for on the path.
 BUILD_SITE := $(BIN)/python docs/site.py && PATH="$(CURDIR)/$(BIN):$$PATH" zensical build --clean --strict
 SUDO = $(if $(filter 0,$(shell id -u)),,sudo)
+# Only the modules that are used get compiled, on first import, so their bytecode must be kept.
+unexport PYTHONDONTWRITEBYTECODE
 INSTALL := $(BIN)/python -m pip install --quiet --no-compile --constraint constraints.txt --editable
 
 .PHONY: run test lowest docs format bench clients devices

@@ -46,6 +46,7 @@ def log_file(folder):
     return path
 
 
+LONG = ("wrapped", "fleet's ppo")
 CALLS = {
     "evaluate": lambda env, _: evaluate(env, lambda o: o[1] >= 8).cost,
     "wrapped": lambda env, _: evaluate(wrappers.FlattenObservation(env), lambda o: o[0]).cost,
@@ -81,7 +82,7 @@ def another_thread_drawing():
 
 
 @pytest.mark.parametrize(
-    "name", [pytest.param(name, marks=[pytest.mark.slow] * (name == "wrapped")) for name in CALLS]
+    "name", [pytest.param(name, marks=[pytest.mark.slow] * (name in LONG)) for name in CALLS]
 )
 def test_a_call_leaves_the_process_alone_and_answers_alike_in_threads(name, tmp_path):
     env = gym.make(AOII, b_max=2, delta_max=12)
@@ -114,6 +115,7 @@ def test_an_agent_that_draws_never_rewinds_another_thread():
     assert len(set(draws)) == len(draws) > 0
 
 
+@pytest.mark.slow
 def test_alone_it_repeats_and_leaves_no_trace():
     code = """
 import random, gymnasium as gym, numpy as np, torch

@@ -152,6 +152,7 @@ def test_an_episode_agrees_with_sampling(name):
     assert score.rates == pytest.approx(estimate.rates, abs=0.002)
 
 
+@pytest.mark.slow
 def test_an_episode_is_what_stable_baselines3_estimates():
     pytest.importorskip("stable_baselines3")
     from stable_baselines3 import A2C
