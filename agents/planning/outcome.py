@@ -59,11 +59,6 @@ def evaluate_policy(mdp: Mdp, probabilities: Floats) -> Evaluation:
     return Evaluation(summarise(mdp.model.system, occupation(shares, probabilities)), shares)
 
 
-def outcome_of(mdp: Mdp, probabilities: Floats) -> Outcome:
-    """Those averages alone."""
-    return evaluate_policy(mdp, probabilities).outcome
-
-
 def outcome_from_bounds(mdp: Mdp, plan: Plan) -> Outcome | None:
     """A plan's averages from its bounds alone, where those are sharp and tell all."""
     is_sharp = plan.upper_bound - plan.lower_bound <= AIM * abs(plan.lower_bound)

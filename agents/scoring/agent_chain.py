@@ -42,6 +42,12 @@ class AgentChain(Chain):
         return np.asarray(occupancy.sum(axis=self.counters))
 
     @cached_property
+    def system_occupancy(self) -> Floats:
+        """The same by system state and action, summed over the buckets' levels."""
+        by_level = self.occupancy.reshape(-1, *self.model.system.cost.shape)
+        return np.asarray(by_level.sum(axis=0))
+
+    @cached_property
     def policy(self) -> Policy:
         """The agent's table. With counters it is μ(s, a) / μ(s), and greedy where μ(s) is 0."""
         if not self.counters:

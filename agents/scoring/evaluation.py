@@ -21,7 +21,6 @@ from ..planning.markov.mdp import Mdp
 from ..planning.outcome import (
     Outcome,
     evaluate_policy,
-    outcome_of,
     overspend,
     relative_gap,
     summarise,
@@ -157,9 +156,7 @@ def _score_episode(model: Model, seen: Table, horizon: int) -> Score:
 
 def averages_of(chain: AgentChain) -> Outcome:
     """The averages that follow from an agent's shares of time."""
-    system = chain.model.system
-    by_level = chain.occupancy.reshape(-1, *system.cost.shape)
-    return summarise(system, by_level.sum(axis=0))
+    return summarise(chain.model.system, chain.system_occupancy)
 
 
 def score_of(
@@ -225,4 +222,4 @@ def table_averages(seen: Table) -> Outcome:
     """The long-run averages of a table, from the start."""
     mdp = Mdp(seen.model)
     probabilities = mdp.from_table(Policy(seen.model.layout, seen.table).probabilities)
-    return outcome_of(mdp, probabilities)
+    return evaluate_policy(mdp, probabilities).outcome

@@ -37,7 +37,7 @@ def explain_sensor(
         optimal_tokens_lost: tuple[float, ...] = ()
         if model.buckets:
             optimal_chain = AgentChain(model, Table(model, optimal_policy.table))
-            optimal_tokens_lost = tokens_lost(model, optimal_chain.occupancy)
+            optimal_tokens_lost = tokens_lost(model, optimal_chain)
         discount_gap = None if discount is None else _discount_gap(model, discount)
 
         chain = AgentChain(model, seen)
@@ -52,7 +52,7 @@ def explain_sensor(
             totals=account.totals,
             cause=account.largest_cause(trap),
             baseline=baseline_like(model, chain),
-            tokens_lost=tokens_lost(model, chain.occupancy),
+            tokens_lost=tokens_lost(model, chain),
             optimal_tokens_lost=optimal_tokens_lost,
             masked_attempts=attempts,
             discount=discount,

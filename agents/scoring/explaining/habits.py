@@ -2,7 +2,6 @@
 
 import numpy as np
 
-from token_envs.arrays import Floats
 from token_envs.model import Model
 
 from ...planning.markov.graphs import reachable
@@ -32,13 +31,13 @@ def baseline_like(model: Model, chain: AgentChain) -> str | None:
     return None
 
 
-def tokens_lost(model: Model, occupancy: Floats) -> tuple[float, ...]:
+def tokens_lost(model: Model, chain: AgentChain) -> tuple[float, ...]:
     """For each bucket, the share of its arriving tokens that find it full.
 
     In the long run, whatever arrives and is not spent has been lost.
     """
     system = model.system
-    by_system_state = occupancy.reshape(-1, *system.cost.shape).sum(axis=0)
+    by_system_state = chain.system_occupancy
     shares = []
     for bucket in model.buckets:
         arriving = bucket.rate * (system.applies[bucket.budget] @ by_system_state.sum(axis=1))

@@ -20,9 +20,9 @@ from token_envs.model import Model
 from ...planning.advantages import Optimum, optimum_of
 from ...planning.errors import SolverError
 from ...planning.markov.costs import Costs
-from ...planning.outcome import overspend, summarise
+from ...planning.outcome import overspend
 from ..agent_chain import AgentChain
-from ..evaluation import OVERSPEND
+from ..evaluation import OVERSPEND, averages_of
 from ..traps import Trap
 
 ACCURACY = 1e-9
@@ -85,11 +85,11 @@ def account_for(model: Model, chain: AgentChain) -> Account:
     optimum = optimum_of(model)
     system = model.system
     losses = chain.occupancy * optimum.advantages
-    occupancy = chain.occupancy.reshape(-1, *system.cost.shape).sum(axis=0)
+    occupancy = chain.system_occupancy
     budget_terms = 0 - optimum.multipliers * np.tensordot(system.excess, occupancy, 2)
     totals = _by_kind(losses, optimum) | {"budget": float(budget_terms.sum())}
 
-    outcome = summarise(system, occupancy)
+    outcome = averages_of(chain)
     sizes = abs(system.cost) + np.tensordot(optimum.multipliers, abs(system.excess), 1)
     scale = max(float((occupancy * sizes).sum()), abs(optimum.cost), 1e-3 * Costs(system.cost).unit)
     difference = outcome.cost - optimum.cost
