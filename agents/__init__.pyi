@@ -22,7 +22,7 @@ from .regret import RecordRegret as RecordRegret
 from .sensors.firmware.c_export import export_c as export_c
 from .sensors.firmware.esphome import export_esphome as export_esphome
 from .sensors.logs.reading import read_log as read_log
-from .sensors.rules.fitting import fit as fit
+from .sensors.rules.fitted.fitting import fit as fit
 from .sensors.rules.tuned.rule import SendingRule as SendingRule
 from .sensors.rules.tuned.tuning import tune as tune
 

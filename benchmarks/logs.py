@@ -16,19 +16,21 @@ from token_agents.support.text import aligned
 
 RATES = (0.02, 0.1)
 # The most for the geometric mean, and for any log.
-TARGETS = {"tune": (0.77, 1.02), "no ack": (0.87, 1.05)}
+TARGETS = {"tune": (0.81, 1.02), "no ack": (0.89, 1.05), "forecast": (0.76, 1.02)}
 
 
 def ratios_to_periodic(log, rate):
     """Each rule's held-out result over periodic sending's."""
     with_acks = tune(log, rate, slot="row").replay
     without_acks = tune(log, rate, slot="row", ack=False).replay
+    forecasts = tune(log, rate, slot="row", forecast=True).replay
     fitted = fit(log, rate, slot="row").replay
-    if max(with_acks["chosen"].burst, without_acks["chosen"].burst) > 5:
+    if any(replay["chosen"].burst > 5 for replay in (with_acks, without_acks, forecasts)):
         raise SystemExit("a window is over its budget")
     return {
         "tune": with_acks["chosen"].mae / with_acks["periodic"].mae,
         "no ack": without_acks["chosen"].mae / without_acks["periodic"].mae,
+        "forecast": forecasts["chosen"].mae / forecasts["periodic"].mae,
         "deadband": with_acks["deadband"].mae / with_acks["periodic"].mae,
         "fit": fitted["chosen"].mae / fitted["periodic"].mae,
         "fit's AoII": fitted["chosen"].cost / fitted["periodic"].cost,

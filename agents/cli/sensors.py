@@ -29,7 +29,13 @@ def tune(
     ] = None,
     payload: Annotated[int | None, typer.Option(help="Your bytes in a LoRaWAN update.")] = None,
     bandwidth: Annotated[int, typer.Option(help="LoRa's, in kHz.")] = 125,
+    zigbee_unit: Annotated[
+        float | None, typer.Option(help="What 1 in the Zigbee attribute is, such as 0.01.")
+    ] = None,
     metric: Annotated[str, typer.Option(help="The error to minimise: mae or rmse.")] = "mae",
+    forecast: Annotated[
+        bool, typer.Option("--forecast", help="Send forecasts in place of readings.")
+    ] = False,
     ack: Annotated[bool, typer.Option(help="Whether the radio tells of each delivery.")] = True,
     max_silence: Annotated[
         str | None, typer.Option(help="The longest time between updates: 2h, or so many slots.")
@@ -60,7 +66,9 @@ def tune(
         spreading_factor=spreading_factor,
         payload=payload,
         bandwidth=bandwidth,
+        zigbee_unit=zigbee_unit,
         metric=metric,
+        forecast=forecast,
         ack=ack,
         max_silence=max_silence,
         p_s=p_s,
@@ -90,6 +98,9 @@ def tune(
         "slots": result.values.size,
         "fitted_slots": result.split,
         "ack": ack,
+        "sends": result.rule.sends,
+        "token_errors": result.token_errors,
+        "no_forecast": result.no_forecast,
         "name": result.rule.name,
         "slot_seconds": result.rule.slot_seconds,
         "replay": {name: _figures(errors) for name, errors in result.replay.items()},
@@ -117,7 +128,7 @@ def fit(
     **reading: Any,
 ) -> None:
     """Find the sending rule that keeps a level or a state right, and test it on its log."""
-    from ..sensors.rules import fitting
+    from ..sensors.rules.fitted import fitting
 
     options.check_outputs(save, plot, source=log)
     result = fitting.fit(
@@ -188,7 +199,7 @@ def export(
     if esphome:
         export_esphome(rule, esphome)
         data["esphome"] = esphome
-        lines.append(f"Wrote {esphome}: copy its update_interval and filters to your sensor.")
+        lines.append(f"Wrote {esphome}: its first lines say what to copy, and where.")
     if header:
         prefix = export_c(rule, header, name)
         data["file"] = header

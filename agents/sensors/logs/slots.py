@@ -5,7 +5,7 @@ from datetime import timedelta
 
 import numpy as np
 
-from token_envs.arrays import Floats
+from token_envs.arrays import Bools, Floats
 
 from .log import Log
 from .units import duration, spoken
@@ -18,13 +18,23 @@ STRAY_SHARE = 0.9
 WIDE_SHARE = 0.2
 STEADY_STEPS = 24
 WIDE = 3  # times the usual step
+# A log keeps a beat if this share of its steps is within a quarter of their median.
+ON_BEAT_SHARE = 2 / 3
+# An outage is a step of more than this many beats. With no beat, the log's own long steps count.
+OUTAGE_BEATS = 4.5
+OUTAGE_LONG_STEPS = 20
 
 
 @dataclass(frozen=True, eq=False)
 class Slotted:
-    """One reading per slot, oldest first, none missing."""
+    """One reading per slot, oldest first, none missing.
+
+    Attributes:
+        in_outage: The slots that only hold an old reading through an outage.
+    """
 
     values: Floats
+    in_outage: Bools
     seconds: float | None
     notes: tuple[str, ...]
 
@@ -48,12 +58,12 @@ def into_slots(log: Log, slot: str | float | timedelta | None) -> Slotted:
     if n_missing:
         notes.append(f"Missing values: {n_missing:,}; the reading before each is held.")
     if log.times is None:
-        return Slotted(_hold(values), seconds, (*notes, "No timestamps: each row is one slot."))
+        return _row_by_row(values, seconds, [*notes, "No timestamps: each row is one slot."])
 
     values, times = _oldest_first(values, log.times, by_row, notes)
     usual = _usual_interval(times)
     if by_row:
-        return Slotted(_hold(values), usual, (*notes, "Each row is one slot, whatever its time."))
+        return _row_by_row(values, usual, [*notes, "Each row is one slot, whatever its time."])
     if usual is None:
         raise ValueError("the log is too short: it has one timestamp; --slot row ignores the times")
     if seconds is None:
@@ -62,7 +72,29 @@ def into_slots(log: Log, slot: str | float | timedelta | None) -> Slotted:
         times = times[kept]
     seconds = seconds or usual
     by_slot = _last_in_each_slot(values, times, seconds, usual, notes)
-    return Slotted(_hold(by_slot), seconds, tuple(notes))
+    longest_step = _longest_usual_step(times[~np.isnan(values)])
+    return _held(by_slot, longest_step / seconds, seconds, notes)
+
+
+def _row_by_row(values: Floats, seconds: float | None, notes: list[str]) -> Slotted:
+    rows = np.flatnonzero(~np.isnan(values))
+    return _held(values, _longest_usual_step(rows.astype(np.float64)), seconds, notes)
+
+
+def _longest_usual_step(times: Floats) -> float:
+    """The step between two readings beyond which the logger or the probe was off.
+
+    A log with no steady beat, such as one of changes alone, is often silent for long. So it is
+    judged by its 90th percentile, and leniently.
+    """
+    steps = np.diff(times)
+    steps = steps[steps > 0]
+    if not steps.size:
+        return np.inf
+    beat = float(np.median(steps))
+    if (abs(steps - beat) <= beat / 4).mean() >= ON_BEAT_SHARE:
+        return OUTAGE_BEATS * beat
+    return OUTAGE_LONG_STEPS * float(np.quantile(steps, 0.9))
 
 
 def _oldest_first(
@@ -170,9 +202,13 @@ def _check_span(times: Floats, n_slots: float, seconds: float) -> None:
         )
 
 
-def _hold(values: Floats) -> Floats:
-    """Fill each missing value with the one before. Missing values at the start are dropped."""
-    is_known = ~np.isnan(values)
-    latest_known = np.maximum.accumulate(np.arange(values.size) * is_known)
-    first_known = is_known.argmax()
-    return np.asarray(values[latest_known[first_known:]])
+def _held(values: Floats, longest_step: float, seconds: float | None, notes: list[str]) -> Slotted:
+    """Fill each missing value with the one before. Missing values at the start are dropped.
+
+    Where two readings are more than `longest_step` slots apart, the slots between are an outage.
+    """
+    known = np.flatnonzero(~np.isnan(values))
+    steps = np.diff(known, append=values.size)
+    in_outage = np.repeat(steps > longest_step, steps)
+    in_outage[known - known[0]] = False
+    return Slotted(np.repeat(values[known], steps), in_outage, seconds, tuple(notes))

@@ -1,143 +1,152 @@
-"""Tune a deadband with a heartbeat, and replay it as Zigbee, LwM2M and ESPHome would run it.
+"""Tune a deadband with a heartbeat, also known as send-on-delta.
 
-None of them has a bucket, or takes a lost update back. So the deadband is made wide enough to keep
-the rate on average without one.
+Zigbee, LwM2M and ESPHome run one with no bucket, and none of them takes a lost update back. So the
+deadband is made wide enough to keep the rate on average without a bucket.
 """
 
 import itertools
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 
 from token_envs.arrays import Bools, Floats
 from token_envs.compiled import kernel
 
-from .rule import NEVER, Reporting, SendingRule
-from .trials import Errors, Trial
+from .rule import Reporting, SendingRule
+from .trials import Trial
 
-# The shortest and the longest waits, in periods; and the widths, over the least that fits.
-SHORTEST, LONGEST, WIDER = (0, 0.25, 0.5, 1), (1.5, 3, 10), (1, 1.4)
-ZIGBEE_SECONDS = 0xFFFE
+# The waits that are tried, in periods of the budget; and the widths, over the least that fits.
+SHORTEST_WAITS = (0, 0.25, 0.5, 1)
+LONGEST_WAITS = (10, 3, 1.5)  # a tie goes to the first, which sends least
+WIDTHS = (1, 1.4)
+NARROWEST = 1e-4  # of the readings' range
+WIDTH_STEP = 1.03  # to which the least width is found
+MOST_DECIMALS = 6
 
+# From readings, a threshold and the two waits, to the slots in which a platform sends.
 Schedule = Callable[[Floats, float, int, int], Bools]
 
 
-@dataclass(frozen=True, eq=False)
-class Platform:
-    """The deadband on a device that takes no C.
+class Deadband(NamedTuple):
+    """A tuned deadband: with a bucket, for Zigbee and LwM2M, and for ESPHome."""
 
-    Attributes:
-        settings: In the platform's own names. Times are in seconds, or in slots of unknown length.
-        replay: Its results on the held-out part.
-        can_overspend: Whether any readings could take it past the budget.
-        overspent: Whether the held-out ones did, in some window.
+    rule: SendingRule
+    reporting: Reporting
+    esphome: Reporting
+
+
+def tune_deadband(trial: Trial, base: SendingRule, even_rate: float | None) -> Deadband:
+    """Try each pair of waits at the least width that keeps the rate, and at a wider one.
+
+    Under a hard limit there is an `even_rate`. The platforms then wait one whole period of it
+    between updates, since nothing else stops a burst.
     """
-
-    settings: dict[str, float]
-    replay: Errors
-    can_overspend: bool
-    overspent: bool
-
-
-def deadband(trial: Trial, base: SendingRule) -> tuple[SendingRule, Reporting, Reporting]:
-    """The best with a bucket; its settings; and those as widened for ESPHome."""
-    readings, rate, step = trial.readings, base.bucket.rate, _resolution(trial.readings)
-    period, found = base.period, {}
-
-    def fitting(schedule: Schedule, least: float, *waits: int) -> float:
-        low, high = least, 2 * max(float(np.ptp(readings)), least)
-        while high > 1.03 * low:
-            middle = math.sqrt(low * high)
-            fits = (
-                schedule(readings, _reporting(middle, step, *waits).threshold, *waits).mean()
-                <= rate
-            )
-            low, high = (low, middle) if fits else (middle, high)
-        return least if low == least else high
-
-    for shortest, longest in itertools.product(SHORTEST, LONGEST):
-        waits = max(round(shortest * period), 1), min(math.ceil(longest * period), base.longest)
-        least = fitting(_reported, max(step, 1e-4 * float(np.ptp(readings))), *waits)
-        for settings in (_reporting(least * factor, step, *waits) for factor in WIDER):
-            found[settings] = replace(
+    widths = _Widths(trial.readings, base.bucket.rate, _resolution(trial.readings))
+    rules = {}
+    for shortest_periods, longest_periods in itertools.product(SHORTEST_WAITS, LONGEST_WAITS):
+        shortest = max(round(shortest_periods * base.period), 1)
+        longest = min(math.ceil(longest_periods * base.period), base.longest)
+        least = widths.least(reported, widths.narrowest, shortest, longest)
+        for factor in WIDTHS:
+            band = widths.reporting(least * factor, shortest, longest)
+            rules[band] = replace(
                 base,
                 kind="deadband",
-                thresholds=(settings.threshold,),
-                shortest=waits[0],
-                longest=waits[1],
+                thresholds=(band.threshold,),
+                shortest=shortest,
+                longest=longest,
             )
-    best = min(found, key=lambda settings: trial.error(found[settings], scattered=True))
+    best = min(rules, key=lambda band: trial.error(rules[band], scattered=True))
+
+    reporting = best
+    if even_rate is not None:
+        widths = replace(widths, rate=even_rate)
+        period = math.ceil(1 / even_rate - 1e-9)
+        reporting = widths.reporting(widths.narrowest, period, max(best.longest, period))
     # ESPHome's heartbeat counts only the readings that its first throttle has let through.
-    waits = best.shortest, best.longest // best.shortest * best.shortest
-    return found[best], best, _reporting(fitting(_filtered, best.change, *waits), step, *waits)
+    shortest = reporting.shortest
+    longest = reporting.longest // shortest * shortest
+    change = widths.least(esphome_filtered, reporting.change, shortest, longest)
+    return Deadband(rules[best], reporting, widths.reporting(change, shortest, longest))
 
 
-def platforms(trial: Trial, rule: SendingRule, settings: Reporting) -> dict[str, Platform]:
-    slot, rate, found = rule.slot_seconds or 1, rule.bucket.rate, {}
+@dataclass(frozen=True, eq=False)
+class _Widths:
+    """The widths that suit some readings and a rate."""
 
-    def add(name: str, schedule: Schedule, band: Reporting, words: dict[str, Any]) -> None:
-        sent = schedule(trial.readings, band.threshold, band.shortest, band.longest)
-        replay = trial.follow(sent, rate)
-        risk = band.shortest * rate < 1 - 1e-9
-        found[name] = Platform(words, replay, risk, replay.burst > rule.b_max + 1e-9)
+    readings: Floats
+    rate: float
+    resolution: float
 
-    for name, words, most in (
-        ("zigbee", ("min_interval", "max_interval", "reportable_change"), ZIGBEE_SECONDS),
-        ("lwm2m", ("pmin", "pmax", "st"), NEVER),
-    ):
-        # Both count whole seconds.
-        shortest = math.ceil(settings.shortest * slot - 1e-9)
-        longest = min(max(math.floor(settings.longest * slot + 1e-9), shortest), most)
-        if shortest <= longest:
-            waits = math.ceil(shortest / slot - 1e-9), math.floor(longest / slot + 1e-9)
-            band = replace(settings, shortest=waits[0], longest=min(max(waits), NEVER))
-            add(
-                name,
-                _reported,
-                band,
-                dict(zip(words, (shortest, longest, band.change), strict=True)),
-            )
-    if rule.esphome:
-        add("esphome", _filtered, rule.esphome, rule.esphome.as_filters(slot))
-    return found
+    @property
+    def narrowest(self) -> float:
+        return max(self.resolution, NARROWEST * float(np.ptp(self.readings)))
+
+    def reporting(self, change: float, shortest: int, longest: int) -> Reporting:
+        """The change is rounded up to three digits, or to the readings' own last one."""
+        third_digit = 10.0 ** (math.floor(math.log10(change)) - 2)
+        change = rounded_up(change, max(self.resolution, third_digit))
+        threshold = float(f"{change - self.resolution / 2:.12g}")
+        return Reporting(change, threshold, shortest, longest)
+
+    def least(self, schedule: Schedule, start: float, shortest: int, longest: int) -> float:
+        """Bisect for the least change, from `start` up, at which `schedule` keeps the rate."""
+        low = start
+        high = 2 * max(float(np.ptp(self.readings)), start)
+        while high > WIDTH_STEP * low:
+            middle = math.sqrt(low * high)
+            threshold = self.reporting(middle, shortest, longest).threshold
+            if schedule(self.readings, threshold, shortest, longest).mean() <= self.rate:
+                high = middle
+            else:
+                low = middle
+        return start if low == start else high
 
 
-def _reporting(change: float, step: float, shortest: int, longest: int) -> Reporting:
-    """The change is rounded up to three digits, or to the readings' own last one."""
-    grain = max(step, 10.0 ** (math.floor(math.log10(change)) - 2))
-    change = float(f"{math.ceil(change / grain - 1e-9) * grain:.12g}")
-    return Reporting(change, float(f"{change - step / 2:.12g}"), shortest, longest)
+def rounded_up(change: float, grain: float) -> float:
+    """To a whole number of `grain`, without the noise of binary fractions."""
+    grains = max(math.ceil(change / grain - 1e-9), 1)
+    return float(f"{grains * grain:.12g}")
 
 
 def _resolution(readings: Floats) -> float:
     """The last decimal place that the readings use, or 0 if there seems to be none."""
-    places = (
-        k for k in range(7) if abs(readings * 10**k - (readings * 10**k).round()).max() < 1e-4
-    )
-    return next((10.0**-k for k in places), 0.0)
+    for decimals in range(MOST_DECIMALS + 1):
+        scaled = readings * 10**decimals
+        if abs(scaled - scaled.round()).max() < 1e-4 < np.ptp(scaled) / 2:
+            return 10.0**-decimals
+    return 0.0
 
 
 @kernel
-def _reported(readings: Floats, threshold: float, shortest: int, longest: int) -> Bools:
+def reported(readings: Floats, threshold: float, shortest: int, longest: int) -> Bools:
     """Zigbee and LwM2M: any report restarts both timers, and is the new reference."""
-    sent, last = np.zeros(readings.size, np.bool_), 0
+    sent = np.zeros(readings.size, np.bool_)
+    last = 0
     for slot, reading in enumerate(readings):
-        changed = abs(reading - readings[last]) >= threshold
-        if slot - last >= (shortest if changed else longest):
-            sent[slot], last = True, slot
+        has_changed = abs(reading - readings[last]) >= threshold
+        wait = shortest if has_changed else longest
+        if slot - last >= wait:
+            sent[slot] = True
+            last = slot
     return sent
 
 
 @kernel
-def _filtered(readings: Floats, threshold: float, shortest: int, longest: int) -> Bools:
+def esphome_filtered(readings: Floats, threshold: float, shortest: int, longest: int) -> Bools:
     """ESPHome's `throttle`, then `or` of `throttle` and `delta`. Each minds only its own output."""
-    sent, beat, reference = np.zeros(readings.size, np.bool_), 0, np.float32(readings[0])
+    sent = np.zeros(readings.size, np.bool_)
+    last_beat = 0
+    reference = np.float32(readings[0])
     for slot in range(shortest, readings.size, shortest):
-        if slot - beat >= longest:
-            sent[slot], beat = True, slot
-        if abs(np.float32(readings[slot]) - reference) > np.float32(threshold):
-            sent[slot], reference = True, np.float32(readings[slot])
+        reading = np.float32(readings[slot])
+        if slot - last_beat >= longest:
+            sent[slot] = True
+            last_beat = slot
+        if abs(reading - reference) > np.float32(threshold):
+            sent[slot] = True
+            reference = reading
     return sent

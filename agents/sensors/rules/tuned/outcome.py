@@ -2,22 +2,21 @@
 
 from dataclasses import dataclass
 
-from token_envs.arrays import Floats
-from token_envs.printing import printable
-
 from ....support.files import PathLike
-from ....support.text import aligned
 from ...logs.units import spoken
-from ..parts import KEEP_PERIODIC, describe_budget, describe_parts, surely_below
-from .deadbands import Platform
+from ..pipeline import Outcome, Score
+from ..report import Table, Tested, against_periodic, report
+from .candidates import AS_GOOD
+from .platforms import Platform
 from .rule import SendingRule
 from .trials import METRICS, Errors
 
-NAMES = {"zigbee": "Zigbee", "lwm2m": "LwM2M", "esphome": "ESPHome"}
+PLATFORM_NAMES = {"zigbee": "Zigbee", "lwm2m": "LwM2M", "esphome": "ESPHome"}
+HEADINGS = ["mean", "rms", "95th percentile", "worst", "longest silence", "updates"]
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Tuning:
+class Tuning(Outcome[SendingRule, Errors]):
     """The candidates, the choice between them, and their test. Printing it gives the report.
 
     Attributes:
@@ -25,28 +24,25 @@ class Tuning:
         rules: Each candidate.
         replay: Each candidate's results on the held-out part, and "chosen" again.
         validation: The errors that made the choice, on the first part.
+        values: Each slot's reading, with the outages cut out.
+        split: How many of those slots, from the first, were used to tune.
+        notes: What was done with gaps, missing values and the like.
         platforms: The deadband on "zigbee", "lwm2m" and "esphome". Zigbee is left out if it
             cannot wait long enough.
         periodic_updates: How many updates periodic sending would need for the chosen rule's
             error. None if one in every slot would not do.
         metric: "mae" or "rmse".
         max_error: The error that the budget was sought for, if it was.
-        values: Each slot's reading.
-        split: How many slots, from the first, were used to tune.
-        notes: What was done with gaps, missing values and the like.
+        token_errors: The token rule's held-out error if it sends "readings", and "forecasts".
+        no_forecast: Why these readings allow no forecast, or None if they do.
     """
 
-    chosen: str
-    rules: dict[str, SendingRule]
-    replay: dict[str, Errors]
-    validation: dict[str, float]
     platforms: dict[str, Platform]
     periodic_updates: float | None
     metric: str
     max_error: float | None
-    values: Floats
-    split: int
-    notes: tuple[str, ...]
+    token_errors: dict[str, float]
+    no_forecast: str | None
 
     @property
     def rule(self) -> SendingRule:
@@ -63,29 +59,24 @@ class Tuning:
     @property
     def verdict(self) -> str:
         """How the chosen rule did against periodic sending, and against any `max_error`."""
-        ours, periodic = self.replay["chosen"], self.replay["periodic"]
-        if self.chosen == "periodic":
-            text = KEEP_PERIODIC
-        elif ours.error >= periodic.error:
-            text = (
-                f"The {self.chosen} rule won on the first part, but is no better than periodic "
-                f"sending on the held-out part ({ours.error:.3g} against {periodic.error:.3g})."
+        ours = self._tested("chosen")
+        periodic = self._tested("periodic")
+        sentences = [against_periodic(self.chosen, METRICS[self.metric], ours, periodic, AS_GOOD)]
+        if ours.score.beats(periodic.score, AS_GOOD):
+            needed = "more than one in every slot"
+            if self.periodic_updates is not None:
+                needed = f"{self.periodic_updates:,.0f}"
+            sentences.append(
+                f"It sent {ours.score.updates:,.0f} updates; for that error periodic sending "
+                f"needs {needed}."
             )
-        else:
-            sure, needed = surely_below(ours.blocks, periodic.blocks), self.periodic_updates
-            count = "more than one in every slot" if needed is None else f"{needed:,.0f}"
-            text = (
-                f"The {self.chosen} rule cuts the {METRICS[self.metric]} by "
-                f"{1 - ours.error / periodic.error:.0%} against periodic sending"
-                f"{', but the held-out part is too short or uneven to be sure' * (not sure)}. It "
-                f"sent {ours.updates:,.0f} updates; for that error periodic sending needs {count}."
+        if self.max_error is not None:
+            ending = ", which misses that." if ours.score.cost > self.max_error else "."
+            sentences.append(
+                f"This is the smallest budget with an error of {self.max_error:g} on the first "
+                f"part. The held-out error is {ours.score.cost:.3g}{ending}"
             )
-        if self.max_error is None:
-            return text
-        return (
-            f"{text} This is the smallest budget with an error of {self.max_error:g} on the first "
-            f"part. The held-out error is {ours.error:.3g}"
-        ) + (", which misses that." if ours.error > self.max_error else ".")
+        return " ".join(sentences)
 
     def plot(self, path: PathLike) -> None:
         """Draw the readings and what the receiver holds, beside periodic sending."""
@@ -95,49 +86,74 @@ class Tuning:
         style.save(receiver_figure(self.rules, self.chosen, self.values, self.split), path)
 
     def __repr__(self) -> str:
-        return printable(self._report())
+        rule = self.rule
+        setting = [] if rule.ack else ["No acknowledgements."]
+        rows = {name: self._row(self.replay[name]) for name in self.rules}
+        for name, platform in self.platforms.items():
+            rows[PLATFORM_NAMES[name]] = self._row(platform.replay)
+        title = f"The receiver's error in {rule.name!r}, on the held-out part:"
 
-    def _report(self) -> str:
-        rule, seconds = self.rule, self.rule.slot_seconds
-        rows = [["rule", "mean", "rms", "95th percentile", "worst", "longest silence", "updates"]]
-        named = {
-            name + " (chosen)" * (name == self.chosen): self.replay[name] for name in self.rules
-        }
-        named |= {NAMES[name]: platform.replay for name, platform in self.platforms.items()}
-        for name, r in named.items():
-            silence = (
-                spoken(r.longest_silence * seconds) if seconds else f"{r.longest_silence:,} slots"
-            )
-            errors = (f"{error:.4g}" for error in (r.mae, r.rmse, r.p95, r.worst))
-            rows.append([name, *errors, silence, f"{r.updates:,.0f}"])
-        return "\n".join(
-            [
-                describe_parts(self.values.size, self.split, seconds),
-                describe_budget(self.rate, seconds) + " No acknowledgements." * (not rule.ack),
-                *self.notes,
-                "",
-                f"The receiver's error in {rule.name!r}, on the held-out part:",
-                *aligned(rows),
-                "",
-                f"The deadband's settings, with times in {'seconds' if seconds else 'slots'}:",
-                *(self._platform(name) for name in NAMES),
-                "",
-                self.verdict,
-            ]
+        time_unit = "seconds" if rule.slot_seconds else "slots"
+        platforms = [f"The deadband's settings, with times in {time_unit}:"]
+        for name in PLATFORM_NAMES:
+            platforms += self._describe_platform(name)
+        paragraphs = ["\n".join(platforms), self._describe_values_sent(), self.verdict]
+        table = Table(title, HEADINGS, rows)
+        return report(self, self.rate, rule.slot_seconds, setting, table, paragraphs)
+
+    def _tested(self, name: str) -> Tested:
+        replay = self.replay[name]
+        return Tested(Score(replay.error, replay.updates), replay.blocks)
+
+    def _row(self, replay: Errors) -> list[str]:
+        silence = f"{replay.longest_silence:,} slots"
+        if self.rule.slot_seconds:
+            silence = spoken(replay.longest_silence * self.rule.slot_seconds)
+        errors = replay.mae, replay.rmse, replay.p95, replay.worst
+        return [*(f"{error:.4g}" for error in errors), silence, f"{replay.updates:,.0f}"]
+
+    def _describe_values_sent(self) -> str:
+        sent = "The chosen rule sends only readings, as the sensor gave them."
+        if self.rule.sends == "forecasts":
+            sent = "The chosen rule sends forecasts, not readings: store none as a measurement."
+        if self.no_forecast is not None:
+            return f"{sent} With --forecast it is the same, because {self.no_forecast}."
+
+        readings = self.token_errors["readings"]
+        forecasts = self.token_errors["forecasts"]
+        gain = "no gain"
+        if forecasts < readings:
+            gain = f"a gain of {1 - forecasts / readings:.1%}"
+        return (
+            f"{sent} The token rule's error is {readings:.4g} with readings and {forecasts:.4g} "
+            f"with --forecast: {gain}."
         )
 
-    def _platform(self, name: str) -> str:
-        if (platform := self.platforms.get(name)) is None:
-            return f"{NAMES[name]}: its intervals stop at 18 hours, which is too short."
-        settings = ", ".join(f"{key}={value:.12g}" for key, value in platform.settings.items())
-        token, own = self.replay["token"], platform.replay
-        cost = (
-            f"Against the token rule: an error of {own.error:.4g} for {token.error:.4g}, with "
+    def _describe_platform(self, name: str) -> list[str]:
+        title = PLATFORM_NAMES[name]
+        platform = self.platforms.get(name)
+        if platform is None:
+            return [f"{title}: its intervals stop at 18 hours, which is too short."]
+
+        entries = ", ".join(f"{key}={value:.12g}" for key, value in platform.entries.items())
+        lines = [f"{title}: {entries}"]
+        if name == "zigbee":
+            lines.append(
+                f"  That is for an attribute in units of {platform.unit:g}; for another, give "
+                "--zigbee-unit."
+            )
+        own = platform.replay
+        token = self.replay["token"]
+        lines.append(
+            f"  Against the token rule: an error of {own.error:.4g} for {token.error:.4g}, with "
             f"{own.updates:,.0f} updates for {token.updates:,.0f}."
         )
         if not platform.can_overspend:
-            return f"{NAMES[name]}: {settings}\n  {cost}\n  It cannot overspend."
-        did = f"and did, by {own.burst:,.0f} updates" if platform.overspent else "but did not here"
-        safe = self.rule.period * (self.rule.slot_seconds or 1)
-        risk = f"It can overspend, {did}. A shortest wait of {safe:.12g} would rule that out."
-        return f"{NAMES[name]}: {settings}\n  {cost}\n  {risk}"
+            return [*lines, "  It cannot overspend."]
+
+        did = "but did not here"
+        if platform.overspent:
+            did = f"and did, by {own.burst:,.0f} updates"
+        safe_wait = self.rule.period * (self.rule.slot_seconds or 1)
+        risk = f"It can overspend, {did}. A shortest wait of {safe_wait:.12g} would rule that out."
+        return [*lines, f"  {risk}"]

@@ -1,23 +1,30 @@
 """A tuned sending rule, and its file."""
 
+import json
 import math
-from dataclasses import asdict, dataclass
+import zlib
+from dataclasses import asdict, dataclass, fields
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 from token_envs import checks
 from token_envs.buckets import REFILLS, Bucket
 
-from ....support.files import PathLike, read_json, write_json
+from ....support.files import Document, PathLike, plain, read_json, write_json
 from .forecast import Forecast
 
 if TYPE_CHECKING:
     from .sender import Sender
 
-VERSION = 1
+VERSION = 2
 KINDS = ("periodic", "deadband", "token")
 STEPS = 16  # thresholds, from one token to a full bucket
-NEVER = 2**31  # slots; a device counts credits and slots in 32 bits
+# A device counts credits and slots in 32 bits.
+NEVER = 2**31
+MAX_COUNT = 2**32 - 1
+FIRST_RANDOM = 2463534242  # the seed of a random refill
+LARGEST_FLOAT = 1e38
+SINCE_VERSION_2 = ("forecast_share", "patience")
 
 
 @dataclass(frozen=True)
@@ -44,9 +51,10 @@ class Reporting:
 
     def as_filters(self, slot: float) -> dict[str, float]:
         """ESPHome's. A throttle ends half a slot early, or jitter would cost it a whole one."""
-        waits = {"throttle": self.shortest, "heartbeat": self.longest}
-        return {name: (wait - 0.5) * slot for name, wait in waits.items()} | {
-            "delta": self.threshold
+        return {
+            "throttle": (self.shortest - 0.5) * slot,
+            "heartbeat": (self.longest - 0.5) * slot,
+            "delta": self.threshold,
         }
 
 
@@ -64,12 +72,17 @@ class SendingRule:
         thresholds: The gain that is worth an update, from one token to a full bucket.
         shortest: The fewest slots between two updates.
         longest: The most.
-        forecast: The token rule's filter. The other kinds send the reading itself.
+        forecast: The token rule's filter. The other kinds have none.
         now: How much of an update's gain is judged by this slot's reading, not by the forecast.
         retry: Without acknowledgements, the weight of the error that a loss would have left.
         esphome: The deadband that `export_esphome` writes, whatever the kind.
         name: The readings' name.
         slot_seconds: A slot's length, if it is known.
+        version: Of its file and its behaviour. `tune` makes version 2. Version 1 repeats the last
+            reading when one is missing, and its forecast can pass the readings' range.
+        forecast_share: How far the value sent lies from the reading towards the forecast. At 0
+            the reading is sent, and the forecast only chooses the moment.
+        patience: The weight of waiting for a reading that is near the forecast.
 
     Examples:
         >>> import numpy as np
@@ -96,25 +109,40 @@ class SendingRule:
     esphome: Reporting | None = None
     name: str = "reading"
     slot_seconds: float | None = None
+    version: int = 1
+    forecast_share: float = 1.0
+    patience: float = 0.0
 
     def __post_init__(self) -> None:
         checks.choice("kind of rule", self.kind, KINDS)
         checks.choice("refill", self.refill, REFILLS)
+        checks.integer("version", self.version, 1, VERSION)
         for name in ("rate", "p_s"):
             checks.probability(name, getattr(self, name), zero=False)
         for name in ("b_max", "shortest", "longest"):
             checks.integer(name, getattr(self, name), 1, NEVER)
-        checks.integer(
-            f"b_max, at a rate of {self.rate:g},", self.b_max, 1, (NEVER - 1) // self.bucket.unit
-        )
-        checks.integer("the number of thresholds", len(self.thresholds), 1, STEPS)
+        checks.probability("forecast_share", self.forecast_share)
         if not isinstance(self.ack, bool):
             raise ValueError(f"ack must be True or False, got {self.ack!r}")
+        most_tokens = (NEVER - 1) // self.bucket.unit
+        checks.integer(f"b_max, at a rate of {self.rate:g},", self.b_max, 1, most_tokens)
+        checks.integer("the number of thresholds", len(self.thresholds), 1, STEPS)
         if self.slot_seconds is not None:
             checks.positive("slot_seconds", self.slot_seconds)
-        for value in (*self.thresholds, *(self.forecast or ()), self.now, self.retry):
-            if abs(checks.finite("each of a rule's numbers", value)) > 1e38:
+
+        weights = self.now, self.retry, self.patience
+        for value in (*self.thresholds, *(self.forecast or ()), *weights):
+            if abs(checks.finite("each of a rule's numbers", value)) > LARGEST_FLOAT:
                 raise ValueError(f"a rule's numbers must fit a C float, got {value!r}")
+        if self.version == 1 and (self.patience or self.forecast_share != 1):
+            raise ValueError("forecast_share and patience need a rule of version 2, got version 1")
+
+    @property
+    def sends(self) -> str:
+        """What the receiver gets: "readings", or "forecasts" that the sensor never read."""
+        if self.forecast is not None and self.forecast_share:
+            return "forecasts"
+        return "readings"
 
     @cached_property
     def bucket(self) -> Bucket:
@@ -128,47 +156,82 @@ class SendingRule:
 
     @property
     def full(self) -> int:
-        """From this credit it sends in any case. For the token rule, a refill would overflow."""
+        """From this credit it sends with no threshold, as the token rule's refill would be lost."""
         bucket = self.bucket
-        brim = max(bucket.capacity - bucket.gain + 1, bucket.unit)
-        return {"periodic": bucket.unit, "deadband": bucket.capacity + 1, "token": brim}[self.kind]
+        if self.kind == "periodic":
+            return bucket.unit
+        if self.kind == "deadband":
+            return bucket.capacity + 1
+        return max(bucket.capacity - bucket.gain + 1, bucket.unit)
+
+    @property
+    def _capacity(self) -> int:
+        """The most credit. Periodic sending saves no second token while its probe is down."""
+        bucket = self.bucket
+        if self.kind == "periodic" and self.version > 1:
+            return min(bucket.unit + bucket.gain - 1, bucket.capacity)
+        return bucket.capacity
 
     @property
     def stride(self) -> int:
         """The credits to one threshold."""
-        return max(math.ceil((self.full - self.bucket.unit) / len(self.thresholds)), 1)
+        credits = self.full - self.bucket.unit
+        return max(math.ceil(credits / len(self.thresholds)), 1)
 
     @property
     def odds(self) -> int:
         """A refill comes if a draw of 32 bits is at most this. It is 0 if one always comes."""
-        chance = self.bucket.chance
-        return max(int(chance * (2**32 - 1)), 1) if chance < 1 else 0
+        if self.bucket.chance == 1:
+            return 0
+        return max(int(self.bucket.chance * MAX_COUNT), 1)
+
+    @property
+    def _fingerprint(self) -> int:
+        """32 bits that tell this rule's saved state from another's."""
+        return zlib.crc32(json.dumps(plain(self._entries())).encode())
 
     def sender(self) -> "Sender":
-        """A new sender, with the `step`, `value` and `ack` of the C header."""
+        """A new sender, with the functions of the C header."""
         from .sender import Sender
 
         return Sender(self)
 
     def save(self, path: PathLike) -> None:
         """Write versioned JSON, atomically."""
-        forecast = self.forecast and self.forecast._asdict()
-        write_json(path, "rule", VERSION, asdict(self) | {"forecast": forecast})
+        write_json(path, "rule", self.version, self._entries())
 
     @classmethod
     def load(cls, path: PathLike) -> "SendingRule":
         """Read what `save` wrote. A damaged file raises `ValueError`."""
-        found: Any = read_json(path, "rule", VERSION)
+        stored = read_json(path, "rule", VERSION)
         try:
-            for name, kind in (("forecast", Forecast), ("esphome", Reporting)):
-                found[name] = (
-                    None
-                    if found[name] is None
-                    else kind(*(found[name][key] for key in kind.__annotations__))
-                )
-            found["thresholds"] = tuple(found["thresholds"])
-            return cls(**{name: found[name] for name in cls.__annotations__})
+            entries = {name: stored[name] for name in _stored_names(stored["version"])}
+            entries["thresholds"] = tuple(entries["thresholds"])
+            entries["forecast"] = _from_object(Forecast, entries["forecast"])
+            entries["esphome"] = _from_object(Reporting, entries["esphome"])
+            return cls(**entries)
         except KeyError as error:
             raise ValueError(f"{path} is a damaged rule file: it has no entry {error}") from None
         except (TypeError, ValueError, OverflowError) as error:
             raise ValueError(f"{path} is a damaged rule file: {error}") from None
+
+    def _entries(self) -> Document:
+        entries = asdict(self)
+        if self.forecast is not None:
+            entries["forecast"] = self.forecast._asdict()
+        return {name: entries[name] for name in _stored_names(self.version)}
+
+
+def _stored_names(version: int) -> list[str]:
+    names = [field.name for field in fields(SendingRule)]
+    if version == 1:
+        return [name for name in names if name not in SINCE_VERSION_2]
+    return names
+
+
+def _from_object(
+    kind: type[Forecast | Reporting], entries: Document | None
+) -> Forecast | Reporting | None:
+    if entries is None:
+        return None
+    return kind(**{name: entries[name] for name in kind.__annotations__})

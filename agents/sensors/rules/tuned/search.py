@@ -1,4 +1,4 @@
-"""Tune the token rule, one or two settings at a time.
+"""Tune the token rule by coordinate descent.
 
 A short log holds few updates, so a replay alone would overfit. The filter is first fitted as a
 forecast, for which every slot is a sample. Replays then set the thresholds, and change another
@@ -8,110 +8,202 @@ setting only for a clear gain.
 import itertools
 import math
 from dataclasses import replace
-from typing import Any
+from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
-from token_envs.arrays import Floats
-
-from .forecast import LARGEST, Forecast
+from .forecast import Forecast
 from .rule import STEPS, SendingRule
 from .trials import Trial
 
-Settings = dict[str, float]
 
-# The first value of each is where the search starts. `trail` and `slow` are per update.
-FILTER: list[dict[str, tuple[float, ...]]] = [
-    {"fast": (0.5, 1, 0.7, 0.3, 0.2, 0.1, 0.05, 0.02), "clip": (20, 2.5), "snap": (1, 0)},
-    {"lead": (0, 0.5, 1, 2, 4), "trail": (4, 1, 16)},
-    {"pull": (0, 0.15, 0.3, 0.5), "slow": (0.3, 1)},
-]
-TRIGGER: dict[str, tuple[float, ...]] = {
+class Settings(NamedTuple):
+    """A token rule in terms that suit any unit and any rate. The search starts at the defaults.
+
+    `Forecast` and `SendingRule` describe most. `trail` and `slow` are per update here.
+
+    Attributes:
+        height: Of the thresholds, in units of the readings' distance from their usual level.
+        fall: The power by which they fall as the bucket fills.
+        scarce: The power by which they rise as it empties.
+    """
+
+    fast: float = 0.5
+    clip: float = 20
+    snap: float = 1
+    lead: float = 0
+    trail: float = 4
+    pull: float = 0
+    slow: float = 0.3
+    now: float = 0.35
+    scarce: float = 0.25
+    fall: float = 0.35
+    adapt: float = 0.5
+    retry: float = 1
+    patience: float = 0
+    forecast_share: float = 0
+    height: float = 2
+
+
+CHOICES: dict[str, tuple[float, ...]] = {
+    "fast": (0.5, 1, 0.7, 0.3, 0.2, 0.1, 0.05, 0.02),
+    "clip": (20, 2.5),
+    "snap": (1, 0),
+    "lead": (0, 0.5, 1, 2, 4),
+    "trail": (4, 1, 16),
+    "pull": (0, 0.15, 0.3, 0.5),
+    "slow": (0.3, 1),
     "now": (0.35, 0, 0.7),
     "scarce": (0.25, 0, 0.5),
     "fall": (0.35, 0.2, 0.7),
     "adapt": (0.5, 0, 0.9),
     "retry": (1, 0),
+    "patience": (0, 0.5, 1),
 }
+FILTER_GROUPS = (("fast", "clip", "snap"), ("lead", "trail"), ("pull", "slow"))  # tried together
 HEIGHTS = 2.0 ** np.arange(-3, 4.1, 0.5)
+FILTER_ROUNDS = 3
+REPLAY_ROUNDS = 2
+FORECAST_SHARES = (0.5, 0.25, 0.75, 1)
+# One change of regime in a short log can favour an extreme height. So a height that is 2^k times
+# the default has its error raised by the share HEIGHT_PRIOR × k².
+HEIGHT_PRIOR = 0.04
+# The share by which a change must cut the error, to be kept.
+FORECAST_GAIN = 0.01
+REPLAY_GAIN = 0.003
+LAGS = 8  # at which a forecast is judged
 MEMORY = 10  # updates, over which the thresholds' scale adapts
-FORECAST_GAIN, REPLAY_GAIN, LAGS = 0.01, 0.003, 8
 
 
-def token_rule(trial: Trial, base: SendingRule) -> SendingRule:
-    """`base` has the budget, the channel and the longest silence."""
-    choices = {name: values for group in (*FILTER, TRIGGER) for name, values in group.items()}
-    choices["retry"] = (0,) if base.ack else choices["retry"]
-    best: Settings = {name: values[0] for name, values in choices.items()} | {"height": 2.0}
-    make = Maker(trial, replace(base, kind="token", thresholds=(0.0,) * STEPS))
+class TokenSearch:
+    """The token rule for one budget.
 
-    least = make.forecast_error(best)
-    for group in FILTER * 3:
-        for values in itertools.product(*group.values()):
-            tried = best | dict(zip(group, values, strict=True))
-            if (error := make.forecast_error(tried)) < least * (1 - FORECAST_GAIN):
-                best, least = tried, error
-    for _ in range(2):
-        errors = [make.error(best | {"height": height}) for height in HEIGHTS]
-        smooth = np.convolve(np.pad(errors, 1, "edge"), [1, 2, 1], "valid")
-        best = best | {"height": float(HEIGHTS[smooth.argmin()])}
-        for name, values in choices.items():
-            tried = min((best | {name: value} for value in values), key=make.error)
-            best = tried if make.error(tried) < make.error(best) * (1 - REPLAY_GAIN) else best
-    return make.rule(best)
+    Args:
+        trial: The readings to tune on.
+        base: A rule with the budget, the channel and the longest silence.
+        limits: The readings' floor and ceiling.
+    """
 
+    def __init__(self, trial: Trial, base: SendingRule, limits: tuple[float, float]) -> None:
+        self._trial = trial
+        self._base = replace(base, kind="token", thresholds=(0.0,) * STEPS)
+        self._rate = base.bucket.rate
+        self._limits = limits
+        self._usual_distances = {slow: self._usual_distance(slow) for slow in CHOICES["slow"]}
+        self._replay_errors: dict[Settings, float] = {}
+        self._forecast_errors: dict[Forecast, float] = {}
 
-class Maker:
-    """Turns settings, which suit any unit and rate, into rules. It tries each only once."""
+    def best_rule(self, send_forecast: bool) -> SendingRule:
+        """The rule that sends readings; or the one that sends forecasts, searched from there."""
+        best = self._for_readings
+        if send_forecast:
+            best = self._least_error(best, "forecast_share", FORECAST_SHARES)
+            best = self._improved(best)
+            best = self._least_error(best, "forecast_share", FORECAST_SHARES)
+        return self._rule(best)
 
-    def __init__(self, trial: Trial, base: SendingRule) -> None:
-        self.trial, self.base, self.rate = trial, base, base.bucket.rate
-        self._known, readings = dict[Any, float](), trial.readings
-        self._limits = _floor(readings), -_floor(-readings)
-        self._usual = dict[float, float]()
-        for slow in FILTER[2]["slow"]:
-            level = trial.tracked(Forecast(slow=slow * self.rate, pull=1))[0]
-            self._usual[slow] = float(abs(readings - level).mean()) or float(np.ptp(readings))
+    @cached_property
+    def _for_readings(self) -> Settings:
+        best = self._fitted_filter()
+        if self._base.ack:
+            best = best._replace(retry=0)
+        for _ in range(REPLAY_ROUNDS):
+            best = self._improved(best)
+        return best
 
-    def forecast(self, s: Settings) -> Forecast:
-        trail, slow = min(s["trail"] * self.rate, 0.5), s["slow"] * self.rate
-        scale = self._usual[s["slow"]], self.rate / MEMORY, s["adapt"], s["snap"]
-        return Forecast(
-            s["fast"], s["clip"], trail, s["lead"], slow, s["pull"], *self._limits, *scale
-        )
+    def _improved(self, best: Settings) -> Settings:
+        """One round of replays: the thresholds' height, and then each other setting in turn."""
+        errors = [self._replay_error(best._replace(height=height)) for height in HEIGHTS]
+        smoothed = np.convolve(np.pad(errors, 1, "edge"), [1, 2, 1], "valid")
+        smoothed *= 1 + HEIGHT_PRIOR * np.log2(HEIGHTS / Settings().height) ** 2
+        best = best._replace(height=float(HEIGHTS[smoothed.argmin()]))
+        for name, values in CHOICES.items():
+            if name == "retry" and self._base.ack:
+                continue
+            rival = self._least_error(best, name, values)
+            if self._replay_error(rival) < (1 - REPLAY_GAIN) * self._replay_error(best):
+                best = rival
+        return best
 
-    def rule(self, s: Settings) -> SendingRule:
-        """A threshold is high while tokens are scarce, and falls to 0 as the bucket fills."""
-        base, bucket = self.base, self.base.bucket
-        credits = (
-            np.arange(bucket.unit, max(base.full, bucket.unit + 1), base.stride)
-            + (base.stride - 1) / 2
-        )
-        room = (1 - (credits - bucket.unit) / max(bucket.capacity - bucket.unit, 1)).clip(0)
-        shape = room ** s["fall"] * (bucket.capacity / 2 / credits) ** s["scarce"]
-        steps = np.pad(s["height"] * shape, (0, STEPS - shape.size))
-        thresholds = tuple(float(f"{step:.4g}") for step in steps)
+    def _least_error(self, settings: Settings, name: str, values: tuple[float, ...]) -> Settings:
+        rivals = (settings._replace(**{name: value}) for value in values)
+        return min(rivals, key=self._replay_error)
+
+    def _fitted_filter(self) -> Settings:
+        best = Settings()
+        for names in FILTER_GROUPS * FILTER_ROUNDS:
+            for values in itertools.product(*(CHOICES[name] for name in names)):
+                rival = best._replace(**dict(zip(names, values, strict=True)))
+                if self._forecast_error(rival) < (1 - FORECAST_GAIN) * self._forecast_error(best):
+                    best = rival
+        return best
+
+    def _rule(self, settings: Settings) -> SendingRule:
         return replace(
-            base, thresholds=thresholds, forecast=self.forecast(s), now=s["now"], retry=s["retry"]
+            self._base,
+            thresholds=self._thresholds(settings),
+            forecast=self._forecast(settings),
+            forecast_share=settings.forecast_share,
+            now=settings.now,
+            retry=settings.retry,
+            patience=settings.patience,
         )
 
-    def error(self, s: Settings) -> float:
-        if (rule := self.rule(s)) not in self._known:
-            self._known[rule] = self.trial.error(rule, scattered=True)
-        return self._known[rule]
+    def _thresholds(self, settings: Settings) -> tuple[float, ...]:
+        """height × room^fall × (half the capacity / credit)^scarce, at the middle of each step.
 
-    def forecast_error(self, s: Settings) -> float:
-        """The error if each slot's value were held for the time between two updates."""
-        if (forecast := self.forecast(s)) not in self._known:
-            readings, values = self.trial.readings, self.trial.tracked(forecast)[0]
-            reach = min(max(math.ceil(1 / self.rate) - 1, 1), readings.size // 2)
-            lags = np.unique(np.linspace(0, reach, LAGS).astype(int))
-            parts = (abs(readings[lag:][: readings.size - reach] - values[:-reach]) for lag in lags)
-            self._known[forecast] = float(np.mean([self.trial.measure(part) for part in parts]))
-        return self._known[forecast]
+        `room` goes from 1 at one token to 0 in a full bucket.
+        """
+        base = self._base
+        unit = base.bucket.unit
+        capacity = base.bucket.capacity
+        credits = np.arange(unit, max(base.full, unit + 1), base.stride) + (base.stride - 1) / 2
+        room = (1 - (credits - unit) / max(capacity - unit, 1)).clip(0)
+        shape = room**settings.fall * (capacity / 2 / credits) ** settings.scarce
+        thresholds = np.pad(settings.height * shape, (0, STEPS - shape.size))
+        return tuple(float(f"{threshold:.4g}") for threshold in thresholds)
 
+    def _forecast(self, settings: Settings) -> Forecast:
+        low, high = self._limits
+        return Forecast(
+            fast=settings.fast,
+            clip=settings.clip,
+            trail=min(settings.trail * self._rate, 0.5),
+            lead=settings.lead,
+            slow=settings.slow * self._rate,
+            pull=settings.pull,
+            low=low,
+            high=high,
+            usual=self._usual_distances[settings.slow],
+            pace=self._rate / MEMORY,
+            adapt=settings.adapt,
+            snap=settings.snap,
+        )
 
-def _floor(readings: Floats) -> float:
-    """Where the readings rest at their lowest; else 0, if they have never passed it."""
-    lowest = float(readings.min())
-    return lowest if (readings == lowest).mean() > 0.02 else 0.0 if lowest >= 0 else -LARGEST
+    def _usual_distance(self, slow: float) -> float:
+        """The readings' mean distance from their slow level."""
+        readings = self._trial.readings
+        slow_level = self._trial.forecasts(Forecast(slow=slow * self._rate, pull=1))
+        return float(abs(readings - slow_level).mean()) or float(np.ptp(readings))
+
+    def _replay_error(self, settings: Settings) -> float:
+        if settings not in self._replay_errors:
+            self._replay_errors[settings] = self._trial.error(self._rule(settings), scattered=True)
+        return self._replay_errors[settings]
+
+    def _forecast_error(self, settings: Settings) -> float:
+        """The error if each slot's forecast were held for the time between two updates."""
+        forecast = self._forecast(settings)
+        if forecast in self._forecast_errors:
+            return self._forecast_errors[forecast]
+
+        readings = self._trial.readings
+        longest_lag = min(max(math.ceil(1 / self._rate) - 1, 1), readings.size // 2)
+        forecasts = self._trial.forecasts(forecast)[:-longest_lag]
+        errors = []
+        for lag in np.unique(np.linspace(0, longest_lag, LAGS).astype(int)):
+            later_readings = readings[lag : lag + forecasts.size]
+            errors.append(self._trial.measure(abs(later_readings - forecasts)))
+        self._forecast_errors[forecast] = float(np.mean(errors))
+        return self._forecast_errors[forecast]

@@ -1,165 +1,147 @@
-"""A rule at work, in single precision. The C header does the same operations in the same order."""
+"""A tuned rule at work, slot by slot, as the C header runs it on a device."""
 
-from typing import Any, NamedTuple
+import zlib
 
 import numpy as np
 
-from token_envs.arrays import Bools, Floats, Ints
-from token_envs.buckets import next_level
-from token_envs.compiled import kernel
+from token_envs import checks
 
-from .forecast import LARGEST, Forecast
+from . import deciding
+from .filtering import FILTER_STATE, Single
+from .forecast import LARGEST
+from .rule import FIRST_RANDOM, MAX_COUNT, SendingRule
 
-Single = np.float32
-ZERO, ONE, TINY, SPREAD_SHARE, WARM = map(Single, (0, 1, 1e-30, 0.05, 2**20))
-FIRST_RANDOM = 2463534242
-_next_level = kernel(next_level)
-
-
-class Trigger(NamedTuple):
-    """A rule's decision, in the types that a kernel takes."""
-
-    unit: int
-    gain: int
-    capacity: int
-    odds: int
-    full: int
-    stride: int
-    shortest: int
-    longest: int
-    ack: bool
-    now: Any
-    retry: Any
-    loss: Any
-
-    @classmethod
-    def of(cls, rule: Any) -> "Trigger":
-        bucket = rule.bucket
-        whole = bucket.unit, bucket.gain, bucket.capacity, rule.odds, rule.full, rule.stride
-        shares: Any = map(Single, (rule.now, rule.retry, 1 - rule.p_s))
-        return cls(*whole, int(rule.shortest), int(rule.longest), rule.ack, *shares)
+PROBE_STATE = np.dtype(
+    [
+        ("reading", Single),  # the last good one, or NaN if there has been none
+        ("value", Single),
+        ("missed", np.int64),
+        ("may_report", np.int64),
+    ]
+)
+CHECKSUM_BYTES = 4
 
 
 class Sender:
     """Call `step` in every slot, and send `value` when it says so.
 
-    Attributes:
-        value: What to send.
+    Examples:
+        >>> import numpy as np
+        >>> from token_agents import tune
+        >>> readings = np.random.default_rng(0).normal(size=1000).cumsum()
+        >>> sender = tune(readings, rate=0.1).rule.sender()
+        >>> any(sender.step(np.nan) for _ in range(50))
+        False
+        >>> sender.missed, sender.report_failure()
+        (50, True)
     """
 
-    def __init__(self, rule: Any) -> None:
-        self.value, self._reading, self._forecast = 0.0, np.nan, rule.forecast
-        self._rule = np.array(rule.thresholds, Single), Trigger.of(rule)
-        self._levels, self._state = np.zeros(8, Single), (0, -1, 0.0, 0.0, FIRST_RANDOM)
+    def __init__(self, rule: SendingRule) -> None:
+        self._rule = rule
+        self._trigger = deciding.Trigger.of(rule)
+        self._state = np.zeros(1, deciding.SENDER_STATE)[0]
+        self._state["random"] = FIRST_RANDOM
+        self._probe = np.zeros(1, PROBE_STATE)[0]
+        self._probe["reading"] = np.nan
+        self._filter = np.zeros(1, FILTER_STATE)
+
+    @property
+    def value(self) -> float:
+        """What to send, when `step` has said so."""
+        return float(self._probe["value"])
+
+    @property
+    def missed(self) -> int:
+        """The steps in a row, up to the last, that had no reading."""
+        return int(self._probe["missed"])
 
     def step(self, reading: float) -> bool:
-        """Whether to send now. NaN repeats the last reading. The first is taken as known."""
-        self._reading = reading if abs(reading) <= LARGEST else self._reading
-        if np.isnan(self._reading):
+        """Whether to send now. NaN is no reading, and nothing is sent for it.
+
+        The receiver is taken to know the first step's reading. A rule of version 1 takes NaN as
+        the last reading again.
+        """
+        probe = self._probe
+        has_started = not np.isnan(probe["reading"])
+        has_reading = abs(reading) <= LARGEST
+        probe["may_report"] = False
+        if has_reading:
+            probe["reading"] = reading
+            probe["missed"] = 0
+            if not has_started:
+                self._state["held"] = reading
+        else:
+            probe["missed"] = min(self.missed + 1, MAX_COUNT)
+
+        if self._rule.version == 1 and not (has_reading or has_started):
             return False
-        readings = np.array([self._reading], Single)
-        (value,), (scale,) = track(readings, self._forecast, self._levels)
-        credit, silent, held, doubt, random = self._state
-        state = credit, silent, Single(readings[0] if silent < 0 else held), Single(doubt), random
-        send, self._state = _decide(state, readings[0], value, scale, *self._rule)
-        self.value = float(value)
-        return bool(send)
+        send = False
+        if self._rule.version == 1 or has_reading:
+            send = self._decide(probe["reading"])
+        else:
+            self._miss(has_started)
+        deciding.skip(self._state, self._trigger, 1)
+        return send
 
     def ack(self) -> None:
         """The value of this slot was delivered."""
-        self._state = (*self._state[:2], self.value, *self._state[3:])
+        if self._rule.version == 1 or not self.missed:
+            self._state["held"] = self._probe["value"]
+            self._state["owed"] = False
 
+    def report_failure(self) -> bool:
+        """Whether to tell the receiver now that the probe gave no reading in this slot.
 
-def track(readings: Any, forecast: Forecast | None, levels: Any = None) -> tuple[Any, Any]:
-    """Each slot's value to send, and the scale of its thresholds."""
-    if forecast is None:
-        return readings, np.ones_like(readings)
-    levels = np.zeros(8, Single) if levels is None else levels
-    return _track(readings, Forecast(*map(Single, forecast)), levels)  # type: ignore[arg-type]
+        If so, a token is spent on that message, and the next good reading is sent whatever it is.
+        It says yes at most once in each of the rule's periods.
 
+        Raises:
+            ValueError: For a rule of version 1, which goes on sending the last reading.
+        """
+        if self._rule.version == 1:
+            raise ValueError("a rule of version 1 cannot report a failure; tune it again")
+        if not self._probe["may_report"]:
+            return False
+        self._probe["may_report"] = False
+        self._state["credit"] -= self._trigger.unit
+        self._state["silent"] = 1
+        self._state["owed"] = True
+        return True
 
-@kernel
-def _toward(level: Any, distance: Any, share: Any) -> Any:
-    moved = level + share * distance
-    return ZERO if abs(moved) < TINY else moved  # devices differ in what they do below this
+    def skip(self, slots: int) -> None:
+        """So many slots have passed with no `step`, as in a long sleep."""
+        if checks.integer("slots", slots, 0, MAX_COUNT):
+            deciding.skip(self._state, self._trigger, int(slots))
 
+    def save(self) -> bytes:
+        """Its whole state, for `restore`. The bytes are not those of the C header."""
+        state: bytes = self._state.tobytes() + self._probe.tobytes() + self._filter.tobytes()
+        return state + self._checksum(state)
 
-@kernel
-def _follow(level: Any, spread: Any, reading: Any, share: Any, clip: Any, warm: Any) -> Any:
-    distance = reading - level
-    spread = _toward(spread, abs(distance) - spread, max(SPREAD_SHARE, warm))
-    return _toward(
-        level, min(max(distance, -clip * spread), clip * spread), max(share, warm)
-    ), spread
+    def restore(self, saved: bytes) -> None:
+        """Go on from what `save` returned.
 
+        Raises:
+            ValueError: If the bytes are damaged, or from another rule.
+        """
+        state = bytearray(saved[:-CHECKSUM_BYTES])
+        if len(saved) != len(self.save()) or saved[-CHECKSUM_BYTES:] != self._checksum(state):
+            raise ValueError(f"these {len(saved):,} bytes are not a state that this rule saved")
+        self._state = np.frombuffer(state, deciding.SENDER_STATE, count=1)[0]
+        self._probe = np.frombuffer(state, PROBE_STATE, count=1, offset=self._state.nbytes)[0]
+        self._filter = np.frombuffer(state[-FILTER_STATE.itemsize :], FILTER_STATE)
 
-@kernel
-def _track(readings: Any, f: Any, levels: Any) -> tuple[Any, Any]:
-    count, fast, fast_spread, slow, slow_spread, trail, recent, bias = levels
-    if count == 0:
-        fast, slow, trail, recent = readings[0], readings[0], readings[0], f.usual
-    values, scales = np.empty_like(readings), np.empty_like(readings)
-    for t, reading in enumerate(readings):
-        count = min(count + ONE, WARM)
-        sided = (
-            min(abs(bias) / max(fast_spread, TINY), ONE) if (reading > fast) == (bias > 0) else ZERO
-        )
-        share = max(f.fast, f.snap * ((sided * sided) * (sided * sided)))
-        bias = _toward(bias, reading - fast - bias, SPREAD_SHARE)
-        fast, fast_spread = _follow(fast, fast_spread, reading, share, f.clip, ONE / count)
-        slow, slow_spread = _follow(slow, slow_spread, reading, f.slow, ONE, ONE / count)
-        trail = _toward(trail, fast - trail, f.trail)
-        recent = _toward(recent, abs(reading - slow) - recent, f.pace)
-        value = _toward(_toward(fast, fast - trail, f.lead), slow - fast, f.pull)
-        values[t] = min(max(value, min(f.low, reading)), max(f.high, reading))
-        scales[t] = _toward(f.usual, recent - f.usual, f.adapt)
-    for i, level in enumerate((count, fast, fast_spread, slow, slow_spread, trail, recent, bias)):
-        levels[i] = level
-    return values, scales
+    def _decide(self, reading: Single) -> bool:
+        signals = deciding.signals_of(self._rule, np.array([reading]), self._filter)
+        slot = deciding.Slot._make(signal[0] for signal in signals)
+        self._probe["value"] = slot.value
+        return deciding.decide(self._state, self._trigger, slot)
 
+    def _miss(self, has_started: bool) -> None:
+        if not has_started:
+            self._state["owed"] = True
+        has_token = self._state["credit"] >= self._trigger.unit
+        self._probe["may_report"] = has_token and self._state["silent"] >= self._rule.period
 
-@kernel
-def _decide(state: Any, reading: Any, value: Any, scale: Any, thresholds: Any, t: Any) -> Any:
-    credit, silent, held, doubt, random = state
-    silent, send, gap = silent + 1, False, abs(value - held)
-    if credit >= t.unit and silent >= t.shortest:
-        gain = _toward(gap, abs(reading - held) - abs(reading - value) - gap, t.now)
-        step = min(
-            np.uint32(credit - t.unit) // np.uint32(t.stride), np.uint32(thresholds.size - 1)
-        )
-        worth = _toward(gain, doubt, t.retry) > thresholds[step] * scale
-        send = worth or credit >= t.full or silent >= t.longest
-    if send:
-        silent = 0
-        if not t.ack:
-            held, doubt = value, _toward(ZERO, gap + doubt, t.loss)
-    if t.odds:
-        random ^= (random << 13) & 0xFFFFFFFF
-        random ^= random >> 17
-        random ^= (random << 5) & 0xFFFFFFFF
-    gained = t.gain * (t.odds == 0 or random <= t.odds)
-    return send, (
-        _next_level(credit, t.unit * send, gained, t.capacity),
-        silent,
-        held,
-        doubt,
-        random,
-    )
-
-
-@kernel
-def run(
-    exact: Floats, tracked: Any, thresholds: Any, t: Any, credits: Ints, delivered: Bools
-) -> tuple[Floats, Bools]:
-    """By run and slot, the receiver's error and the updates. `delivered` is by run and update."""
-    readings, values, scales = tracked
-    errors, sent = np.empty(delivered.shape), np.empty(delivered.shape, np.bool_)
-    for i, credit in enumerate(credits):
-        state, known, count = (credit, -1, readings[0], ZERO, FIRST_RANDOM + 7919 * i), exact[0], 0
-        for slot in range(exact.size):
-            send, state = _decide(state, readings[slot], values[slot], scales[slot], thresholds, t)
-            if send and delivered[i, count]:
-                known, state = values[slot], (state[0], state[1], values[slot], state[3], state[4])
-            count += send
-            errors[i, slot], sent[i, slot] = abs(exact[slot] - known), send
-    return errors, sent
+    def _checksum(self, state: bytes | bytearray) -> bytes:
+        return zlib.crc32(state, self._rule._fingerprint).to_bytes(CHECKSUM_BYTES, "little")

@@ -1,17 +1,21 @@
 """Replay rules on readings, over many runs of the lossy channel."""
 
 from dataclasses import dataclass, field, replace
+from typing import NamedTuple
 
 import numpy as np
 
-from token_envs.arrays import Bools, Floats
+from token_envs.arrays import Bools, Floats, Ints
 
-from ..parts import BLOCKS, MIN_RUNS
+from ..runs import BLOCKS, Effort
+from .deciding import Trigger, replay_runs, signals_of
+from .filtering import Signals, Single, Singles, filtered
 from .forecast import Forecast
 from .rule import SendingRule
-from .sender import Single, Trigger, run, track
 
 METRICS = {"mae": "mean absolute error", "rmse": "root mean square error"}
+SCATTER_TOKENS = 5  # a few tokens at the start set the runs apart; many would be a gift
+RATE_STEP = 1.2  # in the search for the periodic rate that matches an error
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,89 +47,139 @@ class Errors:
     blocks: Floats = field(repr=False)
 
 
+class Runs(NamedTuple):
+    """The receiver's error, and whether an update was sent, by run and slot."""
+
+    errors: Floats
+    sent: Bools
+
+    @property
+    def updates(self) -> float:
+        """The mean number in a run."""
+        return int(np.count_nonzero(self.sent)) / len(self.sent)
+
+
 class Trial:
-    """Each rule meets the same losses, so that differences between rules show."""
+    """Readings and a lossy channel. Each rule meets the same losses, so differences show."""
 
     def __init__(
-        self, readings: Floats, p_s: float, metric: str, seed: list[int], work: int, most: int
+        self, readings: Floats, p_s: float, metric: str, seed: list[int], effort: Effort
     ) -> None:
-        self.readings, self.metric, self._singles = readings, metric, readings.astype(Single)
-        self.runs, draw = (
-            int(np.clip(work // readings.size, MIN_RUNS, most)),
-            np.random.default_rng(seed),
-        )
-        self._delivered = draw.random((self.runs, readings.size), np.float32) < p_s
-        self._last: tuple[Forecast | None, tuple[Floats, Floats]] = None, track(self._singles, None)
+        self.readings = readings
+        self.metric = metric
+        self._n_runs = effort.runs(readings.size)
+        draws = np.random.default_rng(seed).random((self._n_runs, readings.size), np.float32)
+        self._delivered = draws < p_s  # by run, and by the number of the update
+        self._singles = readings.astype(Single)
+        self._signals: dict[object, Signals] = {}
 
-    def tracked(self, forecast: Forecast | None) -> tuple[Floats, Floats]:
-        if forecast != self._last[0]:
-            self._last = forecast, track(self._singles, forecast)
-        return self._last[1]
+    def forecasts(self, forecast: Forecast) -> Singles:
+        return filtered(self._singles, forecast, share=0).forecasts
 
-    def run(self, rule: SendingRule, scattered: bool = False) -> tuple[Floats, Bools]:
+    def run(self, rule: SendingRule, scattered: bool = False) -> Runs:
         """Buckets start empty, or `scattered`. Periodic sending starts at every phase."""
-        bucket = rule.bucket
-        span = bucket.unit if rule.kind == "periodic" else bucket.capacity * scattered
-        # A few tokens set the runs apart; many would be a gift.
-        credits = np.arange(self.runs) * min(span, 5 * bucket.unit) // self.runs
-        tracked = self._singles, *self.tracked(rule.forecast)
-        thresholds = np.array(rule.thresholds, Single)
-        return run(self.readings, tracked, thresholds, Trigger.of(rule), credits, self._delivered)
+        signals = self._signals_of(rule)
+        credits = self._first_credits(rule, scattered)
+        trigger = Trigger.of(rule)
+        return Runs(*replay_runs(trigger, signals, self.readings, credits, self._delivered))
+
+    def follow(self, schedule: Bools) -> Runs:
+        """Run a sender that sends the reading in these slots, whatever arrives."""
+        slots = np.flatnonzero(schedule)
+        errors = np.empty(self._delivered.shape)
+        for run, delivered in enumerate(self._delivered):
+            arrivals = np.append(0, slots[delivered[: slots.size]])
+            waits = np.diff(arrivals, append=schedule.size)
+            errors[run] = abs(self.readings - np.repeat(self.readings[arrivals], waits))
+        return Runs(errors, schedule[None])
 
     def error(self, rule: SendingRule, scattered: bool = False) -> float:
-        return self.measure(self.run(rule, scattered)[0])
+        return self.measure(self.run(rule, scattered).errors)
 
     def measure(self, errors: Floats) -> float:
-        return float(errors.mean() if self.metric == "mae" else np.sqrt(np.square(errors).mean()))
+        """The mean of absolute errors, or their root mean square."""
+        if self.metric == "mae":
+            return float(errors.mean())
+        return _root_mean_square(errors)
 
     def blocks(self, errors: Floats) -> Floats:
+        """The measure in each stretch of the log."""
         return np.array([self.measure(part) for part in np.array_split(errors, BLOCKS, axis=1)])
 
     def replay(self, rule: SendingRule) -> Errors:
-        return self._summary(*self.run(rule), rule.bucket.rate)
+        return self.summary(self.run(rule), rule.bucket.rate)
 
-    def follow(self, schedule: Bools, rate: float) -> Errors:
-        """Replay a sender that sends the reading in these slots, whatever arrives."""
-        arrived = schedule & self._delivered[:, np.maximum(schedule.cumsum() - 1, 0)]
-        latest = np.maximum.accumulate(arrived * np.arange(schedule.size, dtype=np.int32), axis=1)
-        return self._summary(abs(self.readings - self.readings[latest]), schedule[None], rate)
-
-    def periodic_updates(self, periodic: SendingRule, error: float) -> float | None:
-        """How many periodic updates match `error`; None if one in every slot does not."""
-        size = self.readings.size
-
-        def at(rate: float) -> tuple[float, float]:
-            rule = replace(periodic, rate=float(np.clip(rate, 1 / size, 1)), b_max=2)
-            return rule.bucket.rate, self.error(rule)
-
-        near = at(periodic.rate)
-        factor = 1.2 if near[1] > error else 1 / 1.2
-        while near[1] != error:
-            if (far := at(near[0] * factor))[0] == near[0]:
-                return None if factor > 1 else near[0] * size
-            if (far[1] > error) != (near[1] > error):
-                return size * (
-                    near[0] + (far[0] - near[0]) * (error - near[1]) / (far[1] - near[1])
-                )
-            near = far
-        return near[0] * size
-
-    def _summary(self, errors: Floats, sent: Bools, rate: float) -> Errors:
-        silence, burst = 0, 0.0
-        for row in sent:
-            slots = np.flatnonzero(row)
-            silence = max(silence, int(np.diff(slots, prepend=0, append=row.size - 1).max()))
-            ahead = np.arange(slots.size) - rate * slots
-            burst = max(burst, (ahead - np.minimum.accumulate(ahead) + 1 - rate).max(initial=0))
+    def summary(self, runs: Runs, rate: float) -> Errors:
+        """Bursts are counted against `rate`."""
+        errors = runs.errors
+        n_slots = self.readings.size
+        schedules = [np.flatnonzero(sent) for sent in runs.sent]
         return Errors(
             error=self.measure(errors),
             mae=float(errors.mean()),
-            rmse=float(np.sqrt(np.square(errors).mean())),
-            p95=float(np.mean([np.quantile(row, 0.95) for row in errors])),
+            rmse=_root_mean_square(errors),
+            p95=float(np.quantile(errors, 0.95, axis=1).mean()),
             worst=float(errors.max(axis=1).mean()),
-            longest_silence=silence,
-            updates=float(sent.sum() / len(sent)),
-            rate=float(sent.mean()),
-            burst=float(burst),
+            longest_silence=max(_longest_silence(slots, n_slots) for slots in schedules),
+            updates=runs.updates,
+            rate=runs.updates / n_slots,
+            burst=max(_burst(slots, rate) for slots in schedules),
             blocks=self.blocks(errors),
         )
+
+    def periodic_updates(self, periodic: SendingRule, error: float) -> float | None:
+        """How many periodic updates match `error`; None if one in every slot does not.
+
+        It steps the rate until it has passed that error, and interpolates.
+        """
+        n_slots = self.readings.size
+
+        def at(rate: float) -> tuple[float, float]:
+            """The nearest rate that can be had, and by how much its error is too high."""
+            rule = replace(periodic, rate=min(max(rate, 1 / n_slots), 1.0), b_max=2)
+            return rule.bucket.rate, self.error(rule) - error
+
+        rate, excess = at(periodic.rate)
+        needs_more = excess > 0
+        factor = RATE_STEP if needs_more else 1 / RATE_STEP
+        while excess:
+            next_rate, next_excess = at(rate * factor)
+            if next_rate == rate:
+                return None if needs_more else rate * n_slots
+            if (next_excess > 0) != needs_more:
+                share = excess / (excess - next_excess)
+                return (rate + share * (next_rate - rate)) * n_slots
+            rate = next_rate
+            excess = next_excess
+        return rate * n_slots
+
+    def _signals_of(self, rule: SendingRule) -> Signals:
+        """The last are kept, since a search often changes only the trigger."""
+        key = rule.forecast, rule.forecast_share, rule.version
+        if key not in self._signals:
+            self._signals = {key: signals_of(rule, self._singles)}
+        return self._signals[key]
+
+    def _first_credits(self, rule: SendingRule, scattered: bool) -> Ints:
+        bucket = rule.bucket
+        span = 0
+        if rule.kind == "periodic":
+            span = bucket.unit
+        elif scattered:
+            span = min(bucket.capacity, SCATTER_TOKENS * bucket.unit)
+        return np.arange(self._n_runs) * span // self._n_runs
+
+
+def _root_mean_square(errors: Floats) -> float:
+    return float(np.sqrt(np.square(errors).mean()))
+
+
+def _longest_silence(slots: Ints, n_slots: int) -> int:
+    return int(np.diff(slots, prepend=0, append=n_slots - 1).max())
+
+
+def _burst(slots: Ints, rate: float) -> float:
+    """The most by which the updates i to j pass their share: j − i + 1 − rate × (tⱼ − tᵢ + 1)."""
+    ahead = np.arange(slots.size) - rate * slots
+    excess = ahead - np.minimum.accumulate(ahead) + 1 - rate
+    return float(excess.max(initial=0))

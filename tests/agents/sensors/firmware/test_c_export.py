@@ -9,8 +9,10 @@ import numpy as np
 import pytest
 from oracles import wide_env
 from references import AOI, AOII, HARQ, POWER, TWO_RATE, VAOI
+from support import DATA
 
 from token_agents import Policy, baseline, export_c, fit, solve
+from token_agents.sensors.firmware.templating import render
 from token_envs import Budget, System
 from token_envs.env import TokenEnv
 
@@ -160,3 +162,50 @@ def test_a_random_refill_above_one(run):
     policy = baseline("greedy", gym.make(POWER, alpha=1.3))
     actions = run(policy, SEND.replace("ARGUMENTS", ", x"), [(0, 0)] * 20_000)
     assert np.take([0, 1, 3], actions).mean() == pytest.approx(1.3, abs=0.01)
+
+
+def test_a_fitted_rule_sends_no_level_for_a_failed_probe(run, fitted):
+    """A slot prints 1 for an update, and 2 for a report of failure."""
+    body = 'int send = rule_step(&s, x); printf("%d ", send + 2 * rule_report_failure(&s))'
+    body += "; if (send) rule_ack(&s)"
+    rows = [(reading, 0) for reading in [0.3] * 30 + [np.nan] * 50 + [0.3] * 30]
+    for name in ("periodic", "aoii"):
+        _, down, up = np.split(run(fitted.rules[name].policy, body, rows), [30, 80])
+        assert set(down) == {0, 2}
+        assert set(np.diff(np.flatnonzero(down))) == {7}
+        assert 1 in up[:7]
+
+
+def test_a_policy_fitted_by_an_earlier_release_keeps_the_last_level(run):
+    policy = Policy.load(DATA / "fitted_policy_v1.json")
+    levels = np.random.default_rng(0).integers(4, size=200).repeat(2)
+    gappy = np.where(np.arange(400) % 2, np.nan, levels)
+    body = SEND.replace("ARGUMENTS", ", x")
+    decisions = [run(policy, body, [(x, 1) for x in log]) for log in (levels, gappy)]
+    assert decisions[0] == decisions[1] != [0] * 400
+
+
+def test_a_policy_sleeps_as_plain_bytes(run):
+    """Each row saves, wipes and restores the sender, and then lets y slots pass."""
+    policy = solve(gym.make(AOI, refill="steady", alpha=0.1)).policy
+    body = """
+        unsigned char saved[RULE_SAVED_BYTES];
+        rule_save(&s, saved);
+        rule_init(&s);
+        printf("%d ", rule_restore(&s, saved));
+        rule_skip(&s, (uint32_t)y);
+        printf("%d %d ", (int)s.bucket[0], (int)s.age)"""
+    highest = policy.layout.highs.tolist()
+    assert run(policy, body, [(0, 3), (0, 0), (0, 4), (0, 2**32 - 1)]) == [
+        *(1, 3, 3),
+        *(1, 3, 3),
+        *(1, 7, 7),
+        *(1, *highest),
+    ]
+
+
+def test_a_template_cannot_print_text_that_no_filter_has_cleaned():
+    values = {"slot_ms": 2, "throttle_ms": 1, "heartbeat_ms": 3, "delta": 0.5}
+    assert 'name: "a_1"' in render("esphome.yaml.j2", name="a_1", **values)
+    with pytest.raises(TypeError, match="only through a filter"):
+        render("esphome.yaml.j2", name='"\nx: y', **values)

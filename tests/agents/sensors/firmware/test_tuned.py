@@ -25,6 +25,7 @@ STRICT = [
 ]
 ESPHOME = shutil.which("esphome", path=ROOT / ".venv" / "esphome" / "bin")
 # The readings are made on the device, as `readings` makes them. It prints a hash of what it sent.
+# Now and then it goes into a deep sleep, which wipes all but the saved bytes.
 MAIN = """
 #include <math.h>
 #include <stdio.h>
@@ -42,14 +43,28 @@ int main(void)
     room_sender s;
     uint32_t t, draw = 1, hash = 0, sent = 0, bits;
     int32_t walk = 0;
-    room_init(&s);
+    unsigned char retained[ROOM_SAVED_BYTES];
+    memset(retained, 0, sizeof retained);
+    if (room_restore(&s, retained))
+        return 1;
     for (t = 0; t < 100000; t++) {
         float reading;
         draw = draw * 1664525u + 1013904223u;
         walk += (int32_t)((draw >> 24) % 41) - 20;
         reading = t % 9000 > 6000 ? 0.0f : (float)(walk + (int32_t)(draw >> 8 & 31)) / 100.0f;
-        if (t < 3 || (draw >> 16) % 50 == 0)
+        if (t < 3 || (draw >> 16) % 50 == 0 || t % 1000 > 930)
             reading = t % 2 ? (float)NAN : (float)INFINITY;
+        if (t % 97 == 96) {
+            room_save(&s, retained);
+            memset(&s, 0xA5, sizeof s);
+            retained[t % sizeof retained] ^= 4;
+            if (room_restore(&s, retained))
+                return 2;
+            retained[t % sizeof retained] ^= 4;
+            if (!room_restore(&s, retained))
+                return 3;
+            room_skip(&s, t % 13 ? t % 7 : t * 40000u);
+        }
         if (room_step(&s, reading)) {
             memcpy(&bits, &s.value, 4);
             hash = hash * 31 + (bits << 1 ? bits : 0) + t;
@@ -57,6 +72,13 @@ int main(void)
             if (ACK && (draw >> 13) % 5)
                 room_ack(&s);
         }
+        hash += s.missed;
+#if VERSION > 1
+        if (t % 3000 < 2000 && room_report_failure(&s)) {
+            hash = hash * 31 + t;
+            room_ack(&s);
+        }
+#endif
     }
 #ifdef __AVR__
     UCSR0B = 1 << TXEN0;
@@ -86,18 +108,24 @@ def readings():
         draw = (draw * 1664525 + 1013904223) % 2**32
         walk += (draw >> 24) % 41 - 20
         reading = 0.0 if t % 9000 > 6000 else (walk + (draw >> 8 & 31)) / 100
-        missing = t < 3 or (draw >> 16) % 50 == 0
+        missing = t < 3 or (draw >> 16) % 50 == 0 or t % 1000 > 930
         found.append(([np.inf, np.nan][t % 2] if missing else reading, (draw >> 13) % 5 > 0))
     return found
 
 
 @cache
 def rule_of(kind, ack, refill):
-    tuned = tuning(ack, refill).rules[kind]
-    if tuned.forecast is None:
-        return tuned
-    busy = tuned.forecast._replace(fast=0.3, clip=2.5, lead=0.5, pull=0.15, adapt=0.5, snap=1)
-    return replace(tuned, forecast=busy, now=0.35, retry=float(not ack), longest=40)
+    """A token rule has every term at work. "forecast" and "version 1" are token rules too."""
+    rules = tuning(ack, refill).rules
+    if kind in ("periodic", "deadband"):
+        return rules[kind]
+    busy = rules["token"].forecast._replace(
+        fast=0.3, clip=2.5, lead=0.5, pull=0.15, adapt=0.5, snap=1, low=0.0
+    )
+    token = replace(rules["token"], forecast=busy, now=0.35, retry=float(not ack), longest=40)
+    if kind == "version 1":
+        return replace(token, version=1, forecast_share=1, patience=0)
+    return replace(token, patience=0.5, forecast_share=0.75 * (kind == "forecast"))
 
 
 @cache
@@ -110,12 +138,18 @@ def tuning(ack=True, refill="steady"):
 def in_python(rule):
     sender, sent, digest = rule.sender(), 0, 0
     for t, (reading, delivered) in enumerate(readings()):
+        if t % 97 == 96:
+            sender.skip(t % 7 if t % 13 else t * 40_000)
         if sender.step(reading):
             bits = int(np.float32(sender.value + 0.0).view(np.uint32))
             sent, digest = sent + 1, (digest * 31 + bits + t) % 2**32
             if rule.ack and delivered:
                 sender.ack()
-    assert 0.01 * SLOTS < sent < 0.075 * SLOTS
+        digest = (digest + sender.missed) % 2**32
+        if rule.version > 1 and t % 3000 < 2000 and sender.report_failure():
+            digest = (digest * 31 + t) % 2**32
+            sender.ack()
+    assert 0.01 * SLOTS < sent < 0.08 * SLOTS
     return f"sent {sent} hash {digest};"
 
 
@@ -129,15 +163,23 @@ def build(rule, folder, *compiler, source=MAIN):
     rule.save(folder / "room.json")
     export_c(SendingRule.load(folder / "room.json"), folder / "room.h")
     (folder / "main.c").write_text(source)
-    run(*compiler, f"-DACK={int(rule.ack)}", "main.c", "-o", "main", cwd=folder)
+    run(
+        *compiler,
+        f"-DACK={int(rule.ack)}",
+        f"-DVERSION={rule.version}",
+        "main.c",
+        "-o",
+        "main",
+        cwd=folder,
+    )
 
 
-EVERY = list(
-    itertools.product(["periodic", "deadband", "token"], [True, False], ["steady", "random"])
-)
+KINDS = ["periodic", "deadband", "token", "forecast", "version 1"]
+EVERY = list(itertools.product(KINDS, [True, False], ["steady", "random"]))
 QUICK = [
     ("token", True, "steady"),
-    ("token", False, "random"),
+    ("forecast", False, "random"),
+    ("version 1", True, "steady"),
     ("deadband", False, "random"),
     ("periodic", True, "steady"),
 ]
@@ -186,6 +228,7 @@ def test_the_exported_filters_are_the_ones_that_were_replayed(tmp_path):
     """ESPHome's filters, as its manual describes them, on a clock in milliseconds with jitter."""
     export_esphome(result := tuning(), tmp_path / "room.yaml")
     text = (tmp_path / "room.yaml").read_text()
+    assert "filters:\n      - filter_out: nan\n      - throttle" in text
     slot, gate, beat = map(int, re.findall(r"(\d+)ms", text))
     delta, values = float(re.search(r"delta: (.*)", text)[1]), result.values[result.split :]
     passed, beaten, reference, sent = 0, 0, values[0], 0

@@ -119,3 +119,14 @@ def test_the_command(cli, tmp_path):
     assert cli("export", saved, "--c", tmp_path / "door.h")[0] == 0
     assert "#define DOOR_LEVEL_OPEN 1u" in (tmp_path / "door.h").read_text()
     assert "would be overwritten" in cli("fit", log, "--rate", 0.1, "--save", log)[2]
+
+
+@pytest.mark.parametrize("p_s", [1, 0.8])
+def test_no_update_is_wasted_on_a_receiver_that_is_right(p_s):
+    """With a token in every slot, periodic sending has the same AoII as sending on change."""
+    result = fit(symmetric(3000, stay=0.99, count=2), 1, p_s=p_s, **QUICK)
+    periodic = result.replay["periodic"]
+    for name in ("chosen", "aoii", "markov"):
+        assert result.replay[name].cost == pytest.approx(periodic.cost)
+        assert result.replay[name].updates < periodic.updates / 20
+    assert "as good as periodic sending, with" in result.verdict

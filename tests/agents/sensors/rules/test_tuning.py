@@ -12,19 +12,12 @@ from hypothesis import strategies as st
 from support import DATA
 
 from token_agents import SendingRule, fit, tune
-from token_agents.sensors.rules import lorawan
-from token_agents.sensors.rules.lorawan import time_on_air
-from token_agents.sensors.rules.tuned import tuning
+from token_agents.sensors.rules.tuned import lorawan
+from token_agents.sensors.rules.tuned.lorawan import time_on_air
 from token_envs.buckets import Bucket
 
 WALK = (20 + np.random.default_rng(0).normal(0, 0.1, 2000).cumsum()).round(2)
 SLOW_RADIO = {"spreading_factor": 12, "payload": 20}
-
-
-@pytest.fixture
-def quick(monkeypatch):
-    monkeypatch.setattr(tuning, "SEARCHING", (20_000, 8))
-    monkeypatch.setattr(tuning, "REPORTING", (200_000, 50))
 
 
 @cache
@@ -67,12 +60,36 @@ def test_periodic_sending_on_a_ramp(quick):
     assert result.replay["periodic"].mae == pytest.approx(4.5 + 10 * 0.2 / 0.8, rel=0.02)
     period = (result.replay["chosen"].mae + 0.5) / 0.75
     assert result.periodic_updates == pytest.approx(2000 / period, rel=0.05)
-    assert result.replay["chosen"].mae < 0.6 * result.replay["periodic"].mae  # it sends ahead
 
 
-def test_on_noise_it_sends_the_middle(quick):
-    found = tune(np.random.default_rng(0).normal(size=6000), 0.02, metric="rmse").replay
+@pytest.mark.parametrize("forecast", [False, True])
+def test_on_noise_it_sends_the_middle(quick, forecast):
+    """A rule that sends readings waits for one that is near it."""
+    noise = np.random.default_rng(0).normal(size=6000)
+    found = tune(noise, 0.02, metric="rmse", forecast=forecast).replay
     assert (found["periodic"].error, found["chosen"].error) == pytest.approx((2**0.5, 1), rel=0.07)
+
+
+def test_zigbee_takes_whole_numbers_in_the_attributes_unit(quick):
+    fine = WALK + np.random.default_rng(1).normal(0, 0.001, WALK.size)
+    cases = [(fine, None, 0.01), (fine, 0.5, 0.5), (fine * 40, None, 1), (fine / 1e4, None, 0.01)]
+    for readings, asked, unit in cases:
+        result = tune(readings, 0.1, slot=0.7, zigbee_unit=asked)
+        zigbee = result.platforms["zigbee"]
+        least, most, change = zigbee.entries.values()
+        assert {type(least), type(most), type(change)} == {int}
+        assert 0 < least <= most <= 65_534
+        assert zigbee.unit == unit
+        assert change * unit == pytest.approx(zigbee.settings["reportable_change"])
+        assert 0 <= change * unit - result.platforms["lwm2m"].settings["st"] < unit
+        assert f"reportable_change={change}\n" in str(result)
+
+
+def test_a_rule_that_does_as_well_for_far_less_is_chosen(quick):
+    door = (np.random.default_rng(0).random(2000) < 0.01).cumsum() % 2
+    result = tune(door, 1, p_s=1)
+    assert (result.chosen, result.replay["chosen"].error) == ("deadband", 0)
+    assert "as good as periodic sending, with" in result.verdict
 
 
 def test_the_held_out_part_has_no_say(quick):
@@ -174,6 +191,18 @@ def test_no_window_passes_a_lorawan_limit(quick, budget, window, most):
     assert max(busiest.values()) == busiest["periodic"] == most
     assert busiest["token"] >= 0.6 * most
 
+    # A dead probe saves up tokens, and its failure reports take airtime too.
+    readings[np.arange(9000) % 3000 < 500] = np.nan
+    for rule in result.rules.values():
+        sender = rule.sender()
+        sent = [sender.step(reading) | sender.report_failure() for reading in readings]
+        assert np.convolve(sent, np.ones(window, int)).max() <= most
+
+    for name, platform in result.platforms.items():
+        shortest_wait = math.ceil(next(iter(platform.settings.values())) / 60)
+        assert math.ceil(window / shortest_wait) <= most, name
+        assert not platform.can_overspend
+
 
 @given(st.floats(2, 100), st.floats(0.7, 5000), st.integers(1, 30))
 def test_no_sender_at_all_can_pass_a_lorawan_limit(airtime, slot, b_max):
@@ -220,6 +249,8 @@ def test_gaps_and_uneven_rows_are_no_change_of_spacing(quick):
         (WALK, {"max_error": 1}, "rate and max_error"),
         (WALK, {"rate": None, "max_error": 1e-6}, "out of reach"),
         (WALK, {"metric": "mape"}, "unknown metric"),
+        (WALK, {"forecast": "no"}, "forecast must be"),
+        (WALK, {"zigbee_unit": 0}, "zigbee_unit must be"),
         (WALK, {"max_silence": 5}, "only every 10"),
         (WALK, {"max_silence": "1h"}, "--slot"),
         (WALK, {"max_silence": 50, "refill": "random"}, "cannot promise"),
@@ -264,6 +295,7 @@ def test_a_released_rule_still_decides_the_same():
     "damage",
     [
         {"version": 2},
+        {"version": 3},
         {"kind": "x"},
         {"thresholds": ["1); evil("]},
         {"forecast": {}},
@@ -308,6 +340,11 @@ def test_the_commands(cli, tmp_path, quick, monkeypatch):
     outputs = "--save", "room.json", "--plot", "room.png", "--json"
     report = json.loads(cli("tune", *reading, "--rate", "6/hour", "--no-ack", *outputs)[1])
     assert report["replay"]["chosen"]["mae"] < report["replay"]["periodic"]["mae"]
+    assert report["sends"] == "readings"
+    assert (
+        json.loads(cli("tune", *reading, "--rate", "0.1", "--forecast", "--json")[1])["sends"]
+        == "forecasts"
+    )
     assert cli("export", "room.json", "--c", "room.h", "--esphome", "room.yaml")[0] == 0
     assert "room_ack(&s)" not in (tmp_path / "room.h").read_text()
     assert all(

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 from token_envs import checks
 
-from ..logs.units import NUMBER, duration, spoken
+from ...logs.units import NUMBER, duration, spoken
 
 OVERHEAD = 13  # bytes that LoRaWAN adds
 PREAMBLE = 12.25  # symbols

@@ -1,0 +1,1 @@
+"""`fit`: rules for states and levels, scored by the age of incorrect information."""

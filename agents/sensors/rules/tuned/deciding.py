@@ -1,0 +1,182 @@
+"""A tuned rule's decision in one slot, and its replay over a log.
+
+With x the reading, f its forecast, v the value to send and h the value that the receiver holds, an
+update gains
+
+    later = |f − h| − |f − v|    in the slots to come, and
+    today = |x − h| − |x − v|    in this one.
+
+It is sent when
+
+    (1 − now) × later + now × today + retry × doubt − patience × |f − v|  >  threshold × scale,
+
+where `doubt` is the error that unacknowledged losses may have left. The last term waits for a
+reading that is near the forecast. A rule with no filter has f = v = x, so this is a deadband.
+
+Everything is in single precision. The C header has a function of the same name for each step here,
+which does the same operations in the same order.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from token_envs.arrays import Bools, Floats, Ints
+from token_envs.buckets import next_level
+from token_envs.compiled import kernel
+
+from .filtering import ZERO, Record, Signals, Single, Singles, add_share, filtered
+from .rule import FIRST_RANDOM, MAX_COUNT, SendingRule
+
+SENDER_STATE = np.dtype(
+    [
+        ("credit", np.int64),  # in the bucket
+        ("silent", np.int64),  # slots since the last message
+        ("random", np.int64),  # the generator of a random refill
+        ("held", Single),  # by the receiver, as far as the sender knows
+        ("doubt", Single),
+        ("owed", np.int64),  # whether the receiver has no value that it can trust
+    ]
+)
+SEED_STEP = 7919  # between the generators of two runs
+
+_next_level = kernel(next_level)
+
+
+class Trigger(NamedTuple):
+    """A `SendingRule`'s numbers, in the types that a kernel takes."""
+
+    unit: int
+    gain: int
+    capacity: int
+    odds: int
+    full: int
+    stride: int
+    shortest: int
+    longest: int
+    ack: bool
+    now: Single
+    retry: Single
+    patience: Single
+    loss: Single
+    thresholds: Singles
+
+    @classmethod
+    def of(cls, rule: SendingRule) -> "Trigger":
+        return cls(
+            unit=rule.bucket.unit,
+            gain=rule.bucket.gain,
+            capacity=int(rule._capacity),
+            odds=rule.odds,
+            full=int(rule.full),
+            stride=rule.stride,
+            shortest=int(rule.shortest),
+            longest=int(rule.longest),
+            ack=rule.ack,
+            now=Single(rule.now),
+            retry=Single(rule.retry),
+            patience=Single(rule.patience),
+            loss=Single(1 - rule.p_s),
+            thresholds=np.array(rule.thresholds, Single),
+        )
+
+
+class Slot(NamedTuple):
+    """What the sender knows of the source in one slot: x, f, v and the thresholds' scale."""
+
+    reading: Single
+    forecast: Single
+    value: Single
+    scale: Single
+
+
+def signals_of(rule: SendingRule, readings: Singles, filter_state: Record = None) -> Signals:
+    """What the rule makes of these readings. Version 1 sends its forecasts as they come."""
+    share = None if rule.version == 1 else rule.forecast_share
+    return filtered(readings, rule.forecast, share, filter_state)
+
+
+@kernel
+def _is_worth_sending(s: Record, rule: Trigger, slot: Slot) -> bool:
+    later = abs(slot.forecast - s.held) - abs(slot.forecast - slot.value)
+    if s.credit >= rule.full and later >= 0:
+        return True  # the token would be lost, and the update does no harm
+
+    today = abs(slot.reading - s.held) - abs(slot.reading - slot.value)
+    gain = add_share(later, today - later, rule.now)
+    gain = add_share(gain, s.doubt, rule.retry)
+    gain = add_share(gain, -abs(slot.forecast - slot.value), rule.patience)
+    step = np.uint32(s.credit - rule.unit) // np.uint32(rule.stride)
+    threshold = rule.thresholds[min(step, np.uint32(rule.thresholds.size - 1))]
+    return bool(gain > threshold * slot.scale)
+
+
+@kernel
+def decide(s: Record, rule: Trigger, slot: Slot) -> bool:
+    """Whether to send. If so, the token is spent."""
+    if s.credit < rule.unit or s.silent < rule.shortest:
+        return False
+    is_due = s.owed or s.silent >= rule.longest
+    if not (is_due or _is_worth_sending(s, rule, slot)):
+        return False
+
+    s.credit -= rule.unit
+    s.silent = 0
+    if not rule.ack:
+        s.doubt = add_share(ZERO, abs(slot.value - s.held) + s.doubt, rule.loss)
+        s.held = slot.value
+        s.owed = 0
+    return True
+
+
+@kernel
+def _next_random(x: int) -> int:
+    """Marsaglia's xorshift, on 32 bits."""
+    x ^= (x << 13) & 0xFFFFFFFF
+    x ^= x >> 17
+    x ^= (x << 5) & 0xFFFFFFFF
+    return x
+
+
+@kernel
+def skip(s: Record, rule: Trigger, slots: int) -> None:
+    """Let one or more slots end: the silence grows, and the bucket refills."""
+    s.silent = min(s.silent + slots, MAX_COUNT)
+    if not rule.odds:
+        s.credit = _next_level(s.credit, 0, slots * rule.gain, rule.capacity)
+        return
+    for _ in range(slots):
+        s.random = _next_random(s.random)
+        s.credit = _next_level(s.credit, 0, int(s.random <= rule.odds), rule.capacity)
+        if s.credit == rule.capacity:
+            break
+
+
+@kernel
+def replay_runs(
+    rule: Trigger, signals: Signals, truth: Floats, credits: Ints, delivered: Bools
+) -> tuple[Floats, Bools]:
+    """The receiver's error, and whether an update was sent, by run and slot.
+
+    Run i starts with `credits[i]`, and its k-th update arrives if `delivered[i, k]`.
+    """
+    readings, forecasts, values, scales = signals
+    errors = np.empty(delivered.shape)
+    sent = np.zeros(delivered.shape, np.bool_)
+    for run, credit in enumerate(credits):
+        s = np.zeros(1, SENDER_STATE)[0]
+        s.credit = credit
+        s.random = FIRST_RANDOM + SEED_STEP * run
+        s.held = readings[0]
+        received = truth[0]
+        n_sent = 0
+        for t in range(truth.size):
+            slot = Slot(readings[t], forecasts[t], values[t], scales[t])
+            if decide(s, rule, slot):
+                sent[run, t] = True
+                if delivered[run, n_sent]:
+                    received = s.held = slot.value
+                n_sent += 1
+            errors[run, t] = abs(truth[t] - received)
+            skip(s, rule, 1)
+    return errors, sent

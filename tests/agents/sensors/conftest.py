@@ -1,0 +1,10 @@
+import pytest
+
+from token_agents.sensors.rules import runs
+
+
+@pytest.fixture
+def quick(monkeypatch):
+    """Replays with few runs."""
+    monkeypatch.setattr(runs, "SEARCHING", runs.Effort(20_000, 8))
+    monkeypatch.setattr(runs, "REPORTING", runs.Effort(200_000, 50))
