@@ -6,22 +6,22 @@ from token_envs.arrays import Floats
 
 from ...scoring.estimates import t_interval
 
-MIN_RUNS = 4
 BLOCKS = 20  # stretches of a log, whose spread gives a result's confidence interval
 
 
 class Effort(NamedTuple):
-    """A replay makes up to `most_runs` runs, of about `slots` slots in all."""
+    """A replay makes runs of about `slots` slots in all, within these limits on their number."""
 
     slots: int
+    fewest_runs: int
     most_runs: int
 
     def runs(self, slots_per_run: int) -> int:
-        return min(max(self.slots // slots_per_run, MIN_RUNS), self.most_runs)
+        return min(max(self.slots // slots_per_run, self.fewest_runs), self.most_runs)
 
 
-SEARCHING = Effort(slots=500_000, most_runs=64)
-REPORTING = Effort(slots=2_500_000, most_runs=200)
+SEARCHING = Effort(slots=300_000, fewest_runs=2, most_runs=64)
+REPORTING = Effort(slots=2_500_000, fewest_runs=4, most_runs=200)
 
 
 def surely_below(blocks: Floats, others: Floats) -> bool:

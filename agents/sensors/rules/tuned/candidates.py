@@ -19,7 +19,7 @@ from .trials import Trial
 
 AS_GOOD = 0.02  # a smaller gain is not worth giving up the simplicity of periodic sending
 # The search sees this many slots of a long log, or enough for this many updates.
-SEARCH_SLOTS = 120_000
+SEARCH_SLOTS = 80_000
 SEARCH_UPDATES = 1000
 STRETCHES = 8
 SEAM_SHARE = 0.05  # of the movement between updates; larger seams are closed

@@ -59,7 +59,6 @@ class Trigger(NamedTuple):
     retry: Single
     patience: Single
     loss: Single
-    thresholds: Singles
 
     @classmethod
     def of(cls, rule: SendingRule) -> "Trigger":
@@ -77,7 +76,6 @@ class Trigger(NamedTuple):
             retry=Single(rule.retry),
             patience=Single(rule.patience),
             loss=Single(1 - rule.p_s),
-            thresholds=np.array(rule.thresholds, Single),
         )
 
 
@@ -97,27 +95,36 @@ def signals_of(rule: SendingRule, readings: Singles, filter_state: Record = None
 
 
 @kernel
-def _is_worth_sending(s: Record, rule: Trigger, slot: Slot) -> bool:
+def threshold_for(thresholds: Singles, rule: Trigger, credit: int) -> Single:
+    """Each threshold serves `stride` credits, from one token up."""
+    step = np.uint32(max(credit - rule.unit, 0)) // np.uint32(rule.stride)
+    threshold: Single = thresholds[min(step, np.uint32(thresholds.size - 1))]
+    return threshold
+
+
+@kernel
+def _is_worth_sending(s: Record, rule: Trigger, slot: Slot, threshold: Single) -> bool:
+    """The threshold is looked up by the caller, as an array here would triple a replay's time."""
     later = abs(slot.forecast - s.held) - abs(slot.forecast - slot.value)
     if s.credit >= rule.full and later >= 0:
         return True  # the token would be lost, and the update does no harm
 
     today = abs(slot.reading - s.held) - abs(slot.reading - slot.value)
     gain = add_share(later, today - later, rule.now)
-    gain = add_share(gain, s.doubt, rule.retry)
-    gain = add_share(gain, -abs(slot.forecast - slot.value), rule.patience)
-    step = np.uint32(s.credit - rule.unit) // np.uint32(rule.stride)
-    threshold = rule.thresholds[min(step, np.uint32(rule.thresholds.size - 1))]
+    if rule.retry:
+        gain = add_share(gain, s.doubt, rule.retry)
+    if rule.patience:
+        gain = add_share(gain, -abs(slot.forecast - slot.value), rule.patience)
     return bool(gain > threshold * slot.scale)
 
 
 @kernel
-def decide(s: Record, rule: Trigger, slot: Slot) -> bool:
+def decide(s: Record, rule: Trigger, slot: Slot, threshold: Single) -> bool:
     """Whether to send. If so, the token is spent."""
     if s.credit < rule.unit or s.silent < rule.shortest:
         return False
     is_due = s.owed or s.silent >= rule.longest
-    if not (is_due or _is_worth_sending(s, rule, slot)):
+    if not (is_due or _is_worth_sending(s, rule, slot, threshold)):
         return False
 
     s.credit -= rule.unit
@@ -154,7 +161,12 @@ def skip(s: Record, rule: Trigger, slots: int) -> None:
 
 @kernel
 def replay_runs(
-    rule: Trigger, signals: Signals, truth: Floats, credits: Ints, delivered: Bools
+    rule: Trigger,
+    thresholds: Singles,
+    signals: Signals,
+    truth: Floats,
+    credits: Ints,
+    delivered: Bools,
 ) -> tuple[Floats, Bools]:
     """The receiver's error, and whether an update was sent, by run and slot.
 
@@ -172,7 +184,8 @@ def replay_runs(
         n_sent = 0
         for t in range(truth.size):
             slot = Slot(readings[t], forecasts[t], values[t], scales[t])
-            if decide(s, rule, slot):
+            threshold = threshold_for(thresholds, rule, s.credit)
+            if decide(s, rule, slot, threshold):
                 sent[run, t] = True
                 if delivered[run, n_sent]:
                     received = s.held = slot.value

@@ -4,6 +4,7 @@ Everything is in single precision. The C header has a function of the same name 
 which does the same operations in the same order.
 """
 
+from functools import lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -60,9 +61,14 @@ def filtered(
         return Signals(readings, readings, readings, np.ones_like(readings))
     if state is None:
         state = np.zeros(1, FILTER_STATE)
-    settings = Forecast._make(map(Single, forecast))
+    settings = _in_single_precision(forecast)
     forecasts, values, scales = _run_filter(state, settings, Single(share or 0), readings)
     return Signals(readings, forecasts, forecasts if share is None else values, scales)
+
+
+@lru_cache(maxsize=16)  # a sender asks again in every slot
+def _in_single_precision(forecast: Forecast) -> Forecast:
+    return Forecast._make(map(Single, forecast))
 
 
 @kernel

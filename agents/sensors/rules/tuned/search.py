@@ -7,11 +7,14 @@ setting only for a clear gain.
 
 import itertools
 import math
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
+
+from token_envs.arrays import Floats
 
 from .forecast import Forecast
 from .rule import STEPS, SendingRule
@@ -62,10 +65,10 @@ CHOICES: dict[str, tuple[float, ...]] = {
     "patience": (0, 0.5, 1),
 }
 FILTER_GROUPS = (("fast", "clip", "snap"), ("lead", "trail"), ("pull", "slow"))  # tried together
-HEIGHTS = 2.0 ** np.arange(-3, 4.1, 0.5)
+HEIGHTS = 2.0 ** np.arange(-2, 3.6, 0.5)
 FILTER_ROUNDS = 3
-REPLAY_ROUNDS = 2
-FORECAST_SHARES = (0.5, 0.25, 0.75, 1)
+FORECAST_SHARES = (0.5, 0.25, 1)
+FORECAST_SETTINGS = ("lead", "pull", "now")  # tried again for a rule that sends forecasts
 # One change of regime in a short log can favour an extreme height. So a height that is 2^k times
 # the default has its error raised by the share HEIGHT_PRIOR × k².
 HEIGHT_PRIOR = 0.04
@@ -99,29 +102,35 @@ class TokenSearch:
         best = self._for_readings
         if send_forecast:
             best = self._least_error(best, "forecast_share", FORECAST_SHARES)
-            best = self._improved(best)
+            best = self._improved(best, FORECAST_SETTINGS)
+            best = self._with_best_height(best, _heights_near(best.height))
             best = self._least_error(best, "forecast_share", FORECAST_SHARES)
         return self._rule(best)
 
     @cached_property
     def _for_readings(self) -> Settings:
         best = self._fitted_filter()
+        names = list(CHOICES)
         if self._base.ack:
             best = best._replace(retry=0)
-        for _ in range(REPLAY_ROUNDS):
-            best = self._improved(best)
-        return best
+            names.remove("retry")
+        best = self._with_best_height(best, HEIGHTS)
+        best = self._improved(best, names)
+        best = self._with_best_height(best, _heights_near(best.height))
+        return self._improved(best, names)
 
-    def _improved(self, best: Settings) -> Settings:
-        """One round of replays: the thresholds' height, and then each other setting in turn."""
-        errors = [self._replay_error(best._replace(height=height)) for height in HEIGHTS]
+    def _with_best_height(self, settings: Settings, heights: Floats) -> Settings:
+        """The errors are smoothed first, since those of neighbouring heights differ by chance."""
+        errors = [self._replay_error(settings._replace(height=height)) for height in heights]
         smoothed = np.convolve(np.pad(errors, 1, "edge"), [1, 2, 1], "valid")
-        smoothed *= 1 + HEIGHT_PRIOR * np.log2(HEIGHTS / Settings().height) ** 2
-        best = best._replace(height=float(HEIGHTS[smoothed.argmin()]))
-        for name, values in CHOICES.items():
-            if name == "retry" and self._base.ack:
-                continue
-            rival = self._least_error(best, name, values)
+        doublings = np.log2(heights / Settings().height)
+        penalised = smoothed * (1 + HEIGHT_PRIOR * doublings**2)
+        return settings._replace(height=float(heights[penalised.argmin()]))
+
+    def _improved(self, best: Settings, names: Sequence[str]) -> Settings:
+        """Try each of these settings in turn."""
+        for name in names:
+            rival = self._least_error(best, name, CHOICES[name])
             if self._replay_error(rival) < (1 - REPLAY_GAIN) * self._replay_error(best):
                 best = rival
         return best
@@ -207,3 +216,8 @@ class TokenSearch:
             errors.append(self._trial.measure(abs(later_readings - forecasts)))
         self._forecast_errors[forecast] = float(np.mean(errors))
         return self._forecast_errors[forecast]
+
+
+def _heights_near(height: float) -> Floats:
+    """Those within a factor of two."""
+    return HEIGHTS[abs(np.log2(HEIGHTS / height)) < 1.1]

@@ -39,6 +39,7 @@ class Sender:
     def __init__(self, rule: SendingRule) -> None:
         self._rule = rule
         self._trigger = deciding.Trigger.of(rule)
+        self._thresholds = np.array(rule.thresholds, Single)
         self._state = np.zeros(1, deciding.SENDER_STATE)[0]
         self._state["random"] = FIRST_RANDOM
         self._probe = np.zeros(1, PROBE_STATE)[0]
@@ -132,10 +133,12 @@ class Sender:
         self._filter = np.frombuffer(state[-FILTER_STATE.itemsize :], FILTER_STATE)
 
     def _decide(self, reading: Single) -> bool:
-        signals = deciding.signals_of(self._rule, np.array([reading]), self._filter)
-        slot = deciding.Slot._make(signal[0] for signal in signals)
+        readings = np.array([reading])
+        _, forecasts, values, scales = deciding.signals_of(self._rule, readings, self._filter)
+        slot = deciding.Slot(reading, forecasts[0], values[0], scales[0])
         self._probe["value"] = slot.value
-        return deciding.decide(self._state, self._trigger, slot)
+        threshold = deciding.threshold_for(self._thresholds, self._trigger, self._state["credit"])
+        return deciding.decide(self._state, self._trigger, slot, threshold)
 
     def _miss(self, has_started: bool) -> None:
         if not has_started:

@@ -81,7 +81,11 @@ class Trial:
         signals = self._signals_of(rule)
         credits = self._first_credits(rule, scattered)
         trigger = Trigger.of(rule)
-        return Runs(*replay_runs(trigger, signals, self.readings, credits, self._delivered))
+        thresholds = np.array(rule.thresholds, Single)
+        errors, sent = replay_runs(
+            trigger, thresholds, signals, self.readings, credits, self._delivered
+        )
+        return Runs(errors, sent)
 
     def follow(self, schedule: Bools) -> Runs:
         """Run a sender that sends the reading in these slots, whatever arrives."""
@@ -118,7 +122,7 @@ class Trial:
             error=self.measure(errors),
             mae=float(errors.mean()),
             rmse=_root_mean_square(errors),
-            p95=float(np.quantile(errors, 0.95, axis=1).mean()),
+            p95=float(np.mean([_percentile_95(run) for run in errors])),
             worst=float(errors.max(axis=1).mean()),
             longest_silence=max(_longest_silence(slots, n_slots) for slots in schedules),
             updates=runs.updates,
@@ -171,7 +175,14 @@ class Trial:
 
 
 def _root_mean_square(errors: Floats) -> float:
-    return float(np.sqrt(np.square(errors).mean()))
+    sum_of_squares = np.einsum("...i,...i", errors, errors).sum()  # with no copy of a large array
+    return float(np.sqrt(sum_of_squares / errors.size))
+
+
+def _percentile_95(errors: Floats) -> float:
+    """By the nearest rank, which takes a fraction of the time of `np.quantile`."""
+    rank = round(0.95 * (errors.size - 1))
+    return float(np.partition(errors, rank)[rank])
 
 
 def _longest_silence(slots: Ints, n_slots: int) -> int:

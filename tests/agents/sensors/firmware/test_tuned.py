@@ -14,6 +14,7 @@ from support import ROOT
 from token_agents import SendingRule, export_c, export_esphome, tune
 
 SLOTS = 100_000
+MANUAL = ROOT / "docs" / "sensors.md"
 STRICT = [
     "-std=c99",
     "-pedantic",
@@ -223,6 +224,11 @@ def test_esphome_accepts_the_filters(tmp_path):
     export_esphome(replace(tuning().rule, name='"; !include x'), tmp_path / "room.yaml")
     assert "Configuration is valid" in run(ESPHOME, "config", "room.yaml", cwd=tmp_path)
 
+    (on_a_parent,) = re.findall(r"```yaml\n(.*?)```", MANUAL.read_text("utf-8"), re.S)
+    board = "esphome:\n  name: room\nesp8266:\n  board: d1_mini\n"
+    (tmp_path / "dht.yaml").write_text(board + on_a_parent)
+    assert "Configuration is valid" in run(ESPHOME, "config", "dht.yaml", cwd=tmp_path)
+
 
 def test_the_exported_filters_are_the_ones_that_were_replayed(tmp_path):
     """ESPHome's filters, as its manual describes them, on a clock in milliseconds with jitter."""
@@ -246,3 +252,44 @@ def test_a_name_stays_text(tmp_path):
     assert "#error" not in (tmp_path / "room.h").read_text()
     with pytest.raises(ValueError, match="--slot"):
         export_esphome(replace(rule, slot_seconds=None), tmp_path / "room.yaml")
+
+
+RADIO = """
+#include <math.h>
+#include <stdio.h>
+static int slot, sent, failures;
+static float read_sensor(void) { return slot < 700 ? (float)(slot / 40) : (float)NAN; }
+static int radio_send(float value) { sent += value == read_sensor(); return 1; }
+static void radio_send_failure(void) { failures++; }
+"""
+AWAKE_THEN_ASLEEP = """
+int main(void)
+{
+    room_init(&s);
+    for (slot = 0; slot < 1000; slot++)
+        every_slot();
+    printf("%d %d ", sent, failures);
+    for (slot = sent = 0; slot < 700; slot += 20)
+        on_waking(20);
+    printf("%d", sent);
+    return 0;
+}
+"""
+
+
+def test_the_manuals_c_runs(tmp_path):
+    """A wakeup every 20 slots has a token each time, if the skipped slots are counted."""
+    snippets = re.findall(r"```c\n(.*?)```", MANUAL.read_text("utf-8"), re.S)
+    source = "\n".join([RADIO, *snippets, AWAKE_THEN_ASLEEP])
+    build(tuning().rules["periodic"], tmp_path, "cc", *STRICT, source=source)
+    awake, failures, asleep = map(int, run("./main", cwd=tmp_path).split())
+    assert (awake, asleep) == (48, 34)
+    assert failures == pytest.approx(300 / 15, abs=1)
+
+
+def test_the_header_is_c_plus_plus_too(tmp_path):
+    """Arduino and ESPHome compile it as that."""
+    if not shutil.which("c++"):
+        pytest.skip("needs a C++ compiler")
+    flags = "-x", "c++", "-std=c++11", "-Wall", "-Wextra", "-Werror"
+    build(rule_of("forecast", False, "random"), tmp_path, "c++", *flags, source=SMALLEST)

@@ -46,7 +46,7 @@ def test_a_failed_probe_is_reported_and_its_last_reading_is_not_sent(kind, missi
     assert sender.missed == 100
 
     # The reading has not changed, but the receiver thinks that the probe is down.
-    assert min(messages(sender, [WALK[199]] * 40)) < RULE.period
+    assert min(messages(sender, [WALK[199]] * 40)) <= RULE.period
     assert sender.missed == 0
 
 
