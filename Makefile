@@ -8,7 +8,7 @@ SUDO = $(if $(filter 0,$(shell id -u)),,sudo)
 unexport PYTHONDONTWRITEBYTECODE
 INSTALL := $(BIN)/python -m pip install --quiet --no-compile --constraint constraints.txt --editable
 
-.PHONY: run test lowest docs format bench clients devices
+.PHONY: run test lowest docs format bench clients gymnax bench-jax devices
 
 run: .venv/.ppo
 	$(BIN)/token-envs compare
@@ -44,6 +44,18 @@ clients: | $(BIN)/python
 	$(BIN)/python -m venv .venv/clients
 	.venv/clients/bin/pip install --quiet --editable ".[clients]" $$(grep ^torch== constraints.txt)
 	.venv/clients/bin/pytest tests/envs/test_wrappers.py tests/test_manual.py -k "tianshou or minari or torchrl or rllib"
+
+# gymnax needs an older Gymnasium than the tests pin, so it lives apart too, with rejax.
+.venv/gymnax/bin/pytest: pyproject.toml constraints.txt | $(BIN)/python
+	$(BIN)/python -m venv .venv/gymnax
+	.venv/gymnax/bin/pip install --quiet --editable ".[gymnax]" $$(grep -E '^(jax|torch)==' constraints.txt)
+	@touch $@
+
+gymnax: .venv/gymnax/bin/pytest
+	$< tests/envs/test_jax.py -k "gymnax or rejax"
+
+bench-jax: .venv/gymnax/bin/pytest
+	.venv/gymnax/bin/python benchmarks/compiled.py
 
 # The AVR compiler and simulator come from Debian or Ubuntu, unless they are there already.
 devices: .venv/.dev

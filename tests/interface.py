@@ -19,6 +19,7 @@ import token_agents as ta
 from token_agents.cli import app, main
 
 MODULES = ("token_envs", "token_envs.wrappers", "token_agents", "token_agents.sb3")
+JAX_MODULES = ("token_envs.jax", "token_agents.jax")  # no release has had these yet
 LEARNERS = ("model_based", "q_learning", "ppo", "fleets.q_learning", "fleets.ppo")
 AOII = "TokenAoII-v0"
 TWO_RATE = "TokenTwoRateAoI-v0"

@@ -3,7 +3,7 @@
 import tomllib
 from pathlib import Path
 
-EXTRAS = ("cluster", "logs", "ppo", "test")
+EXTRAS = ("cluster", "jax", "logs", "ppo", "test")
 
 if __name__ == "__main__":
     text = (Path(__file__).parents[1] / "pyproject.toml").read_text("utf-8")

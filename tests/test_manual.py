@@ -7,13 +7,15 @@ import re
 import runpy
 
 import pytest
-from interface import MODULES
+from interface import JAX_MODULES, MODULES
 from support import ROOT, python
 
 PAGES = [ROOT / "README.md", ROOT / "CHANGELOG.md", *sorted((ROOT / "docs").rglob("*.md"))]
 NEEDS = {"train_with_tianshou.py": "tianshou", "minari_dataset.py": "minari"}
 GUIDE = ROOT / "examples" / "stuck_agent.py"
-QUICK_EXAMPLES = sorted(set((ROOT / "examples").glob("*.py")) - {GUIDE})
+JAX_PPO = ROOT / "examples" / "jax_ppo.py"
+JAX_GRADIENT = ROOT / "examples" / "jax_policy_gradient.py"
+QUICK_EXAMPLES = sorted(set((ROOT / "examples").glob("*.py")) - {GUIDE, JAX_PPO, JAX_GRADIENT})
 
 SOURCES = sorted([*(ROOT / "agents").rglob("*.py"), *(ROOT / "token_envs").rglob("*.py")])
 
@@ -45,6 +47,32 @@ def test_example(script, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     runpy.run_path(script, run_name="__main__")
     assert re.search(r"\d\.\d", capsys.readouterr().out)
+
+
+def percentages(text):
+    return [float(number) for number in re.findall(r"([\d.]+)%", text)]
+
+
+@pytest.mark.parametrize(
+    ("changes", "most"),
+    [({"seeds": 2, "checkpoints": 5}, 13), pytest.param({}, 2, marks=pytest.mark.slow)],
+)
+def test_the_compiled_ppo_learns(changes, most, tmp_path, monkeypatch, capsys):
+    """Sending at random has a gap of 26%."""
+    monkeypatch.chdir(tmp_path)
+    example = runpy.run_path(JAX_PPO)
+    example["main"](example["Settings"](**changes))
+    median, lowest, highest = percentages(capsys.readouterr().out)
+    assert lowest < median < min(most, highest)
+    assert (tmp_path / "jax_ppo.png").stat().st_size > 5000
+
+
+def test_exact_descent_finds_the_optimum_and_reinforce_nears_its_gradient(capsys):
+    runpy.run_path(JAX_GRADIENT)["main"](runs=100)
+    printed = capsys.readouterr().out
+    errors = [float(error) for error in re.findall(r"error (.*)", printed)]
+    assert percentages(printed)[-1] < 0.1
+    assert errors[-1] < errors[0] / 5
 
 
 def test_the_guides_last_stage_trains():
@@ -96,7 +124,7 @@ def test_the_paths_named_for_contributors_exist():
     assert [path for path in paths if not (ROOT / path).exists()] == []
 
 
-@pytest.mark.parametrize("module", MODULES)
+@pytest.mark.parametrize("module", MODULES + JAX_MODULES)
 def test_public_names_are_in_the_reference_and_documented(module):
     for name in pkgutil.resolve_name(module).__all__:
         check_documented(f"{module}.{name}")

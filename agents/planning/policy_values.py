@@ -80,11 +80,11 @@ def _gain_and_bias(chain: Matrix, costs: Floats, is_start: Bools) -> tuple[float
             f"{own_gains.min():.6g} to {own_gains.max():.6g}, as chance decides. A discount or a "
             "horizon gives values for any policy"
         )
-    leads_higher = _leads_to(chain, is_closed & (gains > gain + tolerance))
-    leads_lower = _leads_to(chain, is_closed & (gains < gain - tolerance))
+    leads_higher = leads_to(chain, is_closed & (gains > gain + tolerance))
+    leads_lower = leads_to(chain, is_closed & (gains < gain - tolerance))
 
     # The total cost above g until a home state is reached solves the equation, with h(home) = 0.
-    is_home = is_closed & _is_most_visited(shares, labels)
+    is_home = is_closed & is_most_visited(shares, labels)
     away = np.flatnonzero(~(is_home | leads_higher | leads_lower))
     bias = np.zeros(costs.size)
     if away.size:
@@ -110,13 +110,13 @@ def class_means(values: Floats, shares: Floats, labels: Indices) -> Floats:
     return np.asarray(means[labels])
 
 
-def _leads_to(chain: Matrix, targets: Bools) -> Bools:
+def leads_to(chain: Matrix, targets: Bools) -> Bools:
     if not targets.any():
         return targets
     return reachable(chain.T.tocsr(), targets)
 
 
-def _is_most_visited(shares: Floats, labels: Indices) -> Bools:
+def is_most_visited(shares: Floats, labels: Indices) -> Bools:
     """One state of each class."""
     order = np.lexsort((-shares, labels))
     _, firsts = np.unique(labels[order], return_index=True)

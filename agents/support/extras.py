@@ -4,6 +4,7 @@ from importlib.util import find_spec
 
 MODULES = {
     "ppo": ("stable_baselines3", "sb3_contrib", "torch"),
+    "jax": ("jax",),
     "cluster": ("distributed",),
     "logs": ("pandas", "charset_normalizer"),
 }

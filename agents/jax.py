@@ -1,0 +1,197 @@
+"""The exact cost, the gap and their gradients inside `jit`. Needs the `jax` extra.
+
+JAX calls back to the chain solver of `evaluate`, which works on the host in 64 bits.
+"""
+
+# ruff: noqa: E402
+
+from .support import extras
+
+extras.require("jax")
+
+import math
+from collections.abc import Callable
+from functools import partial
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+from token_envs.arrays import Floats
+from token_envs.jax import JaxEnv, State
+from token_envs.layout import strides_of
+from token_envs.model import Model
+
+from .adapters import EnvLike, model_of
+from .planning.errors import SolverError
+from .planning.markov.mdp import Mdp
+from .planning.outcome import Outcome, evaluate_policy, overspend
+from .planning.policy_gradient import PolicyGradient
+from .planning.solver import optimal_cost
+from .policies.policy import SUM_TOLERANCE, Policy
+from .scoring.evaluation import OVERSPEND, beside_optimum
+from .support.errors import warn
+
+__all__ = ["oracle"]
+
+RATE_ROUNDING = 1e-6  # the share by which a table of 32 bits can miss a budget that it meets
+
+
+class _Measure(NamedTuple):
+    """A function of a policy's averages, with its derivative in the cost."""
+
+    value: float
+    slope: float
+
+
+Measuring = Callable[[Outcome], _Measure]
+
+
+class Oracle:
+    """The exact long-run cost of any table of probabilities, for `jit`, `vmap` and `grad`.
+
+    A table has a row for each of `observations`, and a column for each action. A masked action
+    counts as idling. If a row is no distribution, the result is NaN and a warning says why.
+
+    Attributes:
+        observations: Every observation, as the environment shows it, one to a row.
+        masks: By observation and action, whether it is allowed.
+        optimum: The least possible cost.
+    """
+
+    def __init__(self, model: Model) -> None:
+        self._model = model
+        self._mdp = Mdp(model)
+        self._gradient = PolicyGradient(self._mdp)
+        layout = model.layout
+        if model.observation == "scaled":
+            self.observations = jnp.asarray(layout.scale(layout.observations()))
+        else:
+            self.observations = jnp.asarray(layout.observations(), jnp.int32)
+        self.masks = jnp.asarray(layout.masks.reshape(layout.size, -1))
+        self.optimum, _ = beside_optimum(0.0, lambda: optimal_cost(model))
+        self._cost = self._differentiable(lambda outcome: _Measure(outcome.cost, slope=1.0))
+        self._gap = self._differentiable(self._gap_of)
+
+    def cost(self, probabilities: ArrayLike) -> Array:
+        """The average cost per slot, from the start.
+
+        Its gradient is the rate at which the cost changes as a row moves towards an action. An
+        entry is NaN where the cost may jump, or where 64 bits cannot resolve it.
+        """
+        return self._cost(self._checked(probabilities))
+
+    def gap(self, probabilities: ArrayLike) -> Array:
+        """cost / optimum − 1. Without buckets, it is infinite if the table overspends.
+
+        Its gradient is then NaN, as it is where a budget is just met.
+        """
+        return self._gap(self._checked(probabilities))
+
+    def index(self, state: State) -> Array:
+        """The row of a table for the environment's state."""
+        strides = strides_of(self._model.layout)[: len(self._model.buckets)]
+        return state.levels @ jnp.asarray(strides, jnp.int32) + state.system_state
+
+    def _checked(self, probabilities: ArrayLike) -> Array:
+        table = jnp.asarray(probabilities)
+        if table.shape != self.masks.shape:
+            raise ValueError(
+                f"the table must have shape {self.masks.shape}, by observation and action, got "
+                f"{table.shape}; for several tables, use jax.vmap"
+            )
+        return table.astype(jnp.promote_types(table.dtype, jnp.float32))
+
+    def _gap_of(self, outcome: Outcome) -> _Measure:
+        _, gap = beside_optimum(outcome.cost, lambda: self.optimum)
+        slope = 1 / abs(self.optimum) if self.optimum else math.nan
+        if self._model.constrained:
+            system = self._model.system
+            if overspend(system, outcome.rates, OVERSPEND) > RATE_ROUNDING:
+                return _Measure(math.inf, slope=math.nan)
+            if np.isclose(outcome.rates, system.rates, rtol=RATE_ROUNDING, atol=0).any():
+                slope = math.nan
+        return _Measure(gap, slope)
+
+    def _differentiable(self, measure: Measuring) -> Callable[[Array], Array]:
+        """`measure` as a JAX function of a table. The gradient is computed only if it is needed."""
+
+        @jax.custom_jvp
+        def function(table: Array) -> Array:
+            return _on_host(partial(self._value, measure), (), table)
+
+        @function.defjvp
+        def derivative(tables: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+            (table,), (tangent,) = tables, tangents
+            gradient = _on_host(partial(self._gradient_of, measure), table.shape, table)
+            return function(table), jnp.sum(gradient * tangent)
+
+        return jax.jit(function)
+
+    def _value(self, measure: Measuring, table: Floats) -> float:
+        return measure(evaluate_policy(self._mdp, self._policy(table)).outcome).value
+
+    def _gradient_of(self, measure: Measuring, table: Floats) -> Floats:
+        policy = self._policy(table)
+        slope = measure(evaluate_policy(self._mdp, policy).outcome).slope
+        return slope * self._mdp.to_table(self._gradient(policy)).reshape(table.shape)
+
+    def _policy(self, table: Floats) -> Floats:
+        """By action and state. Rows are normalised, so 1e-9 beside a rounded 1 still counts."""
+        totals = table.sum(axis=1, keepdims=True)
+        table = table / np.where(abs(totals - 1) <= SUM_TOLERANCE, totals, 1)
+        return self._mdp.from_table(Policy(self._model.layout, table).probabilities)
+
+
+def _on_host(
+    function: Callable[[Floats], Floats | float], shape: tuple[int, ...], table: Array
+) -> Array:
+    """Call `function` on a table in 64 bits; under `vmap`, on each. A failure gives NaN."""
+    dtype = table.dtype
+
+    def on_each(batch: Array) -> Floats:
+        tables = np.asarray(batch)
+        batch_shape = tables.shape[:-2]
+        results = np.full((*batch_shape, *shape), np.nan, dtype)
+        for position in np.ndindex(batch_shape):
+            try:
+                results[position] = function(tables[position].astype(np.float64))
+            except (ValueError, SolverError) as error:  # one bad seed must not stop the others
+                warn(f"the oracle gives NaN for a table: {error}")
+        return results
+
+    like = jnp.zeros(shape, dtype)
+    result: Array = jax.pure_callback(on_each, like, table, vmap_method="expand_dims")
+    return result
+
+
+def oracle(env: JaxEnv | EnvLike) -> Oracle:
+    """Solve an environment, so that tables of probabilities can be scored inside `jit`.
+
+    Args:
+        env: What `token_envs.jax.make` returned, with no wrapper. The oracle is for the `params`
+            that came with it. A Gymnasium environment serves too.
+
+    Returns:
+        Its `observations`, `masks` and `optimum`, and the functions `cost` and `gap`.
+
+    Raises:
+        ValueError: If `env` is not one sensor with a known model, or is too large to solve.
+
+    Examples:
+        >>> import jax
+        >>> import jax.numpy as jnp
+        >>> from token_agents.jax import oracle
+        >>> from token_envs.jax import make
+        >>> exact = oracle(make("TokenAoII-v0")[0])
+        >>> tokens, age = exact.observations.T
+        >>> table = jax.nn.one_hot(age >= 8, 2)
+        >>> print(f"{exact.gap(table):.2%}")
+        6.11%
+        >>> jax.grad(exact.cost)(table).shape
+        (186, 2)
+    """
+    return Oracle(env.model if isinstance(env, JaxEnv) else model_of(env))

@@ -1,0 +1,99 @@
+"""The oracle under `jit`, `vmap` and `grad`."""
+
+import gymnasium as gym
+import numpy as np
+import pytest
+from oracles import trap_system
+
+from token_agents import Policy, evaluate, solve
+
+jax = pytest.importorskip("jax")
+jnp = jax.numpy
+
+from token_agents.jax import oracle  # noqa: E402
+from token_envs.jax import make  # noqa: E402
+
+pytestmark = pytest.mark.filterwarnings("ignore:this score is decided by")
+
+
+def score(env, table):
+    table = np.float64(table)
+    return evaluate(env.model, Policy(env.model.layout, table / table.sum(axis=1, keepdims=True)))
+
+
+def some_tables(shape):
+    """From nearly uniform to deterministic."""
+    logits = np.random.default_rng(0).normal(size=(4, *shape))
+    return jax.nn.softmax(np.float32(logits * np.array([0.1, 2, 12, 1e6])[:, None, None]))
+
+
+@pytest.mark.parametrize(
+    ("system", "options"),
+    [
+        ("TokenAoII-v0", {"observation": "scaled"}),
+        ("TokenHARQ-v0", {"refill": "steady", "b_max": 2, "delta_max": 6}),
+        (trap_system(4), {"b_max": 1}),
+        (trap_system(10), {"b_max": 1}),
+    ],
+)
+def test_it_equals_evaluate(system, options):
+    env, _ = make(system, **options)
+    exact = oracle(env)
+    tables = some_tables(exact.masks.shape)
+    both = jax.jit(jax.vmap(lambda table: (exact.cost(table), exact.gap(table))))
+    scores = [score(env, table) for table in tables]
+    expected = np.float32([(each.cost, each.gap) for each in scores])
+    assert np.transpose(both(tables)) == pytest.approx(expected, rel=1e-6)
+    assert exact.optimum == scores[0].optimum
+
+
+def test_the_rows_are_the_environments_states():
+    env, _ = make("TokenTwoRateAoI-v0", b_max=(2, 3), observation="scaled")
+    exact = oracle(env)
+
+    def step(state, key):
+        seen, state, *_, info = env.step(key, state, jax.random.bernoulli(key, 0.1))
+        return state, (exact.index(state), seen, info["action_mask"])
+
+    _, state = env.reset(jax.random.key(0))
+    _, (rows, seen, masks) = jax.lax.scan(step, state, jax.random.split(jax.random.key(1), 500))
+    assert len(set(rows.tolist())) > 50
+    assert np.array_equal(exact.observations[rows], seen)
+    assert np.array_equal(exact.masks[rows], masks)
+
+
+def test_the_gradient_in_the_logits_is_that_of_finite_differences():
+    """Masked actions have logits too, and count as idling."""
+    env, _ = make("TokenPower-v0", b_max=3, delta_max=6)
+    exact = oracle(env)
+    logits, direction = np.random.default_rng(0).normal(size=(2, 2, *exact.masks.shape))
+
+    def gap(logits):
+        return exact.gap(jax.nn.softmax(logits))
+
+    gradients = jax.jit(jax.vmap(jax.grad(gap)))(np.float32(logits))
+    for at, along, gradient in zip(logits, direction, gradients, strict=True):
+        up, down = (score(env, np.exp(at + step * along)).gap for step in (1e-4, -1e-4))
+        assert np.vdot(gradient, along) == pytest.approx((up - down) / 2e-4, rel=1e-4)
+    _, forwards = jax.jvp(gap, (np.float32(at),), (np.float32(along),))
+    assert float(forwards) == pytest.approx(np.vdot(gradient, along), rel=1e-4)
+
+
+def test_without_buckets_overspending_has_an_infinite_gap_and_no_gradient():
+    env, _ = make("TokenAoII-v0", b_max=None)
+    exact = oracle(env)
+    best = solve(env.model).policy.probabilities
+    tables = np.float32([best, [[0, 1]] * len(best), [[0.95, 0.05]] * len(best)])
+    gaps, gradients = jax.vmap(jax.value_and_grad(exact.gap))(tables)
+    assert gaps == pytest.approx([0, np.inf, score(env, tables[2]).gap], abs=1e-6)
+    assert np.isnan(gradients).all(axis=(1, 2)).tolist() == [True, True, False]
+    assert np.isfinite(jax.grad(exact.cost)(tables[1])).all()
+
+
+def test_a_table_that_is_no_policy_gives_nan_and_spares_the_others():
+    exact = oracle(gym.make("TokenAoII-v0"))
+    tables = np.float32([[0.5, 0.5], [np.nan, 1], [0.5, 0.6], [-1, 2]])[:, None].repeat(186, axis=1)
+    with pytest.warns(RuntimeWarning, match="NaN for a table.*(sum to 1|probabilities in)"):
+        assert np.isnan(jax.vmap(exact.cost)(tables)).tolist() == [False, True, True, True]
+    with pytest.raises(ValueError, match=r"shape \(186, 2\).*vmap"):
+        exact.cost(tables)
