@@ -24,7 +24,7 @@ from token_envs.jax import make
 COPIES = 4096
 SLOTS = 500
 TABLES = 1000
-ROUNDS = 5
+ROUNDS = 21
 EXAMPLE = Path(__file__).parents[1] / "examples" / "jax_ppo.py"
 
 

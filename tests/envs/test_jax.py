@@ -233,16 +233,19 @@ def test_rejax_trains():
 
     from token_agents.jax import oracle
 
+    class FiveValues(LegacyStepAPIWrapper):
+        def __deepcopy__(self, memo):  # rejax copies its environment, which the base cannot do
+            return self
+
     env, params = make("TokenAoII-v0", observation="scaled")
     ppo = rejax.PPO.create(
-        env=env,
+        env=FiveValues(env),
         env_params=params,
         total_timesteps=400_000,
         eval_freq=400_000,
         learning_rate=0.003,
         normalize_rewards=True,
     )
-    ppo = ppo.replace(env=LegacyStepAPIWrapper(env), eval_callback=lambda *_: 0)
     trained, _ = jax.jit(ppo.train)(KEY)
 
     exact = oracle(env)

@@ -149,13 +149,19 @@ def _first_state(draw: Array, params: Params) -> State:
 
 
 def _next_levels(random: Array, state: State, action: Array, params: Params) -> Array:
+    """One bucket at a time, which compiles to quicker code than a short axis does."""
+    if not state.levels.size:
+        return state.levels
     buckets = params.buckets
-    gets_extra = is_below(random, buckets.extra_threshold)
-    refill = buckets.sure_refill + buckets.extra_refill * gets_extra
-    refill *= params.applies[state.system_state]
-    spent = params.prices[state.system_state, action]
-    levels: Array = next_level(state.levels, spent, refill, buckets.capacity)  # type: ignore[type-var]
-    return levels
+    levels = []
+    for k in range(state.levels.size):
+        level = state.levels[k]
+        gets_extra = is_below(random[k], buckets.extra_threshold[k])
+        refill = buckets.sure_refill[k] + buckets.extra_refill[k] * gets_extra
+        refill *= params.applies[state.system_state, k]
+        spent = params.prices[state.system_state, action, k]
+        levels.append(next_level(level, spent, refill, buckets.capacity[k]))  # type: ignore[type-var]
+    return jnp.stack(levels)
 
 
 def _next_system_state(draw: Array, state: State, action: Array, params: Params) -> Array:

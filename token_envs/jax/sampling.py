@@ -78,8 +78,11 @@ def as_words(numbers: NDArray[np.uint64]) -> Array:
 
 
 def draws(key: Array, count: int) -> Array:
-    """Numbers that are uniform below 2⁶⁴, each as two words."""
-    return jax.random.bits(key, (count, 2), jnp.uint32)
+    """Numbers that are uniform below 2⁶⁴, each as two words.
+
+    A new key is 64 random bits from one hash, where `jax.random.bits` would take two hashes.
+    """
+    return jax.random.key_data(jax.random.split(key, count))[:, :2]
 
 
 def is_below(draw: Array, threshold: Array) -> Array:
