@@ -188,7 +188,7 @@ def oracle(env: JaxEnv | EnvLike) -> Oracle:
         >>> from token_envs.jax import make
         >>> exact = oracle(make("TokenAoII-v0")[0])
         >>> tokens, age = exact.observations.T
-        >>> table = jax.nn.one_hot(age >= 8, 2)
+        >>> table = jnp.stack([age < 8, age >= 8], axis=1).astype(float)
         >>> print(f"{exact.gap(table):.2%}")
         6.11%
         >>> jax.grad(exact.cost)(table).shape

@@ -69,7 +69,7 @@ def compare(env, seed, zeros):
     return found
 
 
-SEEDS = [*range(6), *(pytest.param(seed, marks=pytest.mark.slow) for seed in range(6, 60))]
+SEEDS = [*range(5), *(pytest.param(seed, marks=pytest.mark.slow) for seed in range(5, 60))]
 
 
 @pytest.mark.parametrize("seed", SEEDS)
@@ -119,3 +119,18 @@ def test_a_door_that_is_never_opened_has_no_gradient():
 def test_very_rare_transitions_give_the_right_gradient_or_none(rare):
     found = sum(compare(trap_env(seed, rare=rare), seed, zeros=0) for seed in (0, 3, 4))
     assert found >= 3
+
+
+def test_leaving_a_closed_class_for_a_trap_has_no_gradient():
+    env = rooms([[0, 1], [1, 1]], costs=[1, 7])
+    gradient = gradient_of(env, np.array([[1.0, 0], [1, 0]]))
+    assert np.argwhere(np.isnan(gradient)).tolist() == [[0, 1]]
+
+
+def test_an_entry_that_rounding_would_decide_is_nan():
+    """Two pairs of rooms, with a way between them once in 1e20 slots."""
+    table = np.array([[1, 1e-20], [0.5, 0.5], [1, 1e-20], [0.5, 0.5]])
+    env = rooms([[1, 0, 3, 2], [2, 1, 0, 3]], costs=[1, 2, 5, 9])
+    gradient = gradient_of(env, table)
+    assert np.isnan(gradient[[1, 3]]).any()
+    assert gradient[0, 1] == pytest.approx(-gradient[2, 1]) != 0

@@ -177,11 +177,11 @@ def build(rule, folder, *compiler, source=MAIN):
 
 KINDS = ["periodic", "deadband", "token", "forecast", "version 1"]
 EVERY = list(itertools.product(KINDS, [True, False], ["steady", "random"]))
-QUICK = [
-    ("token", True, "steady"),
-    ("forecast", False, "random"),
-    ("version 1", True, "steady"),
+QUICK = [("token", True, "steady"), ("forecast", False, "random"), ("version 1", True, "steady")]
+ON_AVR = [
+    *QUICK,
     ("deadband", False, "random"),
+    ("deadband", True, "steady"),
     ("periodic", True, "steady"),
 ]
 
@@ -204,7 +204,7 @@ def test_the_header_decides_as_python_does(case, tmp_path):
 
 @pytest.mark.slow
 @pytest.mark.skipif(not (shutil.which("avr-gcc") and shutil.which("simavr")), reason="make devices")
-@pytest.mark.parametrize("case", [*QUICK, ("deadband", True, "steady")], ids=str)
+@pytest.mark.parametrize("case", ON_AVR, ids=str)
 def test_an_avr_decides_as_python_does(case, tmp_path):
     compiler = "avr-gcc", "-mmcu=atmega328p", "-Os", "-std=c99", "-Wall", "-Wextra", "-Werror"
     build(rule := rule_of(*case), tmp_path, *compiler)
