@@ -1,4 +1,4 @@
-"""Time the planner beside an earlier commit of this repository, in alternating processes.
+"""Time the planner and `tune` beside an earlier commit, in alternating processes.
 
     python benchmarks/releases.py e0d89b7
 
@@ -16,11 +16,18 @@ from functools import partial
 from pathlib import Path
 
 import gymnasium as gym
+import numpy as np
 from settings import AOII, SCARCE, TWO_RATE, different_sensors, random_setting
 from timing import PEAK_MEMORY, run_process, seconds_text, timed
 
 # Each piece of work, with the least allowed ratio of the earlier time to ours.
-TARGETS = {"1,000 sensors that differ": 10, "ten million states": 1, "scarce": 1, "random": 1}
+TARGETS = {
+    "1,000 sensors that differ": 10,
+    "ten million states": 1,
+    "scarce": 1,
+    "random": 1,
+    "tune": 1,
+}
 
 
 def solve_all(settings):
@@ -36,6 +43,14 @@ def relaxed_bound(sensors):
     return solve_relaxed(env).lower_bound
 
 
+def tune_all(sizes):
+    """The slots that were tuned on. The rules themselves differ between releases."""
+    from token_agents import tune
+
+    walk = np.random.default_rng(0).normal(size=max(sizes)).cumsum()
+    return sum(tune(walk[:size], rate).split for size in sizes for rate in (0.02, 0.1))
+
+
 def measure(name):
     """In a process of its own: the seconds, the answer and the peak memory."""
     warnings.simplefilter("ignore")
@@ -44,6 +59,9 @@ def measure(name):
         solve_all([(AOII, {"b_max": 200, "delta_max": 300}), (TWO_RATE, {"b_max": 60})])
     if name == "scarce":
         work = partial(solve_all, SCARCE)
+    elif name == "tune":
+        tune_all([1000])
+        work = partial(tune_all, [10**3, 10**4, 10**5, 10**6])
     elif name == "random":
         work = partial(solve_all, [random_setting(seed) for seed in range(500)])
     elif name == "ten million states":
@@ -64,6 +82,7 @@ def check_out(commit, folder):
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("commit")
+    parser.add_argument("--only", choices=TARGETS, help="run this piece of work alone")
     parser.add_argument("--measure", choices=TARGETS, help=argparse.SUPPRESS)
     options = parser.parse_args()
     if options.measure:
@@ -72,7 +91,8 @@ def main():
     all_met = True
     with tempfile.TemporaryDirectory() as folder:
         check_out(options.commit, folder)
-        for name, target in TARGETS.items():
+        for name in [options.only] if options.only else TARGETS:
+            target = TARGETS[name]
             run = partial(run_process, sys.executable, __file__, options.commit, "--measure", name)
             earlier, earlier_answer, earlier_memory = json.loads(run(PYTHONPATH=folder))
             ours, answer, memory = json.loads(run())
