@@ -11,8 +11,6 @@ extras.require("jax")
 
 import math
 from collections.abc import Callable
-from functools import partial
-from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -40,16 +38,6 @@ __all__ = ["oracle"]
 RATE_ROUNDING = 1e-6  # the share by which a table of 32 bits can miss a budget that it meets
 
 
-class _Measure(NamedTuple):
-    """A function of a policy's averages, with its derivative in the cost."""
-
-    value: float
-    slope: float
-
-
-Measuring = Callable[[Outcome], _Measure]
-
-
 class Oracle:
     """The exact long-run cost of any table of probabilities, for `jit`, `vmap` and `grad`.
 
@@ -73,8 +61,8 @@ class Oracle:
             self.observations = jnp.asarray(layout.observations(), jnp.int32)
         self.masks = jnp.asarray(layout.masks.reshape(layout.size, -1))
         self.optimum, _ = beside_optimum(0.0, lambda: optimal_cost(model))
-        self._cost = self._differentiable(lambda outcome: _Measure(outcome.cost, slope=1.0))
-        self._gap = self._differentiable(self._gap_of)
+        self._cost = _differentiable(self._cost_of, self._cost_gradient)
+        self._gap = _differentiable(self._gap_of, self._gap_gradient)
 
     def cost(self, probabilities: ArrayLike) -> Array:
         """The average cost per slot, from the start.
@@ -105,45 +93,61 @@ class Oracle:
             )
         return table.astype(jnp.promote_types(table.dtype, jnp.float32))
 
-    def _gap_of(self, outcome: Outcome) -> _Measure:
-        _, gap = beside_optimum(outcome.cost, lambda: self.optimum)
+    def _cost_of(self, table: Floats) -> float:
+        return self._averages(table).cost
+
+    def _gap_of(self, table: Floats) -> float:
+        averages = self._averages(table)
+        if self._model.constrained and self._overspends(averages):
+            return math.inf
+        _, gap = beside_optimum(averages.cost, lambda: self.optimum)
+        return gap
+
+    def _cost_gradient(self, table: Floats) -> Floats:
+        gradient = self._gradient(self._policy(table))
+        return self._mdp.to_table(gradient).reshape(table.shape)
+
+    def _gap_gradient(self, table: Floats) -> Floats:
+        """The cost's gradient over |optimum|, unless the gap is infinite here or next to here."""
         slope = 1 / abs(self.optimum) if self.optimum else math.nan
         if self._model.constrained:
-            system = self._model.system
-            if overspend(system, outcome.rates, OVERSPEND) > RATE_ROUNDING:
-                return _Measure(math.inf, slope=math.nan)
-            if np.isclose(outcome.rates, system.rates, rtol=RATE_ROUNDING, atol=0).any():
+            averages = self._averages(table)
+            budgets = self._model.system.rates
+            is_just_met = np.isclose(averages.rates, budgets, rtol=RATE_ROUNDING, atol=0)
+            if is_just_met.any() or self._overspends(averages):
                 slope = math.nan
-        return _Measure(gap, slope)
+        return slope * self._cost_gradient(table)
 
-    def _differentiable(self, measure: Measuring) -> Callable[[Array], Array]:
-        """`measure` as a JAX function of a table. The gradient is computed only if it is needed."""
+    def _overspends(self, averages: Outcome) -> bool:
+        return overspend(self._model.system, averages.rates, OVERSPEND) > RATE_ROUNDING
 
-        @jax.custom_jvp
-        def function(table: Array) -> Array:
-            return _on_host(partial(self._value, measure), (), table)
-
-        @function.defjvp
-        def derivative(tables: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
-            (table,), (tangent,) = tables, tangents
-            gradient = _on_host(partial(self._gradient_of, measure), table.shape, table)
-            return function(table), jnp.sum(gradient * tangent)
-
-        return jax.jit(function)
-
-    def _value(self, measure: Measuring, table: Floats) -> float:
-        return measure(evaluate_policy(self._mdp, self._policy(table)).outcome).value
-
-    def _gradient_of(self, measure: Measuring, table: Floats) -> Floats:
-        policy = self._policy(table)
-        slope = measure(evaluate_policy(self._mdp, policy).outcome).slope
-        return slope * self._mdp.to_table(self._gradient(policy)).reshape(table.shape)
+    def _averages(self, table: Floats) -> Outcome:
+        return evaluate_policy(self._mdp, self._policy(table)).outcome
 
     def _policy(self, table: Floats) -> Floats:
         """By action and state. Rows are normalised, so 1e-9 beside a rounded 1 still counts."""
         totals = table.sum(axis=1, keepdims=True)
         table = table / np.where(abs(totals - 1) <= SUM_TOLERANCE, totals, 1)
         return self._mdp.from_table(Policy(self._model.layout, table).probabilities)
+
+
+def _differentiable(
+    value_of: Callable[[Floats], float], gradient_of: Callable[[Floats], Floats]
+) -> Callable[[Array], Array]:
+    """A JAX function of a table, from two on the host. The gradient runs only if it is needed."""
+
+    @jax.custom_jvp
+    def function(table: Array) -> Array:
+        return _on_host(value_of, (), table)
+
+    @function.defjvp
+    def derivative(tables: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+        (table,) = tables
+        (tangent,) = tangents
+        gradient = _on_host(gradient_of, table.shape, table)
+        return function(table), jnp.sum(gradient * tangent)
+
+    return jax.jit(function)
 
 
 def _on_host(

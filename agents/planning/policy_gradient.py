@@ -23,10 +23,10 @@ from token_envs.arrays import Bools, Floats
 
 from ..support.threads import serial_blas
 from .fast.long_run import IteratingChainSolver, transient_factors
-from .markov.graphs import closed_components, reachable, strong_components
+from .markov.graphs import closed_components, leads_to, reachable, strong_components
 from .markov.matrices import Indices, Matrix, origins_of, submatrix
 from .markov.mdp import Mdp
-from .policy_values import class_means, is_most_visited, leads_to
+from .policy_values import class_means, is_most_visited
 
 ROUNDING = 1e-15  # of a sum, relative to the sizes of its terms
 ACCURACY = 1e-5  # of an entry, relative to its own size and the range of the costs
@@ -93,9 +93,9 @@ class PolicyGradient:
         is_home = is_closed & is_most_visited(stationary, labels)
         away = np.flatnonzero(self._can_be_reached & ~is_home)
         exits = chain @ is_home.astype(np.float64)
-        factors = (
-            transient_factors(submatrix(chain, away, away), exits[away]) if away.size else None
-        )
+        factors = None
+        if away.size:
+            factors = transient_factors(submatrix(chain, away, away), exits[away])
 
         def until_home(by_state: Floats, trans: str = "N") -> Floats:
             """The expected total until a home state; or transposed, the visits from a start."""
@@ -111,8 +111,10 @@ class PolicyGradient:
             visits = until_home(self._start, "T")
             endings *= self._start + visits @ chain
             visits[is_closed] = 0
+        # μ is the stationary distribution of each class, times the probability of ending in it.
         masses = np.bincount(labels, stationary)
-        scales = np.divide(np.bincount(labels, endings), masses, where=masses > 0, out=masses * 0)
+        absorption = np.bincount(labels, endings)
+        scales = np.divide(absorption, masses, out=np.zeros(masses.size), where=masses > 0)
 
         reference_gain = float(gains[endings.argmax()])
         home_gains = (gains - reference_gain) * is_home
@@ -158,7 +160,8 @@ class PolicyGradient:
         origins = owners % labels.size
         targets = rows.indices
         opens = is_unstable[origins] | leads_to_unstable[targets]
-        leads.flat[owners[opens & (labels[origins] != labels[targets])]] = True
+        leaves_class = labels[origins] != labels[targets]
+        leads.flat[owners[opens & leaves_class]] = True
         return leads & reachable(chain, self._start > 0)
 
     @cached_property

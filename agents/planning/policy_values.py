@@ -17,7 +17,7 @@ from token_envs.model import Model
 from ..support.threads import serial_blas
 from .errors import SolverError
 from .fast.long_run import IteratingChainSolver, transient_factors
-from .markov.graphs import closed_components, reachable, strong_components
+from .markov.graphs import closed_components, leads_to, reachable, strong_components
 from .markov.matrices import Indices, Matrix, submatrix
 from .markov.mdp import Mdp
 
@@ -108,12 +108,6 @@ def class_means(values: Floats, shares: Floats, labels: Indices) -> Floats:
     sums = np.bincount(labels, shares * values)
     means = np.divide(sums, masses, out=np.zeros(masses.size), where=masses > 0)
     return np.asarray(means[labels])
-
-
-def leads_to(chain: Matrix, targets: Bools) -> Bools:
-    if not targets.any():
-        return targets
-    return reachable(chain.T.tocsr(), targets)
 
 
 def is_most_visited(shares: Floats, labels: Indices) -> Bools:

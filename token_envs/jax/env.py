@@ -80,9 +80,10 @@ class JaxEnv:
         `invalid_action`, `final_observation` from before any reset, and both flags.
         """
         params = params or self.default_params
-        is_picked = jnp.arange(params.possible.shape[1]) == jnp.reshape(action, ())
+        action = jnp.reshape(action, ())
+        is_picked = jnp.arange(params.possible.shape[1]) == action
         is_valid = jnp.any(is_picked & self.action_mask(state, params))
-        action = jnp.where(is_valid, jnp.reshape(action, ()).astype(jnp.int32), IDLE)
+        action = jnp.where(is_valid, action.astype(jnp.int32), IDLE)
 
         random = draws(key, 2 + state.levels.size)
         final_state = State(
@@ -149,7 +150,7 @@ def _first_state(draw: Array, params: Params) -> State:
 
 
 def _next_levels(random: Array, state: State, action: Array, params: Params) -> Array:
-    """One bucket at a time, which compiles to quicker code than a short axis does."""
+    """Spend from each bucket and refill it. The loop compiles to quicker code than a short axis."""
     if not state.levels.size:
         return state.levels
     buckets = params.buckets

@@ -31,6 +31,13 @@ def reachable(graph: Matrix, sources: Bools) -> Bools:
     return is_seen[:n_nodes]
 
 
+def leads_to(graph: Matrix, targets: Bools) -> Bools:
+    """The nodes from which the graph leads to any of the targets."""
+    if not targets.any():
+        return targets
+    return reachable(graph.T.tocsr(), targets)
+
+
 def strong_components(graph: Matrix) -> Indices:
     """A label for each node, from 0. Two nodes share one if each leads to the other.
 

@@ -24,7 +24,7 @@ from token_envs.arrays import Floats
 from ..errors import CannotFinish
 from ..markov.bellman import BellmanOperator
 from ..markov.costs import Costs
-from ..markov.graphs import reachable
+from ..markov.graphs import leads_to
 from ..markov.matrices import Indices, Matrix, csr, submatrix
 from ..markov.plan import Guess
 from ..markov.sparse_mdp import SparseMdp
@@ -131,5 +131,5 @@ def _bounds_on_values(mdp: SparseMdp, occupancy: Floats, groups: Indices) -> Flo
     is_reference = np.zeros(mdp.size, np.bool_)
     is_reference[most_visited_first[firsts]] = True
     bounds[is_reference] = 0
-    bounds[~reachable(mdp.any_action.T.tocsr(), is_reference), 1] = LARGEST
+    bounds[~leads_to(mdp.any_action, is_reference), 1] = LARGEST
     return bounds

@@ -1,6 +1,5 @@
 """The C header of a deterministic policy: its table, its buckets, and the age that it keeps."""
 
-import math
 import zlib
 from collections.abc import Iterable, Sequence
 from typing import NamedTuple
@@ -14,7 +13,7 @@ from token_envs.layout import Layout
 
 from ...policies.policy import Policy
 from ..rules.fitted.levels import given_edges
-from ..rules.tuned.rule import FIRST_RANDOM, MAX_COUNT
+from ..rules.tuned.rule import FIRST_RANDOM, MAX_COUNT, period_of
 from .templating import Code, identifier, render
 
 # How the header of each built-in system keeps its age. Any other takes its whole state.
@@ -124,7 +123,7 @@ def policy_header(policy: Policy, prefix: str) -> str:
         buckets=buckets,
         age=age,
         has_probe=has_probe,
-        period=math.ceil(1 / rates[0] - 1e-9) if has_probe else None,
+        period=period_of(rates[0]) if has_probe else None,
         fingerprint=zlib.crc32(repr((about, tables, buckets)).encode()),
         first_random=FIRST_RANDOM,
     )

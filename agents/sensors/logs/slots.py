@@ -18,10 +18,10 @@ STRAY_SHARE = 0.9
 WIDE_SHARE = 0.2
 STEADY_STEPS = 24
 WIDE = 3  # times the usual step
-# A log keeps a beat if this share of its steps is within a quarter of their median.
-ON_BEAT_SHARE = 2 / 3
-# An outage is a step of more than this many beats. With no beat, the log's own long steps count.
-OUTAGE_BEATS = 4.5
+# A log is regularly spaced if this share of its steps is within a quarter of their median.
+REGULAR_SHARE = 2 / 3
+# An outage is longer than this many median steps; in an irregular log, this many long ones.
+OUTAGE_MEDIAN_STEPS = 4.5
 OUTAGE_LONG_STEPS = 20
 
 
@@ -84,16 +84,16 @@ def _row_by_row(values: Floats, seconds: float | None, notes: list[str]) -> Slot
 def _longest_usual_step(times: Floats) -> float:
     """The step between two readings beyond which the logger or the probe was off.
 
-    A log with no steady beat, such as one of changes alone, is often silent for long. So it is
+    An irregularly spaced log, such as one of changes alone, is often silent for long. So it is
     judged by its 90th percentile, and leniently.
     """
     steps = np.diff(times)
     steps = steps[steps > 0]
     if not steps.size:
         return np.inf
-    beat = float(np.median(steps))
-    if (abs(steps - beat) <= beat / 4).mean() >= ON_BEAT_SHARE:
-        return OUTAGE_BEATS * beat
+    median = float(np.median(steps))
+    if (abs(steps - median) <= median / 4).mean() >= REGULAR_SHARE:
+        return OUTAGE_MEDIAN_STEPS * median
     return OUTAGE_LONG_STEPS * float(np.quantile(steps, 0.9))
 
 

@@ -15,7 +15,7 @@ import numpy as np
 from token_envs.arrays import Bools, Floats
 from token_envs.compiled import kernel
 
-from .rule import Reporting, SendingRule
+from .rule import Reporting, SendingRule, period_of
 from .trials import Trial
 
 # The waits that are tried, in periods of the budget; and the widths, over the least that fits.
@@ -25,6 +25,7 @@ WIDTHS = (1, 1.4)
 NARROWEST = 1e-4  # of the readings' range
 WIDTH_STEP = 1.03  # to which the least width is found
 MOST_DECIMALS = 6
+WHOLE = 1e-4  # a number this near to a whole one counts as whole
 
 # From readings, a threshold and the two waits, to the slots in which a platform sends.
 Schedule = Callable[[Floats, float, int, int], Bools]
@@ -64,7 +65,7 @@ def tune_deadband(trial: Trial, base: SendingRule, even_rate: float | None) -> D
     reporting = best
     if even_rate is not None:
         widths = replace(widths, rate=even_rate)
-        period = math.ceil(1 / even_rate - 1e-9)
+        period = period_of(even_rate)
         reporting = widths.reporting(widths.narrowest, period, max(best.longest, period))
     # ESPHome's heartbeat counts only the readings that its first throttle has let through.
     shortest = reporting.shortest
@@ -116,7 +117,9 @@ def _resolution(readings: Floats) -> float:
     """The last decimal place that the readings use, or 0 if there seems to be none."""
     for decimals in range(MOST_DECIMALS + 1):
         scaled = readings * 10**decimals
-        if abs(scaled - scaled.round()).max() < 1e-4 < np.ptp(scaled) / 2:
+        is_whole = abs(scaled - scaled.round()).max() < WHOLE
+        varies = np.ptp(scaled) > 2 * WHOLE  # or tiny readings would all pass for 0
+        if is_whole and varies:
             return 10.0**-decimals
     return 0.0
 

@@ -3,12 +3,12 @@
 With x the reading, f its forecast, v the value to send and h the value that the receiver holds, an
 update gains
 
-    later = |f − h| − |f − v|    in the slots to come, and
-    today = |x − h| − |x − v|    in this one.
+    future = |f − h| − |f − v|     in the slots to come, and
+    present = |x − h| − |x − v|    in this one.
 
 It is sent when
 
-    (1 − now) × later + now × today + retry × doubt − patience × |f − v|  >  threshold × scale,
+    (1 − now) × future + now × present + retry × doubt − patience × |f − v|  >  threshold × scale,
 
 where `doubt` is the error that unacknowledged losses may have left. The last term waits for a
 reading that is near the forecast. A rule with no filter has f = v = x, so this is a deadband.
@@ -90,8 +90,10 @@ class Slot(NamedTuple):
 
 def signals_of(rule: SendingRule, readings: Singles, filter_state: Record = None) -> Signals:
     """What the rule makes of these readings. Version 1 sends its forecasts as they come."""
-    share = None if rule.version == 1 else rule.forecast_share
-    return filtered(readings, rule.forecast, share, filter_state)
+    signals = filtered(readings, rule.forecast, rule.forecast_share, filter_state)
+    if rule.version == 1:
+        return signals._replace(values=signals.forecasts)
+    return signals
 
 
 @kernel
@@ -104,13 +106,16 @@ def threshold_for(thresholds: Singles, rule: Trigger, credit: int) -> Single:
 
 @kernel
 def _is_worth_sending(s: Record, rule: Trigger, slot: Slot, threshold: Single) -> bool:
-    """The threshold is looked up by the caller, as an array here would triple a replay's time."""
-    later = abs(slot.forecast - s.held) - abs(slot.forecast - slot.value)
-    if s.credit >= rule.full and later >= 0:
+    """Whether the update's gain, by the formula above, passes the threshold.
+
+    The caller looks that up, since an array here would triple a replay's time.
+    """
+    future = abs(slot.forecast - s.held) - abs(slot.forecast - slot.value)
+    if s.credit >= rule.full and future >= 0:
         return True  # the token would be lost, and the update does no harm
 
-    today = abs(slot.reading - s.held) - abs(slot.reading - slot.value)
-    gain = add_share(later, today - later, rule.now)
+    present = abs(slot.reading - s.held) - abs(slot.reading - slot.value)
+    gain = add_share(future, present - future, rule.now)
     if rule.retry:
         gain = add_share(gain, s.doubt, rule.retry)
     if rule.patience:

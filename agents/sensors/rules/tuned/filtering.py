@@ -50,20 +50,19 @@ class Signals(NamedTuple):
 
 
 def filtered(
-    readings: Singles, forecast: Forecast | None, share: float | None, state: Record = None
+    readings: Singles, forecast: Forecast | None, share: float, state: Record = None
 ) -> Signals:
     """Run the filter from `state`, an array of one `FILTER_STATE`, or else from its start.
 
     The values lie `share` of the way from the readings to the forecasts, and are kept plausible.
-    With None they are the forecasts as they come.
     """
     if forecast is None:
         return Signals(readings, readings, readings, np.ones_like(readings))
     if state is None:
         state = np.zeros(1, FILTER_STATE)
     settings = _in_single_precision(forecast)
-    forecasts, values, scales = _run_filter(state, settings, Single(share or 0), readings)
-    return Signals(readings, forecasts, forecasts if share is None else values, scales)
+    forecasts, values, scales = _run_filter(state, settings, Single(share), readings)
+    return Signals(readings, forecasts, values, scales)
 
 
 @lru_cache(maxsize=16)  # a sender asks again in every slot

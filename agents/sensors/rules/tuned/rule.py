@@ -152,7 +152,7 @@ class SendingRule:
     @property
     def period(self) -> int:
         """The slots in which an empty bucket earns a token."""
-        return math.ceil(1 / self.bucket.rate - 1e-9)
+        return period_of(self.bucket.rate)
 
     @property
     def full(self) -> int:
@@ -185,7 +185,7 @@ class SendingRule:
             return 0
         return max(int(self.bucket.chance * MAX_COUNT), 1)
 
-    @property
+    @cached_property
     def _fingerprint(self) -> int:
         """32 bits that tell this rule's saved state from another's."""
         return zlib.crc32(json.dumps(plain(self._entries())).encode())
@@ -220,6 +220,11 @@ class SendingRule:
         if self.forecast is not None:
             entries["forecast"] = self.forecast._asdict()
         return {name: entries[name] for name in _stored_names(self.version)}
+
+
+def period_of(rate: float) -> int:
+    """The whole slots in which `rate` earns a token. Rounding in 1 / rate adds no slot."""
+    return math.ceil(1 / rate - 1e-9)
 
 
 def _stored_names(version: int) -> list[str]:
