@@ -8,7 +8,7 @@ SUDO = $(if $(filter 0,$(shell id -u)),,sudo)
 unexport PYTHONDONTWRITEBYTECODE
 INSTALL := $(BIN)/python -m pip install --quiet --no-compile --constraint constraints.txt --editable
 
-.PHONY: run test lowest docs format bench clients gymnax bench-jax devices
+.PHONY: run test slow lowest docs format bench clients gymnax bench-jax devices
 
 run: .venv/.ppo
 	$(BIN)/token-envs compare
@@ -20,6 +20,9 @@ test: .venv/.dev
 	$(BIN)/mypy
 	$(BUILD_SITE)
 	$(BIN)/pytest --numprocesses auto --maxprocesses 4 --dist worksteal
+
+slow: .venv/.dev
+	$(BIN)/pytest -m slow --numprocesses auto --maxprocesses 4 --dist worksteal
 
 # The lowest versions that pyproject.toml allows. That torch is a download of some gigabytes.
 lowest: | $(BIN)/python

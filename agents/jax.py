@@ -15,23 +15,30 @@ from collections.abc import Callable
 import jax
 import jax.numpy as jnp
 import numpy as np
+from gymnasium.spaces import Discrete
 from jax import Array
 from jax.typing import ArrayLike
+from numpy.typing import NDArray
 
 from token_envs.arrays import Floats
 from token_envs.jax import JaxEnv, State
 from token_envs.layout import strides_of
 from token_envs.model import Model
 
-from .adapters import EnvLike, model_of
+from .adapters.environments.stacks import model_of, without_jax
+from .adapters.environments.steering import StateDriver
+from .adapters.inspecting.layers import action_space_of, added_layer_names, is_transparent
+from .adapters.isolation.sandbox import sandboxed
+from .adapters.types import EnvLike
+from .planning.chains.averages import Outcome, overspend
+from .planning.chains.chain import Chain
 from .planning.errors import SolverError
 from .planning.markov.mdp import Mdp
-from .planning.outcome import Outcome, evaluate_policy, overspend
-from .planning.policy_gradient import PolicyGradient
-from .planning.solver import optimal_cost
+from .planning.solver import optimal_cost, optimum_of
+from .policies.answers import sums_to_one
 from .policies.policy import SUM_TOLERANCE, Policy
 from .scoring.evaluation import OVERSPEND, beside_optimum
-from .support.errors import warn
+from .support.errors import gathering_caveats, warn
 
 __all__ = ["oracle"]
 
@@ -48,19 +55,21 @@ class Oracle:
         observations: Every observation, as the environment shows it, one to a row.
         masks: By observation and action, whether it is allowed.
         optimum: The least possible cost.
+        caveats: Those of the optimum. `evaluate` gives a table's own.
     """
 
     def __init__(self, model: Model) -> None:
         self._model = model
         self._mdp = Mdp(model)
-        self._gradient = PolicyGradient(self._mdp)
         layout = model.layout
         if model.observation == "scaled":
             self.observations = jnp.asarray(layout.scale(layout.observations()))
         else:
             self.observations = jnp.asarray(layout.observations(), jnp.int32)
         self.masks = jnp.asarray(layout.masks.reshape(layout.size, -1))
-        self.optimum, _ = beside_optimum(0.0, lambda: optimal_cost(model))
+        with gathering_caveats() as doubts:
+            self.optimum, _ = beside_optimum(0.0, lambda: optimal_cost(model))
+        self.caveats = (*optimum_of(model, model.discount).caveats, *doubts)
         self._cost = _differentiable(self._cost_of, self._cost_gradient)
         self._gap = _differentiable(self._gap_of, self._gap_gradient)
 
@@ -73,7 +82,7 @@ class Oracle:
         return self._cost(self._checked(probabilities))
 
     def gap(self, probabilities: ArrayLike) -> Array:
-        """cost / optimum − 1. Without buckets, it is infinite if the table overspends.
+        """(cost − optimum) / |optimum|. Without buckets, it is infinite if the table overspends.
 
         Its gradient is then NaN, as it is where a budget is just met.
         """
@@ -104,8 +113,8 @@ class Oracle:
         return gap
 
     def _cost_gradient(self, table: Floats) -> Floats:
-        gradient = self._gradient(self._policy(table))
-        return self._mdp.to_table(gradient).reshape(table.shape)
+        gradient = self._chain(table).gradient()
+        return self._model.view.by_observation(gradient).reshape(table.shape)
 
     def _gap_gradient(self, table: Floats) -> Floats:
         """The cost's gradient over |optimum|, unless the gap is infinite here or next to here."""
@@ -122,13 +131,13 @@ class Oracle:
         return overspend(self._model.system, averages.rates, OVERSPEND) > RATE_ROUNDING
 
     def _averages(self, table: Floats) -> Outcome:
-        return evaluate_policy(self._mdp, self._policy(table)).outcome
+        return self._chain(table).evaluate().outcome
 
-    def _policy(self, table: Floats) -> Floats:
-        """By action and state. Rows are normalised, so 1e-9 beside a rounded 1 still counts."""
+    def _chain(self, table: Floats) -> Chain:
+        """Rows are normalised, so 1e-9 beside a rounded 1 still counts."""
         totals = table.sum(axis=1, keepdims=True)
-        table = table / np.where(abs(totals - 1) <= SUM_TOLERANCE, totals, 1)
-        return self._mdp.from_table(Policy(self._model.layout, table).probabilities)
+        table = table / np.where(sums_to_one(table, SUM_TOLERANCE)[:, None], totals, 1)
+        return Chain(self._model, Policy(self._model.layout, table), mdp=self._mdp)
 
 
 def _differentiable(
@@ -153,11 +162,16 @@ def _differentiable(
 def _on_host(
     function: Callable[[Floats], Floats | float], shape: tuple[int, ...], table: Array
 ) -> Array:
-    """Call `function` on a table in 64 bits; under `vmap`, on each. A failure gives NaN."""
-    dtype = table.dtype
+    """Call `function` on a table in 64 bits; under `vmap`, on each. A failure gives NaN.
 
-    def on_each(batch: Array) -> Floats:
-        tables = np.asarray(batch)
+    Floats cross as words of 32 bits. The callback may run on a thread that is outside the caller's
+    `jax.enable_x64`, where JAX would round them.
+    """
+    dtype = table.dtype
+    words = (dtype.itemsize // 4,)
+
+    def on_each(batch: Array) -> NDArray[np.uint32]:
+        tables = np.ascontiguousarray(batch).view(dtype)[..., 0]
         batch_shape = tables.shape[:-2]
         results = np.full((*batch_shape, *shape), np.nan, dtype)
         for position in np.ndindex(batch_shape):
@@ -165,11 +179,14 @@ def _on_host(
                 results[position] = function(tables[position].astype(np.float64))
             except (ValueError, SolverError) as error:  # one bad seed must not stop the others
                 warn(f"the oracle gives NaN for a table: {error}")
-        return results
+        return results[..., None].view(np.uint32)
 
-    like = jnp.zeros(shape, dtype)
-    result: Array = jax.pure_callback(on_each, like, table, vmap_method="expand_dims")
-    return result
+    like = jnp.zeros((*shape, *words), jnp.uint32)
+    argument = table[..., None].view(jnp.uint32)
+    result = jax.pure_callback(on_each, like, argument, vmap_method="expand_dims")
+    # Under `shard_map`, this tells JAX that the result differs between devices as the table does.
+    result = result | (argument[0, 0] & 0)
+    return jnp.asarray(result.view(dtype)[..., 0])
 
 
 def oracle(env: JaxEnv | EnvLike) -> Oracle:
@@ -183,7 +200,8 @@ def oracle(env: JaxEnv | EnvLike) -> Oracle:
         Its `observations`, `masks` and `optimum`, and the functions `cost` and `gap`.
 
     Raises:
-        ValueError: If `env` is not one sensor with a known model, or is too large to solve.
+        ValueError: If `env` is not one sensor with a known model, is too large to solve, or has
+            a wrapper that may change the actions.
 
     Examples:
         >>> import jax
@@ -198,4 +216,27 @@ def oracle(env: JaxEnv | EnvLike) -> Oracle:
         >>> jax.grad(exact.cost)(table).shape
         (186, 2)
     """
-    return Oracle(env.model if isinstance(env, JaxEnv) else model_of(env))
+    env = without_jax(env)
+    model = model_of(env)
+    if not isinstance(env, Model) and not is_transparent(env):
+        _check_actions_pass_unchanged(env, model)
+    return Oracle(model)
+
+
+def _check_actions_pass_unchanged(env: EnvLike, model: Model) -> None:
+    n_actions = len(model.layout.actions)
+    with sandboxed(env, frozen=True) as stack:
+        driver = StateDriver(stack)
+        driver.restart(0)
+        states = np.flatnonzero(driver.layout.allowed)
+        is_unchanged = action_space_of(stack) == Discrete(n_actions) and all(
+            np.array_equal(
+                driver.effects_in(states, actions), driver.numbering.effects_in(states, actions)
+            )
+            for actions in np.arange(n_actions)[:, None].repeat(states.size, axis=1)
+        )
+    if not is_unchanged:
+        raise ValueError(
+            f"{' around '.join(added_layer_names(env))} changes the actions, and the oracle scores "
+            "tables of the system's own; pass the bare environment, or use evaluate"
+        )

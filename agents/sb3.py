@@ -10,9 +10,12 @@ from stable_baselines3.common.callbacks import BaseCallback
 
 from token_envs import checks
 
-from . import api
-from .adapters import EnvLike, VecEnvAdapter, log_own_row, problem_of
-from .fleets import FleetScore
+from .adapters.environments.stacks import problem_of
+from .adapters.environments.vec_env import VecEnvAdapter
+from .adapters.inspecting.foreign import log_own_row
+from .adapters.types import EnvLike
+from .api.scoring import convention_of, evaluate, evaluate_in_training, explainable
+from .fleets.scoring.evaluation import FleetScore
 from .scoring.evaluation import Score
 from .scoring.explaining.losses import account_for
 
@@ -81,25 +84,23 @@ class ExactGapCallback(BaseCallback):
         self._log(self._score())
 
     def _score(self) -> Score | FleetScore:
-        reading = api.reading_of(self.deterministic, None, None, self.masked)
+        convention = convention_of(self.deterministic, None, None, self.masked)
         try:
             if self._target is None:  # it is kept, so that its optimum is solved for only once
                 self._target = problem_of(self.training_env)
-            return api.evaluate_in_training(self._target, self.training_env, self.model, reading)
+            return evaluate_in_training(self._target, self.training_env, self.model, convention)
         except ValueError:
             if self.env is None:
                 raise
-        return api.evaluate(
-            self.env, self.model, deterministic=self.deterministic, masked=self.masked
-        )
+        return evaluate(self.env, self.model, deterministic=self.deterministic, masked=self.masked)
 
     def _values_of(self, score: Score | FleetScore) -> dict[str, float]:
         values = {"exact/cost": score.cost, "exact/gap": score.gap}
         if self.losses:
             assert self._target is not None
-            model = api.explainable(self._target)
+            model = explainable(self._target)
             assert isinstance(score, Score)
-            for kind, loss in account_for(model, score._agent).totals.items():
+            for kind, loss in account_for(model, score._chain).totals.items():
                 values[f"exact/loss_{kind}"] = loss
         return values
 

@@ -8,18 +8,20 @@ import token_envs  # noqa: F401  (registers the ids)
 from token_agents import evaluate
 from token_agents.sb3 import VecEnvAdapter
 
-batch = VecEnvAdapter(gym.make_vec("TokenAoII-v0", num_envs=64))
+envs = VecNormalize(VecEnvAdapter(gym.make_vec("TokenAoII-v0", 64, observation="scaled")))
 model = MaskablePPO(
     "MlpPolicy",
-    VecNormalize(batch, norm_obs=False),
+    envs,
     n_steps=64,
     batch_size=1024,
     n_epochs=4,
     learning_rate=3e-3,
     gae_lambda=0.8,
+    ent_coef=0.01,
     seed=0,
 )
-model.learn(60_000)
+model.learn(100_000)
 
-score = evaluate(gym.make("TokenAoII-v0"), model)
+# The model is scored through its own wrappers. Sending whenever there is a token has a gap of 26%.
+score = evaluate(envs, model)
 print(f"cost {score.cost:.4f}, which is {score.gap:.1%} above the optimum")

@@ -18,8 +18,14 @@ import typer
 import token_agents as ta
 from token_agents.cli import app, main
 
-MODULES = ("token_envs", "token_envs.wrappers", "token_agents", "token_agents.sb3")
-JAX_MODULES = ("token_envs.jax", "token_agents.jax")  # no release has had these yet
+MODULES = (
+    "token_envs",
+    "token_envs.wrappers",
+    "token_envs.jax",
+    "token_agents",
+    "token_agents.sb3",
+    "token_agents.jax",
+)
 LEARNERS = ("model_based", "q_learning", "ppo", "fleets.q_learning", "fleets.ppo")
 AOII = "TokenAoII-v0"
 TWO_RATE = "TokenTwoRateAoI-v0"
@@ -47,7 +53,7 @@ def members(thing):
     kind = thing if inspect.isclass(thing) else type(thing)
     own = [base for base in kind.__mro__ if base.__module__.startswith("token_")]
     names = {name for base in own for name in vars(base)}
-    names |= set() if thing is kind else set(vars(thing))
+    names |= set() if thing is kind else set(getattr(thing, "__dict__", ()))
     found = {}
     for name in sorted(names):
         value = inspect.getattr_static(thing, name)
@@ -73,6 +79,7 @@ def names():
 
 def results():
     things = sensor_results() | experiment_results() | fleet_results() | rule_results()
+    things |= explanation_results() | jax_results()
     return {name: members(thing) for name, thing in things.items()}
 
 
@@ -115,6 +122,27 @@ def sensor_results():
     }
 
 
+def explanation_results():
+    from stable_baselines3 import DQN
+
+    env = gym.make("TokenAoI-v0")
+    trapped = ta.explain(env, lambda observation: 5 <= observation[1] < 25)
+    return {
+        "explain": trapped,
+        "explain.mistakes": trapped.mistakes(1)[0],
+        "explain.trap": trapped.trap,
+        "explain.critic": ta.explain(env, DQN("MlpPolicy", env, buffer_size=1, seed=0)).critic,
+        "evaluate(horizon)": ta.evaluate(env, trapped.score.policy, horizon=5),
+    }
+
+
+def jax_results():
+    env, params = import_module("token_envs.jax").make(AOII)
+    _, state = env.reset(import_module("jax").random.key(0), params)
+    oracle = import_module("token_agents.jax").oracle(env)
+    return {"jax.env": env, "jax.params": params, "jax.state": state, "jax.oracle": oracle}
+
+
 def experiment_results():
     return {"sweep": ta.sweep(AOII, {"b_max": [1, 2]}, jobs=1)}
 
@@ -145,7 +173,7 @@ def fleet_results():
 
 def rule_results():
     tuned = ta.tune(WAVE, rate=0.2)
-    things = {"tune": tuned, "tune.rule": tuned.rule}
+    things = {"tune": tuned, "tune.rule": tuned.rule, "tune.rule.sender": tuned.rule.sender()}
     things |= {f"tune.replay.{name}": replay for name, replay in tuned.replay.items()}
     things |= {f"tune.platforms.{name}": each for name, each in tuned.platforms.items()}
     return things
@@ -234,6 +262,7 @@ def outputs():
         "inspect timed.csv",
         "tune timed.csv --rate 0.2 --save rule.json",
         "export rule.json --c tuned.h --esphome tuned.yaml",
+        f"explain {AOII} --agent greedy --discount 0.9",
     ]
     found = {}
     for command in commands:

@@ -41,6 +41,11 @@ paper_systems = st.tuples(st.just(AOII), aoii_settings) | st.tuples(
 )
 
 
+def rounded(expected):
+    """Equal to what differs from `expected` only as two processors' rounding may."""
+    return pytest.approx(expected, rel=1e-12, abs=1e-12)
+
+
 def make(system, **more):
     env_id, parameters = system
     return gym.make(env_id, **parameters, **more)

@@ -7,7 +7,7 @@ from . import systems as _systems  # noqa: F401
 from .registration import register
 from .system import Budget, System
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 __all__ = ["Budget", "System", "register"]
 
 _gym.register("LogReplay-v0", entry_point="token_envs.replay:ReplayEnv")

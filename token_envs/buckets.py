@@ -15,7 +15,7 @@ import itertools
 import math
 from dataclasses import dataclass
 from fractions import Fraction
-from typing import TypeVar
+from typing import NamedTuple, TypeVar
 
 from .arrays import Ints
 
@@ -49,7 +49,7 @@ class Bucket:
         budget: The budget's position in the system.
         size: The tokens that it holds.
         unit: What one token counts as in its level.
-        gain: What a refill adds to its level.
+        increment: What a refill adds to its level.
         chance: The probability of a refill, in a slot where the budget applies.
         base: What such a slot adds in any case. It is 0 unless the rate is above 1.
     """
@@ -57,7 +57,7 @@ class Bucket:
     budget: int
     size: int
     unit: int
-    gain: int
+    increment: int
     chance: float
     base: int = 0
 
@@ -66,9 +66,16 @@ class Bucket:
         """The bucket of `size` tokens that gains `rate` of them per slot."""
         if refill == "random":
             base = math.ceil(rate) - 1
-            return cls(budget, size, unit=1, gain=1, chance=float(rate - base), base=base)
+            return cls(budget, size, unit=1, increment=1, chance=float(rate - base), base=base)
         fraction = steady_rate(rate)
-        return cls(budget, size, unit=fraction.denominator, gain=fraction.numerator, chance=1.0)
+        return cls(
+            budget, size, unit=fraction.denominator, increment=fraction.numerator, chance=1.0
+        )
+
+    @property
+    def gain(self) -> int:
+        """Another name for `increment`."""
+        return self.increment
 
     @property
     def field(self) -> str:
@@ -83,11 +90,28 @@ class Bucket:
     @property
     def rate(self) -> float:
         """Tokens gained per slot in which the budget applies."""
-        return (self.base + self.chance * self.gain) / self.unit
+        return (self.base + self.chance * self.increment) / self.unit
 
     def rounds_down(self, rate: float) -> bool:
         """Whether it refills more slowly than the `rate` that was asked for."""
         return bool(self.rate < rate * (1 - 1e-9))
+
+
+class Refill(NamedTuple):
+    """One outcome of a slot for a bucket."""
+
+    amount: int
+    probability: float
+
+
+def refills_of(bucket: Bucket, applies: bool) -> list[Refill]:
+    """What a bucket may receive in one slot."""
+    if not applies:
+        return [Refill(0, 1.0)]
+    more = Refill(bucket.base + bucket.increment, bucket.chance)
+    if bucket.chance == 1:
+        return [more]
+    return [Refill(bucket.base, 1 - bucket.chance), more]
 
 
 def steady_rate(rate: float) -> Fraction:

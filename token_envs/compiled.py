@@ -6,12 +6,14 @@ the call that needs it.
 
 import hashlib
 from collections.abc import Callable
+from contextlib import suppress
 from functools import cache
 from pathlib import Path
 from types import FunctionType
 from typing import TypeVar, cast
 
 import numba
+from numba.core.caching import FunctionCache
 
 # A kernel is inlined into those that call it, so splitting one into small steps costs no time.
 OPTIONS = {"nogil": True, "error_model": "numpy", "forceinline": True}
@@ -29,11 +31,23 @@ def kernel(function: Function) -> Function:
     to any of those files makes it compile again.
     """
     versioned = _named_after_its_sources(cast(FunctionType, function))
-    try:
-        compiled = numba.njit(versioned, cache=True, **OPTIONS)
-    except RuntimeError:  # neither the package's folder nor the user's cache is writable
-        compiled = numba.njit(versioned, **OPTIONS)
+    compiled = numba.njit(versioned, **OPTIONS)
+    with suppress(RuntimeError):  # neither the package's folder nor the user's cache is writable
+        compiled._cache = _OptionalCache(versioned)  # which is what `cache=True` does
     return cast(Function, compiled)
+
+
+class _OptionalCache(FunctionCache):  # type: ignore[misc]
+    """Numba's cache, but a full disk or a damaged file only means compiling again."""
+
+    def load_overload(self, *arguments: object) -> object:
+        with suppress(Exception):  # a damaged file may raise anything
+            return super().load_overload(*arguments)
+        return None
+
+    def save_overload(self, *arguments: object) -> None:
+        with suppress(Exception):
+            super().save_overload(*arguments)
 
 
 def _named_after_its_sources(function: FunctionType) -> FunctionType:

@@ -1,6 +1,7 @@
 """The Gymnasium environment of any system."""
 
 from collections.abc import Iterable
+from operator import mul
 from typing import Any, NamedTuple
 
 import gymnasium as gym
@@ -10,7 +11,7 @@ from .actions import IDLE, check_strict, read_action
 from .arrays import Bools, Floats, Info, Masks, Observation
 from .buckets import next_level
 from .hooks import RESET, HookableEnv
-from .model import Description, Model, build
+from .model import Description, Model, build, pair_strides
 from .rendering import METADATA, Frame, Viewer
 
 # How a bucket moves in one system state: its position, what each action spends from it, the sure
@@ -93,9 +94,10 @@ class TokenEnv(gym.Env[Observation, Any], HookableEnv):
         # Plain Python values are several times quicker to read than arrays. A large system has too
         # many to convert at once, so each state and row is converted when it is first met.
         self._actions = self.model.system.actions
+        self._pair_strides = pair_strides(self.model).tolist()
         self._states: dict[int, _State] = {}
         self._rows: dict[int, _Row] = {}
-        examples, _ = self.layout.patterns
+        examples, _ = self.model.state_layout.patterns
         self._rules = [_rules_in(self.model, state) for state in examples]
         self._here = self._convert_state()
 
@@ -105,6 +107,8 @@ class TokenEnv(gym.Env[Observation, Any], HookableEnv):
         super().reset(seed=seed)
         system = self.model.system
         landing = None if self.tap is None else self.tap.single(self, RESET)
+        if self._trail is not None:
+            self._trail.append(RESET)
         if landing is None:
             self._levels = [0] * len(self._levels)
             self._state = int(self.np_random.choice(system.size, p=system.start))
@@ -128,6 +132,8 @@ class TokenEnv(gym.Env[Observation, Any], HookableEnv):
         row_index = n_actions * self._state + action
         row = self._rows.get(row_index) or self._convert_row(row_index)
         landing = None if self.tap is None else self.tap.single(self, action)
+        if self._trail is not None:
+            self._trail.append(row_index + sum(map(mul, self._levels, self._pair_strides)))
         if landing is None:
             self._sample_transition(action, row)
         else:
@@ -182,7 +188,7 @@ class TokenEnv(gym.Env[Observation, Any], HookableEnv):
     def _convert_state(self) -> "_State":
         """Convert the current system state, and remember it."""
         system = self.model.system
-        _, patterns = self.layout.patterns
+        _, patterns = self.model.state_layout.patterns
         self._states[self._state] = _State(
             field_values=system.states[self._state].tolist(),
             possible=_as_bits(system.allowed[self._state].tolist()),
@@ -249,10 +255,12 @@ def _rules_in(model: Model, state: int) -> _Rules:
     """The rules of the buckets that apply in a system state."""
     rules = _Rules([], [])
     for k, bucket in enumerate(model.buckets):
-        if not model.layout.applies[k, state]:
+        if not model.state_layout.applies[k, state]:
             continue
-        spends = model.layout.prices[k, state].tolist()
-        rules.buckets.append((k, spends, bucket.base, bucket.gain, bucket.chance, bucket.capacity))
+        spends = model.state_layout.prices[k, state].tolist()
+        rules.buckets.append(
+            (k, spends, bucket.base, bucket.increment, bucket.chance, bucket.capacity)
+        )
         for needed in set(spends) - {0}:
             cheaper_actions = _as_bits(spend < needed for spend in spends)
             rules.masks.append((k, needed, cheaper_actions))

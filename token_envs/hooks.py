@@ -5,10 +5,14 @@ bucket's level, followed by the index of the system's state.
 
 A *move* is the action that took effect, or `RESET`, or `NO_MOVE` for a copy that a batch leaves
 alone.
+
+A *pair* is the index of a state and an action in a flattened table. A *trail* is a list to which an
+environment adds the pair of each step, or else the move that was no step. A batch adds one array
+for all its copies. A fleet has no table, and gives 0 for any step.
 """
 
 from collections.abc import Callable
-from typing import Self, TypeVar
+from typing import Any, Self, TypeVar
 
 from .arrays import Ints, Observation
 from .problem import Problem
@@ -26,11 +30,13 @@ class Hookable:
         model: The problem that the environment simulates.
         strict: Whether a masked action raises.
         tap: The hook, if there is one.
+        _trail: The trail, while somebody wants one. It costs far less time than a hook.
     """
 
     model: Problem
     strict: bool
     tap: "TransitionHook | None" = None
+    _trail: list[Any] | None = None
 
 
 class HookableEnv(Hookable):

@@ -1,11 +1,11 @@
-"""What an observation means, with nothing of the dynamics.
+"""What a state or an observation means, with nothing of the dynamics.
 
-An observation is a state of the token MDP: the buckets' levels, and then the *system state*. Its
-*index* is its position in a flattened table, where the last field varies fastest.
+Either holds the buckets' levels, and then the fields of the *system state*. Its *index* is its
+position in a flattened table, where the last field varies fastest. `views.py` joins the two.
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -35,17 +35,23 @@ class Ranges:
 
     @cached_property
     def highs(self) -> Ints:
-        """Each field's highest value, or 1 where that is 0."""
-        return np.asarray(self.bounds[1].clip(1))
+        """Each field's highest value, or the size of its lowest if that is more; and at least 1."""
+        return np.asarray(abs(self.bounds).max(axis=0).clip(1))
 
     def space(self, observation: str = "discrete") -> Space:
-        """The observation space. It starts at zero, since Stable-Baselines3 accepts no other."""
+        """The observation space. It starts at zero, since Stable-Baselines3 accepts no other.
+
+        So if a field can be negative, the whole numbers are given as a `Box`.
+        """
+        is_signed = self.lows < 0
         if observation == "scaled":
-            return Box(0, 1, self.lows.shape, np.float32)
+            return Box(np.where(is_signed, -1, 0).astype(np.float32), 1, dtype=np.float32)
+        if is_signed.any():
+            return Box(self.lows.clip(max=0), self.bounds[1].clip(1), dtype=np.int64)
         return MultiDiscrete(self.bounds[1] + 1)
 
     def scale(self, observations: ArrayLike) -> NDArray[np.float32]:
-        """True values as `observation="scaled"` shows them: each over its field's highest."""
+        """True values as `observation="scaled"` shows them: each over its field's `highs`."""
         return np.asarray(np.divide(observations, self.highs), np.float32)
 
     def unscale(self, observations: ArrayLike) -> Ints:
@@ -55,7 +61,7 @@ class Ranges:
 
 @dataclass(frozen=True, eq=False)
 class Layout(Ranges):
-    """The fields of an observation, and the rule for spending from the buckets.
+    """The fields of a state or of an observation, and the rule for spending from the buckets.
 
     It holds no probability, cost or refill rate, so a learner may be given it.
 
@@ -137,13 +143,7 @@ class Layout(Ranges):
         """
         # The first column is constant. It keeps the rows from being empty without buckets.
         rows = np.column_stack([self.possible[:, 0], *self.applies, *self.spends])
-        rows = np.ascontiguousarray(rows, np.int64)
-        if (rows == rows[0]).all():
-            return np.zeros(1, np.int64), np.zeros(len(rows), np.int64)
-        # Comparing each row as one string of bytes is far quicker than `unique(axis=0)`.
-        keys = rows.view(f"V{rows.itemsize * rows.shape[1]}").ravel()
-        _, examples, groups = np.unique(keys, return_index=True, return_inverse=True)
-        return examples, groups
+        return equal_rows(rows)
 
     @cached_property
     def masks(self) -> Bools:
@@ -219,3 +219,22 @@ def strides_of(layout: Layout) -> Ints:
     """How far the index moves when each field grows by 1."""
     shape = layout.shape
     return np.array([math.prod(shape[field + 1 :]) for field in range(len(shape))], np.int64)
+
+
+def indices_among(options: Sequence[Collection[int]], shape: Sequence[int]) -> set[int]:
+    """The index in a flattened table of each way to take one of the options along every axis."""
+    indices = {0}
+    for offsets, length in zip(options, shape, strict=True):
+        indices = {index * length + offset for index in indices for offset in offsets}
+    return indices
+
+
+def equal_rows(table: ArrayLike) -> tuple[Ints, Ints]:
+    """Groups of equal rows of whole numbers: one row from each group, and each row's group."""
+    rows = np.ascontiguousarray(table, np.int64)
+    if (rows == rows[0]).all():
+        return np.zeros(1, np.int64), np.zeros(len(rows), np.int64)
+    # Comparing each row as one string of bytes is far quicker than `unique(axis=0)`.
+    keys = rows.view(f"V{rows.itemsize * rows.shape[1]}").ravel()
+    _, examples, groups = np.unique(keys, return_index=True, return_inverse=True)
+    return examples, groups

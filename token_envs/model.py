@@ -15,12 +15,13 @@ import numpy as np
 
 from . import checks
 from .actions import IDLE
-from .arrays import Bools, Parameters
-from .buckets import MAX_SIZE, REFILLS, Bucket
-from .layout import OBSERVATIONS, Layout
+from .arrays import Bools, Ints, Parameters
+from .buckets import MAX_SIZE, REFILLS, Bucket, next_level, refills_of
+from .layout import OBSERVATIONS, Layout, indices_among, strides_of
 from .problem import Problem
 from .states import describe_state
 from .system import System
+from .views import View
 
 Description = System | Callable[..., System] | str
 Sizes = int | Sequence[int] | None
@@ -59,6 +60,16 @@ class Model(Problem):
     @cached_property
     def layout(self) -> Layout:
         """What an observation means."""
+        return self.view.observations
+
+    @cached_property
+    def view(self) -> View:
+        """What is observed in each state: all of it."""
+        return View(self.state_layout, self.state_layout)
+
+    @cached_property
+    def state_layout(self) -> Layout:
+        """What a state holds: the buckets' levels, and then the system's fields."""
         system = self.system
         fields: dict[str, range] = {}
         for bucket in self.buckets:
@@ -141,6 +152,39 @@ def build(
         raise ValueError(f"a description must be a System or return one, got {described!r}")
     without_buckets = Model(described, env_id=env_id, parameters=recorded, observation=observation)
     return without_buckets.resized(b_max)
+
+
+def starts_of(model: Model) -> Ints:
+    """The indices of the states in which a run can begin. Its buckets are empty."""
+    return np.flatnonzero(model.system.start)
+
+
+def pair_strides(model: Model) -> Ints:
+    """How far the index of a state and an action moves with each entry of a position."""
+    of_levels = strides_of(model.state_layout)[: len(model.buckets)]
+    return len(model.system.actions) * np.append(of_levels, 1)
+
+
+def successors_of(model: Model, state: int, action: int) -> set[int]:
+    """The states that can follow one state, by their indices. A masked action counts as idling."""
+    system = model.system
+    layout = model.state_layout
+    shape = (*layout.shape[: len(model.buckets)], system.size)
+    *levels, system_state = map(int, np.unravel_index(state, shape))
+    prices = layout.prices[:, system_state].tolist()
+    is_affordable = all(level >= price[action] for level, price in zip(levels, prices, strict=True))
+    if not (is_affordable and system.allowed[system_state, action]):
+        action = IDLE
+
+    options = []  # for each axis of `shape`
+    for k, bucket in enumerate(model.buckets):
+        amounts = [refill.amount for refill in refills_of(bucket, layout.applies[k, system_state])]
+        options.append(
+            [next_level(levels[k], prices[k][action], a, bucket.capacity) for a in amounts]
+        )
+    row = len(system.actions) * system_state + action
+    options.append(system.rows.successors[slice(*system.rows.bounds[row : row + 2])].tolist())
+    return indices_among(options, shape)
 
 
 def bucket_for(system: System, budget: int, size: int, refill: str) -> Bucket:

@@ -69,7 +69,7 @@ class Viewer:
         n_buckets = len(layout.units)
         fills = self.observations[-1][:n_buckets] / layout.highs[:n_buckets]
         column = list(layout.fields).index(self.field)
-        heights = np.array(self.observations)[:, column] / layout.highs[column]
+        heights = abs(np.array(self.observations)[:, column]) / layout.highs[column]
         if self.mode == "ansi":
             return self._text(fills, heights)
         return self._image(fills, heights)

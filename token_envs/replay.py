@@ -160,7 +160,7 @@ class ReplayEnv(gym.Env[Observation, Any]):
         if updated and self.np_random.random() < self.link.p_s:
             self._held = self._level
         spent = bucket.unit * updated
-        refill = bucket.gain * (self.np_random.random() < bucket.chance)
+        refill = bucket.increment * (self.np_random.random() < bucket.chance)
         self._credits = next_level(self._credits, spent, refill, bucket.capacity)
         self._slot += 1
         self._age = next_age(self._age, self._level, self._held, self.link.delta_max)

@@ -35,20 +35,21 @@ class Tables(NamedTuple):
     spends: Ints  # by bucket, action and system state, in the bucket's own units
     buckets: Ints  # by bucket: SURE_REFILL, EXTRA_REFILL and CAPACITY
     refill_probabilities: Floats  # by bucket: of the extra refill
+    spare_draws: int = 0  # random numbers to pass over in each slot, after those of the buckets
 
     @classmethod
     def of(cls, model: Model) -> "Tables":
         system = model.system
         rows = system.rows
         starts = np.flatnonzero(system.start)
-        constants = [(bucket.base, bucket.gain, bucket.capacity) for bucket in model.buckets]
+        constants = [(bucket.base, bucket.increment, bucket.capacity) for bucket in model.buckets]
         return cls(
             row_bounds=np.append(rows.bounds, rows.bounds[-1] + starts.size),
             successors=np.append(rows.successors, starts),
             probabilities=np.append(rows.probabilities, system.start[starts]),
             possible=system.allowed.T.copy(),
-            applies=model.layout.applies,
-            spends=model.layout.prices.transpose(0, 2, 1).copy(),
+            applies=model.state_layout.applies,
+            spends=model.state_layout.prices.transpose(0, 2, 1).copy(),
             buckets=np.array(constants, np.int64).reshape(-1, 3),
             refill_probabilities=np.array([bucket.chance for bucket in model.buckets]),
         )
@@ -127,9 +128,25 @@ def sample_entry(probabilities: Floats, first: int, end: int, draw: float) -> np
 
 
 @kernel
+def index_states(tables: Tables, batch: Batch, indices: Ints) -> None:
+    """Write each copy's state index, by Horner's rule."""
+    indices[:] = 0
+    for k in range(len(batch.levels)):
+        n_levels = tables.buckets[k, CAPACITY] + 1
+        for i in range(indices.size):
+            indices[i] = indices[i] * n_levels + batch.levels[k, i]
+    n_system_states = tables.possible.shape[1]
+    for i in range(indices.size):
+        indices[i] = indices[i] * n_system_states + batch.states[i]
+
+
+@kernel
 def advance(tables: Tables, batch: Batch, actions: Ints, restart: Bools) -> None:
     """Move each copy on one slot, or back to the start. `actions` must respect the masks."""
     _move_buckets(tables, batch, actions, restart)
+    if tables.spare_draws:
+        for i in range(batch.streams.size):
+            batch.streams[i] += np.uint64(tables.spare_draws) * STRIDE
     _move_systems(tables, batch, actions, restart)
     _update_masks(tables, batch)
 

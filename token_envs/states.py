@@ -4,7 +4,8 @@ import itertools
 import keyword
 import math
 from collections import namedtuple
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
+from contextvars import ContextVar
 from functools import cache, cached_property
 from typing import Any, TypeAlias
 
@@ -16,6 +17,8 @@ MAX_SYSTEM_STATES = 1_000_000
 
 # A named tuple, whose fields each system chooses for itself.
 State: TypeAlias = Any
+
+_is_sizing = ContextVar("is_sizing", default=False)
 
 
 def grid(fields: Mapping[str, range]) -> Ints:
@@ -36,6 +39,22 @@ def describe_state(names: Iterable[str], values: Iterable[int]) -> str:
     return ", ".join(f"{name}={value}" for name, value in zip(names, values, strict=True))
 
 
+class _Sized(BaseException):
+    """Carries a system's size out of its description, past any handler there."""
+
+
+def size_of(describe: Callable[[], object]) -> int | None:
+    """The states of the first system that `describe` would build, without building its tables."""
+    token = _is_sizing.set(True)
+    try:
+        describe()
+    except _Sized as sized:
+        return int(sized.args[0])
+    finally:
+        _is_sizing.reset(token)
+    return None
+
+
 class States:
     """The states as named tuples, and the way back from a state to its index.
 
@@ -46,6 +65,8 @@ class States:
         _check_fields(fields)
         self.fields = dict(fields)
         self.size = math.prod(map(len, fields.values()))
+        if _is_sizing.get():
+            raise _Sized(self.size)
         self._state_type = _state_type(tuple(fields))
         self._indices: dict[State, int] = {}
 
@@ -98,10 +119,10 @@ def _check_fields(fields: Mapping[str, range]) -> None:
     for name, values in fields.items():
         if not str(name).isidentifier() or keyword.iskeyword(name) or name.startswith("_"):
             raise ValueError(f"field name {name!r} must be an identifier that starts with a letter")
-        if not isinstance(values, range) or not values or values.step != 1 or values.start < 0:
+        if not isinstance(values, range) or not values or values.step != 1:
             raise ValueError(
-                f"field {name!r} must be a range of consecutive integers from 0 or above, "
-                f"such as range(1, 21), got {values!r}"
+                f"field {name!r} must be a range of consecutive integers, such as range(1, 21), "
+                f"got {values!r}"
             )
     size = math.prod(values.stop - values.start for values in fields.values())
     if size > MAX_SYSTEM_STATES:

@@ -9,7 +9,8 @@ import numpy as np
 
 from . import checks, tables
 from .actions import TWO_ACTIONS, action_names
-from .arrays import Floats, Ints
+from .arrays import Bools, Floats, Ints
+from .caps import Cap, declared_fields, find_caps
 from .states import State, States, grid
 from .tables import Allowed, Numbers, Predicate, Transitions
 
@@ -51,7 +52,8 @@ class System:
     over the fields.
 
     Args:
-        fields: Each state field's name and range, such as `{"age": range(1, 21)}`.
+        fields: Each state field's name and range, such as `{"age": range(1, 21)}`. Values may be
+            negative.
         transition: A function `(state, action)` that returns or yields `(successor,
             probability)` pairs, or one matrix per action, dense or sparse. Repeated
             successors are summed, and a row may miss 1 by 1e-6.
@@ -64,6 +66,8 @@ class System:
         can_update: The states where any action but idling is possible. By default, all of them.
         age: The field that mostly grows or resets. Thresholds are shown along it, and the
             fast planner sweeps it. By default, the field called "age" if there is one.
+        capped: The fields that stand for a quantity with no bound, so that their ranges hold the
+            cost down. By default they are found from the tables. `()` says that there are none.
 
     Attributes:
         size: The number of states.
@@ -106,6 +110,7 @@ class System:
         allowed: Allowed | None = None,
         can_update: Predicate | None = None,
         age: str | None = None,
+        capped: Sequence[str] | None = None,
     ) -> None:
         states = States(fields)
         self.fields = states.fields
@@ -116,6 +121,7 @@ class System:
         if age is not None:
             checks.choice("age field", age, self.fields)
         self.age = age
+        self._declared_caps = declared_fields(self.fields, capped)
 
         self.actions = action_names(actions)
         possible = tables.state_mask(states, "can_update", can_update)
@@ -144,6 +150,25 @@ class System:
         if self.age is None:
             return np.arange(self.size)
         return self.states[:, list(self.fields).index(self.age)]
+
+    @property
+    def capped(self) -> tuple[str, ...]:
+        """The names of the capped fields."""
+        return tuple(dict.fromkeys(cap.field for cap in self._caps))
+
+    @cached_property
+    def _caps(self) -> tuple[Cap, ...]:
+        return find_caps(self, self._declared_caps)
+
+    @cached_property
+    def _is_at_cap(self) -> Bools:
+        """By state: whether it is at any cap, or at the greatest age."""
+        is_at_cap = np.zeros(self.size, np.bool_)
+        if self.age is not None:
+            is_at_cap |= self.ages == self.fields[self.age][-1]
+        for cap in self._caps:
+            is_at_cap[cap.states] = True
+        return is_at_cap
 
     @cached_property
     def digest(self) -> str:

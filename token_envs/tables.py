@@ -10,6 +10,7 @@ from collections import defaultdict
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from numbers import Real
 from types import GeneratorType
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -106,7 +107,7 @@ def allowed_table(
             answers = [allowed(state, action) for state in states.all]
             columns.append(_as_booleans(states, "allowed", answers))
         allowed = np.transpose(columns)
-    given = _as_array(allowed)
+    given = _as_array(allowed, table.shape)
     if given.shape != table.shape or not np.isin(given, (0, 1)).all():
         raise ValueError(
             f"allowed must be a function (state, action) -> bool, or booleans of shape "
@@ -155,12 +156,12 @@ def _number_table(
             rows.append([source(state, action) for action in actions])
         source = rows
 
-    given = _as_array(source)
     vector_shape = (allowed.shape[vector_axis],)
+    given = _as_array(source, allowed.shape, vector_shape)
     if given.shape not in (vector_shape, allowed.shape):
         raise ValueError(
             f"{name} must be a function (state, action) -> number, or an array of shape "
-            f"{vector_shape} or {allowed.shape}, got shape {given.shape}"
+            f"{vector_shape} or {allowed.shape}, got shape {getattr(source, 'shape', given.shape)}"
         )
     if given.shape == vector_shape:
         other_axis = 1 - vector_axis
@@ -180,8 +181,17 @@ def _number_table(
     return table.astype(np.float64, order="C")
 
 
-def _as_array(values: object) -> Array:
-    """An array of real numbers as it is. Anything else keeps its own objects, to be checked."""
+def _as_array(values: Any, *shapes: tuple[int, ...]) -> Array:
+    """An array of real numbers as it is. Anything else keeps its own objects, to be checked.
+
+    A sparse matrix is made dense only if it has one of the `shapes`, as a row or a column may.
+    """
+    if hasattr(values, "toarray"):
+        shape = tuple(length for length in values.shape if length != 1)
+        if values.shape in shapes:
+            values = values.toarray()
+        elif shape in shapes:
+            values = values.toarray().ravel()
     if isinstance(values, np.ndarray) and values.dtype.kind in "biuf":
         return np.asarray(values)
     return np.array(values, dtype=object)

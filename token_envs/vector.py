@@ -15,7 +15,9 @@ from .hooks import NO_MOVE, RESET
 from .layout import Layout
 from .model import Description, Model, build
 from .rendering import Viewer
-from .sampling import Batch, Tables, advance
+from .sampling import Batch, Tables, advance, index_states
+
+NO_PAIRS = np.zeros(0, np.int64)
 
 
 class TokenVectorEnv(NativeBatch):
@@ -64,6 +66,10 @@ class TokenVectorEnv(NativeBatch):
             landings = self.tap.batch(self, self._moves(requested))
 
         system = self.model.system
+        pairs = NO_PAIRS
+        if self._trail is not None:
+            pairs = np.empty(self.num_envs, np.int64)
+            self._trail.append(pairs)
         # Plain tuples reach a kernel faster than named ones.
         true_values, masks, rewards, truncated, charges, invalid, taken = _step(
             tuple(self._tables),
@@ -74,6 +80,7 @@ class TokenVectorEnv(NativeBatch):
             requested,
             self._elapsed,
             self._episode_steps,
+            pairs,
         )
         if landings is not None:
             self._place(landings)
@@ -104,6 +111,8 @@ class TokenVectorEnv(NativeBatch):
         landings = None
         if self.tap is not None:
             landings = self.tap.batch(self, np.where(chosen, RESET, NO_MOVE))
+        if self._trail is not None:
+            self._trail.append(np.where(chosen, RESET, NO_MOVE))
         fresh = Batch.at_start(self.model, self._tables, streams)
         for current, new in zip(self._batch, fresh, strict=True):
             current[..., chosen] = new[..., chosen]
@@ -151,7 +160,7 @@ class TokenVectorEnv(NativeBatch):
         positions = landings[placed]
         self._batch.levels[:, placed] = positions[:, :-1].T
         self._batch.states[placed] = positions[:, -1]
-        self._batch.allowed[:, placed] = self.layout.masks_at(positions).T
+        self._batch.allowed[:, placed] = self.model.state_layout.masks_at(positions).T
 
     def _info(self, masks: Masks, charges: Floats, invalid: Bools) -> Info:
         return {
@@ -174,15 +183,24 @@ def _step(
     requested: Ints,
     elapsed: Ints,
     episode_steps: int,
+    pairs: Ints,
 ) -> tuple[Ints, Masks, Floats, Bools, Floats, Bools, Ints]:
-    """One slot of every copy. A copy that has reached its time limit is only reset."""
+    """One slot of every copy. A copy that has reached its time limit is only reset.
+
+    Each copy's entry for a trail is written into `pairs`, unless that is empty.
+    """
+    tables = Tables(*table_arrays)
     batch = Batch(*batch_arrays)
     restart = elapsed == episode_steps
     taken = _mask_actions(requested, batch.allowed, restart)
     invalid = (taken != requested) & ~restart
     rewards, charges = _rewards_and_charges(cost, spends, batch.states, taken, restart)
+    if pairs.size:
+        index_states(tables, batch, pairs)
+        for i in range(pairs.size):
+            pairs[i] = RESET if restart[i] else pairs[i] * len(batch.allowed) + taken[i]
 
-    advance(Tables(*table_arrays), batch, taken, restart)
+    advance(tables, batch, taken, restart)
     for i in range(elapsed.size):
         elapsed[i] = 0 if restart[i] else elapsed[i] + 1
     truncated = elapsed == episode_steps

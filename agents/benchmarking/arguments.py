@@ -1,5 +1,7 @@
 """Read the agents, the tasks and the seeds that a benchmark is given."""
 
+import itertools
+import reprlib
 from collections.abc import Mapping, Sequence
 from typing import TypeVar
 
@@ -8,8 +10,8 @@ import numpy as np
 from token_envs import checks
 from token_envs.arrays import Env
 
-from ..adapters import make, resolve
-from ..learning.registry import LEARNERS, installed_learners
+from ..adapters.environments.loading import make, resolve
+from ..learning.registry import LEARNERS, default_learners
 from ..support import extras
 from ..support.errors import running_users_code
 from .runs import BASELINE_NAMES, AgentSource
@@ -28,7 +30,7 @@ def read_agents(agents: AgentsArgument) -> dict[str, AgentSource]:
     if not isinstance(agents, Mapping):
         sources: list[AgentSource] = []
         if agents is None:
-            sources += installed_learners()
+            sources += default_learners()
         elif isinstance(agents, str) or callable(agents):
             sources.append(agents)
         else:
@@ -63,7 +65,10 @@ def make_task(name: str, parameters: Mapping[str, object]) -> Env:
 def read_seeds(seeds: int | Sequence[int]) -> list[int]:
     """The seeds themselves, from a list or from their number."""
     if isinstance(seeds, Sequence | np.ndarray):
-        return _distinct("seeds", [checks.integer("a seed", seed, 0) for seed in seeds])
+        enough = list(itertools.islice(seeds, MAX_SEEDS + 1))
+        if len(enough) > MAX_SEEDS:
+            raise ValueError(f"seeds must be at most {MAX_SEEDS:,}, got {reprlib.repr(seeds)}")
+        return _distinct("seeds", [checks.integer("a seed", seed, 0) for seed in enough])
     return list(range(checks.integer("seeds", seeds, 1, MAX_SEEDS)))
 
 

@@ -1,7 +1,8 @@
 """A fingerprint of a built-in learner, to notice on resuming that a release has changed it.
 
 It covers the learner's default settings, and the source of every learning module that it imports,
-without comments or docstrings. So it is the same under every version of Python.
+without comments, docstrings or imports. So it is the same under every version of Python, and
+wherever the rest of the package is kept.
 """
 
 import hashlib
@@ -9,6 +10,7 @@ import io
 import itertools
 import re
 import tokenize
+from collections.abc import Mapping
 from importlib import import_module, util
 
 import token_envs
@@ -16,7 +18,25 @@ import token_envs
 ROOT = __name__.partition(".")[0]
 PACKAGES = (f"{ROOT}.learning", f"{ROOT}.fleets.learning")
 RELATIVE_IMPORT = re.compile(r"^ *from (\.[\w.]*) import", re.MULTILINE)
+FROM_IMPORT = re.compile(r"^ *from [\w.]+ import (\([^)]*\)|.*)\n?", re.MULTILINE)
 LAYOUT_TOKENS = (tokenize.NL, tokenize.INDENT, tokenize.DEDENT)
+# Version 0.2.0 counted the imports too. Each of its digests, and that of the same algorithm now.
+SAME_CODE = {
+    "1074153111cd": "f5e96e989b2d",  # fleets.learning.auction
+    "6d3a9f8dcc64": "de498875192e",  # fleets.learning.model_based
+    "57c35022eafe": "d50fbc4ceba2",  # fleets.learning.ppo
+    "295bd96ad0fe": "b8eb6e5993b0",  # fleets.learning.q_learning
+    "6ac236011e97": "b46041cf4697",  # learning.environments
+    "7a9f60cafeb3": "1203ee47080f",  # learning.experience
+    "fcd2dc0d9905": "bb32def13264",  # learning.isolation
+    "7c0cdc007b7e": "8e2a4860bd77",  # learning.model_based
+    "ae237d904d04": "aae2c6f7a645",  # learning.multipliers
+    "da985d0116b0": "e97f37bdadec",  # learning.pooling
+    "b007fc0916df": "7e1df30de8ff",  # learning.ppo
+    "5fc1109f122b": "87ee24a667ec",  # learning.q_learning
+    "dad194aba5fc": "55b3343c215d",  # learning.tabular
+    "8b777abfa372": "45c98044d52c",  # learning.token_critic
+}
 
 
 def learner_fingerprint(name: str, *, for_fleet: bool) -> dict[str, str]:
@@ -30,9 +50,14 @@ def learner_fingerprint(name: str, *, for_fleet: bool) -> dict[str, str]:
             texts["the version of token-envs"] = token_envs.__version__
             continue
         code = _code_alone(source)
-        texts[f"the code of {module}"] = code
+        texts[f"the code of {module}"] = FROM_IMPORT.sub("", code)
         modules += sorted(_learning_imports(module, code) - set(modules))
     return {part: hashlib.sha256(text.encode()).hexdigest()[:12] for part, text in texts.items()}
+
+
+def brought_up_to_date(stored: Mapping[str, str]) -> dict[str, str]:
+    """A stored fingerprint, as this version would have taken it."""
+    return {part: SAME_CODE.get(digest, digest) for part, digest in stored.items()}
 
 
 def _source_of(module: str) -> str | None:

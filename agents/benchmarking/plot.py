@@ -2,7 +2,8 @@
 
 import math
 from collections import defaultdict
-from collections.abc import Collection, Iterable
+from collections.abc import Collection, Iterable, Mapping
+from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -10,6 +11,7 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
 from ..support import style
+from .records import is_absolute
 from .results import BenchmarkResults
 
 
@@ -19,10 +21,13 @@ def curves_figure(results: BenchmarkResults) -> Figure:
     n_columns = 3 if len(tasks) in (5, 6) else min(len(tasks), 4)
     n_rows = math.ceil(len(tasks) / n_columns)
     figure = Figure((max(3 * n_columns, 6), 2.7 * n_rows + 0.9), layout="constrained")
-    panels = figure.subplots(n_rows, n_columns, sharex=True, sharey=True, squeeze=False).ravel()
+    is_one_scale = not any(map(is_absolute, results.references.values()))
+    grid = figure.subplots(n_rows, n_columns, sharex=True, sharey=is_one_scale, squeeze=False)
+    panels = grid.ravel()
     for axes, task in zip(panels, tasks, strict=False):
         _draw_task(axes, results, task)
-    panels[0].set_ylim(bottom=0)
+    for axes in panels[: 1 if is_one_scale else len(tasks)]:
+        axes.set_ylim(bottom=0)
     for axes in panels[len(tasks) :]:
         axes.set_visible(False)
 
@@ -32,6 +37,7 @@ def curves_figure(results: BenchmarkResults) -> Figure:
     handles = [*_handles(results), Line2D([], [], color=style.REFERENCE_GREY, linewidth=1)]
     labels = [*map(style.literal, results.settings["agents"]), "greedy"]
     figure.legend(handles, labels, loc="outside upper center", ncols=4, frameon=False)
+    style.explain_marks(figure, [caveat for row in results.rows for caveat in row["caveats"]])
     return figure
 
 
@@ -42,36 +48,66 @@ def _draw_task(axes: Axes, results: BenchmarkResults, task: str) -> None:
             rows = [
                 np.percentile(gaps, [50, 25, 75], method="nearest") for gaps in by_steps.values()
             ]
-            style.band(axes, _steps_taken(results, agent, by_steps, [task]), rows, number)
+            _draw_agent(
+                axes, results, agent, [task], dict(zip(by_steps, rows, strict=True)), number
+            )
     references = results.references[task]
     if references["greedy"] is not None:
         axes.axhline(references["greedy"], color=style.REFERENCE_GREY, linewidth=1)
     title = style.literal(task)
     if "lower_bound" in references:
         title += ", to its bound"
+    if is_absolute(references):
+        title += ", cost − optimum"
     axes.set_title(title, fontsize=10)
-    style.log_percent_axes(axes)
+    _set_scales(axes, is_absolute(references))
+
+
+def _draw_agent(
+    axes: Axes,
+    results: BenchmarkResults,
+    agent: str,
+    tasks: Collection[str],
+    bands: Mapping[int, Any],
+    number: int,
+) -> None:
+    """`bands` holds the middle, low and high gap at each checkpoint."""
+    taken = _steps_taken(results, agent, bands, tasks)
+    style.band(axes, taken, list(bands.values()), number)
+    middles = [middle for middle, _, _ in bands.values()]
+    style.mark_caveats(axes, taken, middles, [results._caveats(tasks, agent, at) for at in bands])
+
+
+def _set_scales(axes: Axes, absolute: bool) -> None:
+    if absolute:
+        axes.set_xscale("log")
+        style.tidy(axes)
+    else:
+        style.log_percent_axes(axes)
 
 
 def iqm_figure(results: BenchmarkResults) -> Figure:
     """The interquartile mean over all tasks and seeds, with its bootstrap interval."""
     agents = results.settings["agents"]
-    tasks = results.settings["tasks"]
+    tasks = results._averaged_tasks
     figure = Figure((6.4, 3.8), layout="constrained")
     axes = figure.subplots()
     for number, (name, agent) in enumerate(agents.items(), start=1):
         iqms = {steps: results.iqm(name, steps) for steps in agent["checkpoints"]}
         complete = {steps: iqm for steps, iqm in iqms.items() if iqm is not None}
         if complete:
-            taken = _steps_taken(results, name, complete, tasks)
-            style.band(axes, taken, list(complete.values()), number)
+            _draw_agent(axes, results, name, tasks, complete, number)
 
-    style.log_percent_axes(axes)
+    _set_scales(axes, results._has_absolute_mean)
     gap = "exact gap to the optimum" if results.exact else "gap to the optimum or a bound"
+    if results._has_absolute_mean:
+        gap = "cost − optimum"
     axes.set(xlabel="steps taken", ylabel=gap, ylim=(0, None))
     counts = f"{len(tasks)} tasks × {len(results.settings['seeds'])} seeds"
     axes.set_title(f"Interquartile mean over {counts}, with 95% intervals", fontsize=10)
     axes.legend(_handles(results), list(map(style.literal, agents)), frameon=False, handlelength=3)
+    rows = [row for row in results.rows if row["task"] in tasks]
+    style.explain_marks(figure, [caveat for row in rows for caveat in row["caveats"]])
     return figure
 
 

@@ -1,15 +1,19 @@
 """Turn a benchmark's results into tables and plots."""
 
 import itertools
-import re
-from collections import Counter
+import math
+from collections import Counter, defaultdict
+from collections.abc import Iterable
 from pathlib import Path
 
 import numpy as np
 
+from ..support.caveats import Footnotes, as_cell
 from ..support.files import Document, write_csv, write_text
+from ..support.tables import as_latex, as_markdown
 from ..support.text import aligned
-from .results import SINCE_VERSION_2, VERSION, BenchmarkResults
+from .records import VERSION, is_absolute, reference_of
+from .results import SINCE_VERSION_2, SINCE_VERSION_3, BenchmarkResults
 
 FILES = ("results.csv", "runs.csv", "summary.md", "summary.tex", "curves.png", "iqm.png")
 CAPTION = (
@@ -19,17 +23,9 @@ CAPTION = (
 )
 TO_BOUND = "A gap to a bound is sampled, and even the optimal schedule has one."
 FINED = "Where it is fined, overspending counts as cost, at twice the optimal multiplier."
-LATEX_ESCAPES = {
-    "\\": r"\textbackslash{}",
-    "~": r"\textasciitilde{}",
-    "^": r"\textasciicircum{}",
-    "<": r"\textless{}",
-    ">": r"\textgreater{}",
-    "|": r"\textbar{}",
-    "[": "{[}",
-    "*": "{*}",
-    **{character: "\\" + character for character in "&%$#_{}"},
-}
+ABSOLUTE = "Where the optimum is 0, the gap is cost minus optimum."
+MOST_LISTED = 10
+LEFT_OUT = "The IQM leaves those tasks out."
 RESULT_COLUMNS = (
     *("task", "agent", "seed", "steps", "cost", "optimum", "gap", "format_version"),
     *SINCE_VERSION_2,
@@ -40,7 +36,9 @@ RUN_COLUMNS = ("task", "agent", "seed", "seconds", "error", "format_version")
 
 def as_text(results: BenchmarkResults) -> str:
     """The table of final gaps, with its notes, for a terminal."""
-    return "\n".join([*aligned(summary_table(results)), *_notes(results)])
+    footnotes = Footnotes()
+    table = summary_table(results, footnotes)
+    return "\n".join([*aligned(table), *_notes(results), *footnotes.lines, *_reuse(results)])
 
 
 def write_report(results: BenchmarkResults, folder: Path) -> None:
@@ -48,34 +46,53 @@ def write_report(results: BenchmarkResults, folder: Path) -> None:
     from ..support import style
     from . import plot
 
-    stamp: Document = {"format_version": VERSION}
+    # A folder that an earlier release has finished keeps the tables that it had.
+    is_old = bool(results.cells) and all(cell["version"] < VERSION for cell in results.cells)
+    stamp: Document = {"format_version": 2 if is_old else VERSION}
+    columns = RESULT_COLUMNS if is_old else (*RESULT_COLUMNS, *SINCE_VERSION_3)
     rows = [row | stamp for row in results.rows]
     for row, column in itertools.product(rows, ("rates", "interval")):
         row[column] = " ".join(map(str, row[column] or ()))
-    write_csv(folder / "results.csv", RESULT_COLUMNS, rows)
+    for row in rows:
+        row["caveats"] = as_cell(row["caveats"])
+    write_csv(folder / "results.csv", columns, rows)
     write_csv(folder / "runs.csv", RUN_COLUMNS, [cell | stamp for cell in results.cells])
 
-    table = summary_table(results)
-    write_text(folder / "summary.md", _markdown(results, table))
-    write_text(folder / "summary.tex", _latex(results, table))
+    footnotes = Footnotes()
+    table = summary_table(results, footnotes)
+    notes = [*_notes(results), *footnotes.lines, *_provenance(results)]
+    write_text(folder / "summary.md", as_markdown(table, notes))
+    blocks = [table[:2], table[2:-1], table[-1:]]
+    latex_notes = [*_unchecked(results), *footnotes.lines]
+    write_text(folder / "summary.tex", as_latex(blocks, _caption(results), latex_notes))
     for name, draw in (("curves", plot.curves_figure), ("iqm", plot.iqm_figure)):
         figure = draw(results)
         style.save(figure, folder / f"{name}.png")
         style.save(figure, folder / f"{name}.pdf")
 
 
-def summary_table(results: BenchmarkResults) -> list[list[str]]:
+def summary_table(results: BenchmarkResults, footnotes: Footnotes) -> list[list[str]]:
     """Two header rows, a row of final gaps for each task, and a row of interquartile means."""
     agents = results.settings["agents"]
     reference_title = "optimum" if results.exact else "optimum or bound"
-    allowances = [f"{agent['checkpoints'][-1]:,}" for agent in agents.values()]
+    last_steps = {name: agent["checkpoints"][-1] for name, agent in agents.items()}
+    allowances = [f"{steps:,}" for steps in last_steps.values()]
     rows = [["task", reference_title, "greedy", *agents], ["steps", "", "", *allowances]]
     for task, references in results.references.items():
-        reference = references.get("lower_bound", references["optimum"])
-        greedy = "infeasible" if references["greedy"] is None else f"{references['greedy']:z.2%}"
-        gaps = [_final_gap_text(results, task, agent) for agent in agents]
-        rows.append([task, f"{reference:.4f}", greedy, *gaps])
-    rows.append(["IQM", "", "", *(_iqm_text(results, agent) for agent in agents)])
+        reference = f"{reference_of(references):z.4f}"
+        row = [task, footnotes.marked(reference, references.get("caveats", ()))]
+        row.append(footnotes.marked(_greedy_text(references), references.get("greedy_caveats", ())))
+        for agent, steps in last_steps.items():
+            caveats = results._caveats([task], agent, steps)
+            row.append(footnotes.marked(_final_gap_text(results, task, agent), caveats))
+        rows.append(row)
+    means = [
+        footnotes.marked(
+            _iqm_text(results, agent), results._caveats(results._averaged_tasks, agent, steps)
+        )
+        for agent, steps in last_steps.items()
+    ]
+    rows.append(["IQM", "", "", *means])
 
     kinds = [_kind_of_gap(references) for references in results.references.values()]
     if set(kinds) != {"exact"} or results.settings["suite"] == "freshness-v2":
@@ -84,12 +101,27 @@ def summary_table(results: BenchmarkResults) -> list[list[str]]:
     return rows
 
 
+def _gap_text(gap: float, absolute: bool) -> str:
+    if gap == math.inf:
+        return "infeasible"
+    return f"{gap:z.4g}" if absolute else f"{gap:z.2%}"
+
+
+def _greedy_text(references: Document) -> str:
+    if references["greedy"] is not None:
+        return _gap_text(references["greedy"], is_absolute(references))
+    # An earlier release stored no gap beside an optimum of 0.
+    is_unknown = is_absolute(references) and "greedy_caveats" not in references
+    return "-" if is_unknown else "infeasible"
+
+
 def _final_gap_text(results: BenchmarkResults, task: str, agent: str) -> str:
     last_checkpoint = results.settings["agents"][agent]["checkpoints"][-1]
     gaps = results.gaps(task, agent).get(last_checkpoint)
     if gaps is None:
         return "failed"
-    text = f"{np.median(gaps):z.2%} ({gaps.max():z.2%})".replace("inf%", "infeasible")
+    absolute = is_absolute(results.references[task])
+    text = f"{_gap_text(float(np.median(gaps)), absolute)} ({_gap_text(gaps.max(), absolute)})"
     n_failed = len(results.settings["seeds"]) - gaps.size
     if n_failed:
         text += f", {n_failed} failed"
@@ -100,20 +132,20 @@ def _iqm_text(results: BenchmarkResults, agent: str) -> str:
     iqm = results.iqm(agent)
     if iqm is None or not np.isfinite(iqm[0]):
         return "-"
-    mean, low, high = iqm
-    if not np.isfinite(low):
-        return f"{mean:z.2%}"
-    return f"{mean:z.2%} ({low:z.2%} to {high:z.2%})"
+    mean, low, high = (_gap_text(each, results._has_absolute_mean) for each in iqm)
+    return f"{mean} ({low} to {high})" if np.isfinite(iqm[1]) else mean
 
 
 def _kind_of_gap(references: Document) -> str:
     if "lower_bound" in references:
         return "to bound"
+    if is_absolute(references):
+        return "absolute"
     return "exact, fined" if "fines" in references else "exact"
 
 
 def _notes(results: BenchmarkResults) -> list[str]:
-    return [_caption(results), *excesses(results), *failures(results)]
+    return [_caption(results), *excesses(results), *failures(results), *_unchecked(results)]
 
 
 def _caption(results: BenchmarkResults) -> str:
@@ -123,6 +155,8 @@ def _caption(results: BenchmarkResults) -> str:
         sentences.append(TO_BOUND)
     if any("fines" in references for references in results.references.values()):
         sentences.append(FINED)
+    if any(map(is_absolute, results.references.values())):
+        sentences.append(ABSOLUTE if results._has_absolute_mean else f"{ABSOLUTE} {LEFT_OUT}")
     return " ".join(sentences)
 
 
@@ -151,42 +185,42 @@ def failures(results: BenchmarkResults) -> list[str]:
     return [f"{agent} failed in {n} run(s): {error}" for (agent, error), n in counts.items()]
 
 
-def _markdown(results: BenchmarkResults, rows: list[list[str]]) -> str:
-    def escape(text: str) -> str:
-        return re.sub(r"([\\`*_\[\]<>|&$~#!])", r"\\\1", " ".join(text.split()))
+def _unchecked(results: BenchmarkResults) -> list[str]:
+    """A line for the runs that an earlier release made, if there are later ones beside them."""
+    curves = [cell["curve"] for cell in results.cells if cell["curve"]]
+    count = sum("caveats" not in curve[0] for curve in curves)
+    if not 0 < count < len(curves):
+        return []
+    return [f"{count} run(s) from an earlier release were not checked for caveats."]
 
-    header, *body = ("| " + " | ".join(map(escape, row)) + " |" for row in rows)
+
+def _reuse(results: BenchmarkResults) -> list[str]:
+    if not results.reused:
+        return []
+    return [f"Reused from the folder: {describe_runs(results.reused)}."]
+
+
+def describe_runs(runs: Iterable[tuple[str, str, int]]) -> str:
+    """Some runs by their agent, with the tasks and the seeds that occur."""
+    by_agent = defaultdict(list)
+    for task, agent, seed in runs:
+        by_agent[agent].append((task, seed))
+    parts = []
+    for agent, pairs in by_agent.items():
+        tasks, seeds = (_listed(list(dict.fromkeys(each))) for each in zip(*pairs, strict=True))
+        parts.append(f"{len(pairs):,} run(s) of {agent} on {tasks}, with seeds {seeds}")
+    return "; ".join(parts)
+
+
+def _listed(values: list[object]) -> str:
+    shown = values if len(values) <= MOST_LISTED else [*values[:3], "...", values[-1]]
+    return ", ".join(map(str, shown))
+
+
+def _provenance(results: BenchmarkResults) -> list[str]:
     versions = {", ".join(map(" ".join, cell["versions"].items())) for cell in results.cells}
-    notes = [
-        *_notes(results),
+    return [
         f"Suite: {results.settings['suite'] or 'custom'}.",
         f"Seeds: {', '.join(map(str, results.settings['seeds']))}.",
         *(f"Versions: {line}." for line in sorted(versions)),
     ]
-    lines = [header, "|---" + "|--:" * (len(rows[0]) - 1) + "|", *body]
-    return "\n\n".join(["\n".join(lines), *map(escape, notes)]) + "\n"
-
-
-def _latex(results: BenchmarkResults, rows: list[list[str]]) -> str:
-    def escape(text: str) -> str:
-        return " ".join(text.split()).translate(str.maketrans(LATEX_ESCAPES))
-
-    header, steps, *tasks, iqm = (" & ".join(map(escape, row)) + r" \\" for row in rows)
-    alignment = "l" + "r" * (len(rows[0]) - 1)
-    lines = [
-        r"% Needs \usepackage{booktabs}.",
-        r"\begin{table*}\centering\small",
-        rf"\caption{{{escape(_caption(results))}}}",
-        rf"\begin{{tabular}}{{{alignment}}}",
-        r"\toprule",
-        header,
-        steps,
-        r"\midrule",
-        *tasks,
-        r"\midrule",
-        iqm,
-        r"\bottomrule",
-        r"\end{tabular}",
-        r"\end{table*}",
-    ]
-    return "\n".join(lines) + "\n"

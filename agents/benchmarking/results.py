@@ -2,11 +2,10 @@
 
 import math
 from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
-from typing import NamedTuple
 
 import filelock
 import numpy as np
@@ -15,14 +14,27 @@ from scipy import stats
 
 from token_envs.arrays import Floats
 
-from ..support.files import Document, PathLike, plain, read_json, write_json
+from ..support.caveats import Caveats, distinct
+from ..support.files import Document, PathLike, plain
+from .records import (
+    DAMAGE,
+    PlannedCell,
+    agree,
+    is_absolute,
+    ranked_gap,
+    read_caveats,
+    read_cell,
+    read_sealed,
+    reference_of,
+    write_sealed,
+)
 
-VERSION = 2
 SETTINGS = "benchmark.json"
 CELLS = "cells"
 LOCK = ".lock"
 BOOTSTRAP_RESAMPLES = 2000
 SINCE_VERSION_2 = ("taken", "rates", "overspend", "interval")
+SINCE_VERSION_3 = ("absolute_gap", "caveats")
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -32,9 +44,11 @@ class BenchmarkResults:
     Attributes:
         settings: The suite, tasks, agents, checkpoints and seeds.
         references: For each task, the `optimum` and the gap of `greedy`, computed for this run.
-            A large fleet has a `lower_bound`, and None for its optimum.
+            A large fleet has a `lower_bound`, and None for its optimum. Each of the two has any
+            caveats of its own, in `caveats` and `greedy_caveats`.
         cells: One record per run: its `curve` as far as it got, any `error`, `seconds` and
             `versions`.
+        reused: The (task, agent, seed) of each run that `benchmark` found finished, and kept.
 
     Examples:
         >>> from token_agents import BenchmarkResults, benchmark
@@ -46,6 +60,7 @@ class BenchmarkResults:
     settings: Document
     references: dict[str, Document]
     cells: list[Document]
+    reused: tuple[tuple[str, str, int], ...] = ()
 
     @classmethod
     def load(cls, folder: PathLike) -> "BenchmarkResults":
@@ -58,17 +73,28 @@ class BenchmarkResults:
             What the folder holds.
 
         Raises:
-            ValueError: If a file is damaged, or from a later release.
+            ValueError: If a file is damaged or edited, or is from a later release.
             OSError: If the folder holds no benchmark.
         """
-        head = read_json(Path(folder, SETTINGS), "benchmark", VERSION)
+        head = read_sealed(Path(folder, SETTINGS), "benchmark", "restore it, or use another folder")
         try:
             settings = head["settings"]
-            paths = [Path(folder, CELLS, planned.file) for planned in planned_cells(settings)]
-            cells = [_read_cell(path) for path in paths if path.exists()]
-            return cls(settings, head["references"], cells)
-        except (KeyError, TypeError) as error:
-            raise ValueError(f"the benchmark in {folder} is damaged: {error!r}") from None
+            references = {task: head["references"][task] for task in settings["tasks"]}
+            for each in references.values():
+                reference_of(each)
+                read_caveats(each, "caveats", "greedy_caveats")
+            checkpoints = {name: each["checkpoints"] for name, each in settings["agents"].items()}
+            planned = list(planned_cells(settings))
+        except DAMAGE as error:
+            raise ValueError(f"{Path(folder, SETTINGS)} is damaged: {error!r}") from None
+
+        paths = {cell: Path(folder, CELLS, cell.file) for cell in planned}
+        cells = [
+            read_cell(path, cell, checkpoints[cell.agent], references[cell.task])
+            for cell, path in paths.items()
+            if path.exists()
+        ]
+        return cls(settings, references, cells)
 
     @property
     def rows(self) -> list[Document]:
@@ -77,7 +103,8 @@ class BenchmarkResults:
         `steps` is the checkpoint, and `taken` the steps counted by then. `rates` has one entry for
         each budget, and `overspend` is the largest share by which one is passed. These three are
         None where they were not recorded. `gap_to` is "optimum", or "bound" for a large fleet,
-        which has a `lower_bound` and an `interval` around its sampled cost.
+        which has a `lower_bound` and an `interval` around its sampled cost. `absolute_gap` is the
+        cost less the optimum or that bound. `caveats` is empty in a run from before version 0.3.0.
         """
         rows = []
         for cell in self.cells:
@@ -89,6 +116,8 @@ class BenchmarkResults:
                 row["gap_to"] = "bound" if "lower_bound" in references else "optimum"
                 for key in SINCE_VERSION_2:
                     row.setdefault(key, None)
+                row["absolute_gap"] = point["cost"] - reference_of(references)
+                row["caveats"] = point.get("caveats", ())
                 rows.append(row)
         return rows
 
@@ -103,19 +132,23 @@ class BenchmarkResults:
         return [cell for cell in self.cells if cell["error"]]
 
     def gaps(self, task: str, agent: str) -> dict[int, Floats]:
-        """At each checkpoint, the gap of every seed that reached it."""
-        by_steps = defaultdict(list)
-        for cell in self.cells:
-            if cell["task"] == task and cell["agent"] == agent:
-                for point in cell["curve"]:
-                    by_steps[point["steps"]].append(point["gap"])
-        return {steps: np.array(by_steps[steps]) for steps in sorted(by_steps)}
+        """At each checkpoint, the gap of every seed that reached it.
+
+        Where the optimum is 0, that is cost − optimum.
+        """
+        references = self.references.get(task, {})
+        by_steps = self._points(task, agent)
+        return {
+            steps: np.array([ranked_gap(point, references) for point in points])
+            for steps, points in by_steps.items()
+        }
 
     def iqm(self, agent: str, steps: int | None = None) -> tuple[float, float, float] | None:
         """The interquartile mean of the gap over tasks and seeds, and its 95% interval.
 
         The bootstrap resamples the seeds within each task (Agarwal et al., 2021). It is None
-        unless every run finished, since a mean over fewer tasks would not be comparable.
+        unless every run finished, since a mean over fewer tasks would not be comparable. A task
+        whose optimum is 0 has no relative gap, and is left out unless all the tasks are such.
 
         Args:
             agent: The agent's label.
@@ -125,7 +158,7 @@ class BenchmarkResults:
             The mean, and the interval's two ends.
         """
         steps = steps or self.settings["agents"][agent]["checkpoints"][-1]
-        samples = [self.gaps(task, agent).get(steps, ()) for task in self.settings["tasks"]]
+        samples = [self.gaps(task, agent).get(steps, ()) for task in self._averaged_tasks]
         if any(len(sample) < len(self.settings["seeds"]) for sample in samples):
             return None
 
@@ -141,14 +174,28 @@ class BenchmarkResults:
         low, high = bootstrap.confidence_interval
         return mean, float(low), float(high)
 
+    @property
+    def _averaged_tasks(self) -> list[str]:
+        tasks = list(self.settings["tasks"])
+        return [task for task in tasks if not is_absolute(self.references.get(task, {}))] or tasks
 
-class PlannedCell(NamedTuple):
-    """A run that a benchmark's settings call for, and the file of its record."""
+    @property
+    def _has_absolute_mean(self) -> bool:
+        return all(map(is_absolute, self.references.values()))
 
-    file: str
-    task: str
-    agent: str
-    seed: int
+    def _points(self, task: str, agent: str) -> dict[int, list[Document]]:
+        """By checkpoint in order, the record of every seed."""
+        by_steps = defaultdict(list)
+        for cell in self.cells:
+            if cell["task"] == task and cell["agent"] == agent:
+                for point in cell["curve"]:
+                    by_steps[point["steps"]].append(point)
+        return dict(sorted(by_steps.items()))
+
+    def _caveats(self, tasks: Iterable[str], agent: str, steps: int) -> Caveats:
+        """Those of any seed, at one checkpoint."""
+        points = [point for task in tasks for point in self._points(task, agent).get(steps, ())]
+        return distinct(*(point.get("caveats", ()) for point in points))
 
 
 def planned_cells(settings: Document) -> Iterator[PlannedCell]:
@@ -162,15 +209,7 @@ def planned_cells(settings: Document) -> Iterator[PlannedCell]:
 
 def write_cell(folder: Path, file: str, cell: Document) -> None:
     """Store the record of one run."""
-    write_json(folder / CELLS / file, "benchmark cell", VERSION, cell)
-
-
-def _read_cell(path: Path) -> Document:
-    cell = read_json(path, "benchmark cell", VERSION)
-    for point in cell["curve"]:
-        if point["gap"] is None:  # JSON has no infinity
-            point["gap"] = math.inf
-    return cell
+    write_sealed(folder / CELLS / file, "benchmark cell", cell)
 
 
 @contextmanager
@@ -190,16 +229,23 @@ def locked(folder: Path) -> Iterator[None]:
 def begin(folder: Path, settings: Document, references: Document) -> None:
     """Start a benchmark in `folder`, or check that the one there is the same."""
     if (folder / SETTINGS).exists():
-        stored = BenchmarkResults.load(folder).settings
-        differences = list(_differences(stored, plain(settings), path=""))
+        stored = BenchmarkResults.load(folder)
+        differences = list(_differences(stored.settings, plain(settings), path=""))
         if differences:
             raise ValueError(
                 f"{folder} holds a benchmark with other settings: {'; '.join(differences)}. "
                 "Repeat those settings, or choose another folder"
             )
+        for task, now in references.items():
+            before = reference_of(stored.references[task])
+            if not agree(before, reference_of(now)):
+                raise ValueError(
+                    f"{folder / SETTINGS} measures the gaps of {task} to {before:g}, and solving "
+                    f"it gives {reference_of(now):g}; restore that file, or choose another folder"
+                )
     else:
         content = {"settings": settings, "references": references}
-        write_json(folder / SETTINGS, "benchmark", VERSION, content)
+        write_sealed(folder / SETTINGS, "benchmark", content)
     (folder / CELLS).mkdir(exist_ok=True)
 
 

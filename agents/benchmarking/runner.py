@@ -5,16 +5,17 @@ import itertools
 import os
 import tempfile
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from pathlib import Path
 
 from token_envs import checks
-from token_envs.arrays import Env
 from token_envs.problem import Problem, digest_of
 
-from .. import api
-from ..adapters import changed_parts, exclusive, fingerprint, problem_of, resolve
-from ..learning.registry import LEARNERS, step_count
-from ..support.errors import warn
+from ..adapters.environments.stacks import problem_of
+from ..adapters.isolation.sandbox import exclusive
+from ..learning.registry import step_count
+from ..support.caveats import summary_of
+from ..support.errors import gathering_caveats, warn
 from ..support.files import Document, PathLike
 from ..support.progress import progress_bar
 from ..support.workers import Pool, check_jobs, worker_pool
@@ -27,15 +28,11 @@ from .arguments import (
     read_seeds,
     read_tasks,
 )
-from .learner_code import learner_fingerprint
 from .results import BenchmarkResults
+from .resuming import Provenance
 from .runs import AgentSource, Run, make_runs
 from .suite import SUITE, checkpoints, suite_holding
 from .tasks import task_references
-
-CHANGES_NAMED = 5
-
-Fingerprints = dict[tuple[str, str], dict[str, str]]  # by task and agent
 
 
 def benchmark(
@@ -54,7 +51,8 @@ def benchmark(
 ) -> BenchmarkResults:
     """Run every agent on every task with every seed, and write the results into `out`.
 
-    Calling it again with the same settings runs only those that failed or did not finish.
+    Calling it again with the same settings runs only those that failed or did not finish. It warns
+    of any finished run that cannot be shown to be up to date.
 
     Args:
         out: The folder.
@@ -71,16 +69,18 @@ def benchmark(
         jobs: Local processes; -1 is one per core, and 1 runs in this process.
         scheduler: The address of a Dask scheduler to use instead.
         time_limit: The seconds that each run may take, apart from computing its scores.
-        accept_changes: Resume although an agent's code or arguments have changed.
+        accept_changes: Vouch for the finished runs, whether or not an agent or a task has changed.
         progress: Show a progress bar. By default, only in a terminal.
 
     Returns:
-        The `settings`, `references` and `cells`, also as tidy `rows`. A run that went wrong is
-            among the `failures`, and raises nothing.
+        The `settings`, `references` and `cells`, also as tidy `rows`, and the runs that were
+            `reused`. A run that went wrong is
+            among the `failures`, and raises nothing. If some rows have a grave caveat, one warning
+            counts them.
 
     Raises:
-        ValueError: If an agent or a task is unknown, or `out` holds other settings or the runs
-            of an agent that has since changed.
+        ValueError: If an agent or a task is unknown, or `out` holds other settings, a damaged
+            file, or the runs of an agent or a task that has since changed.
         OSError: If `out` holds files of no benchmark or is in use, or if the scheduler cannot be
             reached.
 
@@ -105,20 +105,21 @@ def benchmark(
         "seeds": read_seeds(seeds),
     }
     _check_no_strangers(folder)
-    fingerprints = _fingerprints(sources, envs)
+    provenance = Provenance(sources, envs, by_name=not isinstance(tasks, Mapping))
 
     with (
         worker_pool(jobs, scheduler) as pool,
         results.locked(folder),
         tempfile.TemporaryDirectory(prefix="token-envs-") as scratch,
     ):
-        references = {name: task_references(name, problem_of(env)) for name, env in envs.items()}
+        with gathering_caveats(quietly=True):  # the references have them
+            references = {task: task_references(task, problem_of(envs[task])) for task in envs}
         results.begin(folder, settings, references)
         finished = [cell for cell in BenchmarkResults.load(folder).cells if not cell["error"]]
         if not accept_changes:
-            _check_agents_unchanged(folder, finished, fingerprints)
+            provenance.check(folder, finished)
 
-        finished_keys = {(cell["task"], cell["agent"], cell["seed"]) for cell in finished}
+        reused = dict.fromkeys((cell["task"], cell["agent"], cell["seed"]) for cell in finished)
         runs = [
             Run(
                 file=file,
@@ -129,17 +130,20 @@ def benchmark(
                 env=envs[task],
                 references=references[task],
                 source=sources[agent],
-                fingerprint=fingerprints[task, agent],
+                provenance=provenance.record(task, agent),
                 time_limit=time_limit,
                 parent=os.getpid(),
                 progress_file=Path(scratch, file),
             )
             for file, task, agent, seed in results.planned_cells(settings)
-            if (task, agent, seed) not in finished_keys
+            if (task, agent, seed) not in reused
         ]
         _make_and_store(folder, runs, len(finished), pool, progress)
-        recorded = BenchmarkResults.load(folder)
+        recorded = replace(BenchmarkResults.load(folder), reused=tuple(reused))
         report.write_report(recorded, folder)
+    summary = summary_of([row["caveats"] for row in recorded.rows])
+    if summary:
+        warn(summary)
     return recorded
 
 
@@ -177,44 +181,3 @@ def _check_no_strangers(folder: Path) -> None:
     for name in (*report.FILES, results.CELLS):
         if (folder / name).exists():
             raise FileExistsError(f"{folder / name} belongs to no benchmark; choose another folder")
-
-
-def _fingerprints(sources: Mapping[str, AgentSource], envs: Mapping[str, Env]) -> Fingerprints:
-    """A learner has one form for a sensor and another for a fleet. A baseline never changes."""
-    fingerprints: Fingerprints = {}
-    for agent, source in sources.items():
-        is_built_in = isinstance(source, str) and ":" not in source
-        own = {} if is_built_in else fingerprint(resolve(source))
-        for task, env in envs.items():
-            fingerprints[task, agent] = own
-            if isinstance(source, str) and source in LEARNERS:
-                is_fleet = api.is_fleet(problem_of(env))
-                fingerprints[task, agent] = learner_fingerprint(source, for_fleet=is_fleet)
-    return fingerprints
-
-
-def _check_agents_unchanged(
-    folder: Path, finished: list[Document], fingerprints: Fingerprints
-) -> None:
-    unrecorded = set()
-    for cell in finished:
-        current = fingerprints[cell["task"], cell["agent"]]
-        if current and not cell.get("fingerprint"):
-            unrecorded.add(cell["agent"])
-            continue
-        changed = changed_parts(cell.get("fingerprint", {}), current)
-        if not changed:
-            continue
-        named = ", ".join(changed[:CHANGES_NAMED])
-        if len(changed) > CHANGES_NAMED:
-            named += ", ..."
-        raise ValueError(
-            f"agent {cell['agent']} has changed since its runs in {folder}: {named}. Choose "
-            "another folder, or keep those runs with accept_changes=True (--accept-changes)"
-        )
-    if unrecorded:
-        warn(
-            f"an earlier release made the runs of {', '.join(sorted(unrecorded))} in {folder}, and "
-            "did not record their code, which may have changed since. They are kept; choose "
-            "another folder to make them again"
-        )

@@ -18,17 +18,23 @@ import token_envs
 from token_envs import checks
 from token_envs.arrays import Env
 
-from .. import api
-from ..adapters import EnvLike, Reading, StackLog, is_env, metering, resolve
-from ..fleets import FLEET_BASELINES
+from ..adapters.agents.actors import CallingConvention
+from ..adapters.environments.loading import resolve
+from ..adapters.inspecting.layers import is_env
+from ..adapters.types import EnvLike
+from ..api.scoring import baseline
+from ..api.training import training
+from ..fleets.planning.baselines import FLEET_BASELINES
 from ..learning.registry import LEARNERS
 from ..policies.baselines import BASELINES
 from ..support.deadlines import Deadline, TimeUp
-from ..support.errors import one_line
-from ..support.files import Document, write_text
+from ..support.errors import gathering_caveats, one_line
+from ..support.files import Document, plain, write_text
 from ..support.streams import prints_to_stderr
 from ..support.workers import Pool, WorkerDied
 from .allowance import Allowance
+from .discovery import StackLog
+from .meter import metering
 from .tasks import prepare_scores
 
 PACKAGES = ("gymnasium", "numpy", "scipy", "numba", "torch", "sb3-contrib")
@@ -48,6 +54,7 @@ class Run:
 
     Attributes:
         file: The name of its cell's file.
+        provenance: What its cell records of the agent and the task.
         parent: The id of the process that runs the benchmark.
         progress_file: Where a worker leaves what it has so far, in case it dies.
     """
@@ -60,7 +67,7 @@ class Run:
     env: Env
     references: Document
     source: AgentSource
-    fingerprint: dict[str, str]
+    provenance: Document
     time_limit: float | None
     parent: int
     progress_file: Path
@@ -75,7 +82,7 @@ class Run:
             "seconds": seconds,
             "error": error,
             "versions": versions(),
-            "fingerprint": self.fingerprint,
+            **self.provenance,
         }
 
     @property
@@ -112,7 +119,7 @@ def make_runs(runs: Mapping[int, Run], pool: Pool, keep: Callable[[Run, Document
         keep(unfinished.pop(number), cell)
 
     try:
-        pool.run(make_run, runs, finish)
+        pool.run(make_run, runs.items(), finish)
     except WorkerDied:
         for number, run in list(unfinished.items()):
             cell, is_late = run.cell_after_death()
@@ -129,7 +136,7 @@ def make_run(run: Run) -> Document:
     """Make one run in this process, and return its cell. An agent's failure is part of that."""
     curve: list[Document] = []
     error = None
-    with _ONE_AT_A_TIME, prints_to_stderr():
+    with _ONE_AT_A_TIME, prints_to_stderr(), gathering_caveats(quietly=True):  # the rows have them
         began = time.time()
         try:
             _fill_curve(run, curve, began)
@@ -159,7 +166,9 @@ def _fill_curve(run: Run, curve: list[Document], began: float) -> None:
             with deadline.interrupting(may_exit=in_worker):
                 point = next(points)
             seconds_left = deadline.seconds_left
-            curve.append({"steps": point.steps, "taken": point.taken, **point.compute_scores()})
+            scores = point.compute_scores()
+            scores["caveats"] = plain(scores["caveats"])
+            curve.append({"steps": point.steps, "taken": point.taken, **scores})
 
 
 def _train(run: Run) -> Generator[_Point]:
@@ -182,19 +191,19 @@ def _train(run: Run) -> Generator[_Point]:
                 raise ValueError(
                     f"the agent gave no policy for the checkpoint at {checkpoint:,} steps"
                 )
-            policy, declared, reading = _read_offer(offer)
+            policy, declared, convention = _read_offer(offer)
             taken = meter.steps_taken(policy)
             allowance.check(taken, meter.longest_rollout(policy))
 
             # A list does not show when its earlier policies were made.
             is_known = checkpoint == checkpoints[-1] or not isinstance(result, list)
-            compute_scores = prepare_scores(log, policy, declared, reading, run.references)
+            compute_scores = prepare_scores(log, policy, declared, convention, run.references)
             yield _Point(checkpoint, taken if is_known else None, compute_scores)
 
 
 def trained(
     agent: Callable[..., object], env: Env, steps: int, seed: int
-) -> tuple[object, EnvLike, Reading]:
+) -> tuple[object, EnvLike, CallingConvention]:
     """Train a user's agent by itself: its last policy, that policy's stack, and how to read it."""
     with metering(env) as meter:
         log = StackLog(env, meter)
@@ -203,27 +212,27 @@ def trained(
             offer = next(iter(result), None) if isinstance(result, Iterator | list) else result
         if offer is None:
             raise ValueError(f"the agent gave no policy for the checkpoint at {steps:,} steps")
-        policy, declared, reading = _read_offer(offer)
-        known = log.known_stack(policy, declared, reading)
+        policy, declared, convention = _read_offer(offer)
+        known = log.known_stack(policy, declared, convention)
         if known is not None:
-            return policy, known.env, known.reading
+            return policy, known.env, known.convention
         log.check_all_transparent()
-    return policy, env, reading
+    return policy, env, convention
 
 
 def _start_agent(run: Run, env: Env) -> object:
     source = run.source
     if isinstance(source, str) and source in BASELINE_NAMES:
-        return api.baseline(source, env)
+        return baseline(source, env)
     if isinstance(source, str) and source in LEARNERS:
-        return api.training(source, env, run.checkpoints, run.seed)
+        return training(source, env, run.checkpoints, run.seed)
     return resolve(source)(env, list(run.checkpoints), run.seed)
 
 
-def _read_offer(offer: object) -> tuple[object, EnvLike | None, Reading]:
+def _read_offer(offer: object) -> tuple[object, EnvLike | None, CallingConvention]:
     """The policy, the environment that it reads if that was said, and how to read it."""
     if type(offer) is not tuple:
-        return offer, None, Reading()
+        return offer, None, CallingConvention()
     if len(offer) == 2:
         offer += ({},)
     if len(offer) != 3 or not is_env(offer[1]) or not isinstance(offer[2], Mapping):
@@ -234,7 +243,7 @@ def _read_offer(offer: object) -> tuple[object, EnvLike | None, Reading]:
     policy, env, options = offer
     for name in options:
         checks.choice("option", name, READING_OPTIONS)
-    return policy, env, Reading(**options)
+    return policy, env, CallingConvention(**options)
 
 
 def versions() -> dict[str, str]:

@@ -1,6 +1,6 @@
 """The `token-envs` command: argument parsing and printing only.
 
-Each subcommand imports what it needs when it runs, so that none pays for the others.
+A subcommand imports what loads a heavy library when it runs, so that none pays for the others.
 """
 
 import sys
@@ -9,6 +9,8 @@ from collections.abc import Sequence
 from typing import Annotated
 
 import typer
+
+from token_envs import __version__
 
 from ..planning.errors import SolverError
 from ..support.streams import say, streams_that_exist
@@ -39,8 +41,6 @@ app.command("list")(listing.listing)
 
 def _print_version(asked: bool) -> None:
     if asked:
-        from token_envs import __version__
-
         print("token-envs", __version__)
         raise typer.Exit
 

@@ -6,7 +6,12 @@ from typing import Annotated
 
 import typer
 
+from ..adapters.environments.loading import make
+from ..adapters.environments.stacks import model_of, problem_of
+from ..benchmarking.suite import tasks_of
+from ..support import extras
 from ..support.streams import say
+from ..support.tables import write_rows
 from . import options
 
 PAPER_IDS = ("TokenAoII-v0", "TokenTwoRateAoI-v0")
@@ -33,7 +38,6 @@ def compare(
     as_json: options.Json = False,
 ) -> None:
     """Train the learners, and show how far each is from the true optimum."""
-    from ..adapters import problem_of
     from ..experiments import comparison
 
     options.check_outputs(plot=plot)
@@ -84,25 +88,34 @@ def sweep(
     policy: Annotated[
         list[str] | None, typer.Option(metavar="NAME", help="optimal, or a baseline. Repeatable.")
     ] = None,
-    csv: Annotated[Path | None, typer.Option(metavar="FILE", help="Write the table.")] = None,
+    csv: Annotated[Path | None, typer.Option(metavar="FILE", help="Write it as CSV.")] = None,
+    save: Annotated[
+        Path | None,
+        typer.Option(metavar="FILE", help="Write the table: .csv, .json, .md or .tex."),
+    ] = None,
     plot: options.Plot = None,
+    uncapped: options.Uncapped = False,
+    grow: options.Grow = None,
     jobs: Jobs = -1,
     as_json: options.Json = False,
 ) -> None:
     """Solve a system at every point of a grid of parameters."""
-    from ..adapters import make
     from ..experiments import sweeping
 
     options.check_outputs(csv, plot)
+    options.check_outputs(save)
     options.reach_working_directory()
     grid = options.grid(over)
     first_point = {name: values[0] for name, values in grid.items()}
     env = make(env_id, options.parameters(settings) | first_point)
     policies = options.names(policy) or ()
-    table = sweeping.sweep(env, grid, policies=policies, jobs=jobs, progress=True)
+    grown = options.names(grow) or uncapped
+    table = sweeping.sweep(env, grid, policies=policies, uncapped=grown, jobs=jobs, progress=True)
     options.show(as_json, {"env_id": table.title, "rows": table.rows}, table)
     if csv:
-        table.save(csv)
+        table._save_csv(csv)
+    if save:
+        table.save(save)
     if plot:
         table.plot(plot)
 
@@ -118,11 +131,9 @@ def budgets(
     as_json: options.Json = False,
 ) -> None:
     """Train the learners with buckets and with multipliers, and draw cost and overspending."""
-    from ..adapters import model_of
     from ..experiments.budgets import as_text, learn_both_ways
     from ..experiments.budgets_plot import budgets_figure
     from ..support import style
-    from ..support.files import write_csv
 
     models = [model_of(options.environment(name, settings)) for name in _ids(env_id)]
     out.mkdir(parents=True, exist_ok=True)
@@ -131,7 +142,7 @@ def budgets(
     rows = learn_both_ways(
         models, learners, options.optional_value(steps), seeds, jobs, progress=True
     )
-    write_csv(out / "budgets.csv", list(rows[0]), rows)
+    write_rows(out / "budgets.csv", rows)
     style.save(budgets_figure(rows), out / "budgets.png")
     options.show(as_json, {"rows": rows}, f"{as_text(rows)}\nThe table and the figure are in {out}")
 
@@ -175,15 +186,13 @@ def benchmark(
         float | None, typer.Option(metavar="SECONDS", help="Fail a run that takes longer.")
     ] = None,
     accept_changes: Annotated[
-        bool, typer.Option("--accept-changes", help="Resume although an agent has been edited.")
+        bool, typer.Option("--accept-changes", help="Vouch for the finished runs.")
     ] = False,
     as_json: options.Json = False,
 ) -> None:
     """Run agents x tasks x seeds. The same command resumes an unfinished run."""
     from ..benchmarking import report, runner
     from ..benchmarking.arguments import TasksArgument, make_task
-    from ..benchmarking.suite import tasks_of
-    from ..support import extras
 
     options.reach_working_directory()
     tasks: TasksArgument = options.names(task)
@@ -209,8 +218,10 @@ def benchmark(
     data = {
         "settings": results.settings,
         "iqm": {name: results.iqm(name) for name in results.settings["agents"]},
+        "references": results.references,
         "rows": results.rows,
         "failures": results.failures,
+        "reused": results.reused,
     }
     options.show(as_json, data, f"{report.as_text(results)}\nTables and plots are in {out}")
     if results.failures:

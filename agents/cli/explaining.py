@@ -1,22 +1,25 @@
 """The subcommand that says where an agent's gap comes from."""
 
-from __future__ import annotations
-
 import inspect
 from collections.abc import Callable
 from dataclasses import replace
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import Annotated, Any
 
 import typer
 
+from token_envs.arrays import Env
+
+from ..adapters.agents.actors import CallingConvention
+from ..adapters.environments.loading import resolve
+from ..adapters.environments.stacks import problem_of
+from ..adapters.types import EnvLike
+from ..learning.registry import LEARNERS, step_count
+from ..policies.baselines import BASELINES
+from ..policies.policy import Policy
+from ..support.errors import running_users_code
 from . import options
 from .experiments import Steps
-
-if TYPE_CHECKING:
-    from token_envs.arrays import Env
-
-    from ..adapters import EnvLike, Reading
 
 Agent = Annotated[
     str,
@@ -51,16 +54,14 @@ def explain(
     as_json: options.Json = False,
 ) -> None:
     """Say where an agent's gap comes from."""
-    from .. import api
-    from ..adapters import problem_of
+    from ..api.scoring import explainable
     from ..planning.solver import discounted
     from ..scoring.explaining import report
     from ..scoring.explaining.diagnosis import explain_sensor
-    from ..support.errors import running_users_code
 
     options.check_outputs(plot=plot, source=Path(agent))
     env = options.environment(env_id, settings)
-    model = api.explainable(problem_of(env))
+    model = explainable(problem_of(env))
     discounted(model, discount)  # a bad one is refused before any training
     flags = {
         "returns": returns,
@@ -71,8 +72,8 @@ def explain(
     given: dict[str, Any] = {name: value for name, value in flags.items() if value is not None}
 
     with running_users_code(f"cannot use {agent}"):
-        policy, stack, reading = _agent_named(agent, env, options.optional_value(steps), seed)
-        why = explain_sensor(model, stack, policy, replace(reading, **given), discount)
+        policy, stack, convention = _agent_named(agent, env, options.optional_value(steps), seed)
+        why = explain_sensor(model, stack, policy, replace(convention, **given), discount)
 
     data = {"env_id": model.env_id, "parameters": model.parameters, "agent": agent}
     data |= report.as_document(why, mistakes)
@@ -83,20 +84,17 @@ def explain(
 
 def _agent_named(
     name: str, env: Env, steps: int | None, seed: int
-) -> tuple[object, EnvLike, Reading]:
+) -> tuple[object, EnvLike, CallingConvention]:
     """The agent, trained if it is a learner; the stack that it acts in; and how to read it."""
-    from .. import api
-    from ..adapters import Reading, resolve
+    from ..api.scoring import baseline
+    from ..api.training import train
     from ..benchmarking.arguments import OWN_AGENT_STEPS
     from ..benchmarking.runs import trained
-    from ..learning.registry import LEARNERS, step_count
-    from ..policies.baselines import BASELINES
-    from ..policies.policy import Policy
 
     if name in LEARNERS:
-        return api.train(name, env, steps, seed, progress=True), env, Reading()
+        return train(name, env, steps, seed, progress=True), env, CallingConvention()
     if name in BASELINES:
-        agent: Any = api.baseline(name, env)
+        agent: Any = baseline(name, env)
     elif Path(name).is_file():
         agent = Policy.load(name, env)
     elif _names_an_object(name):
@@ -112,7 +110,7 @@ def _agent_named(
         )
     if steps is not None:
         raise ValueError(f"--steps is for a learner, and {name} is not one")
-    return agent, env, Reading()
+    return agent, env, CallingConvention()
 
 
 def _names_an_object(name: str) -> bool:

@@ -1,19 +1,19 @@
 """The subcommand that says what there is."""
 
-from __future__ import annotations
-
 import inspect
 import textwrap
-from typing import TYPE_CHECKING
 
+import gymnasium as gym
+from gymnasium.envs.registration import EnvSpec
+
+from token_envs.model import build
+
+from ..adapters.environments.loading import resolve
+from ..benchmarking.suite import SUITE, SUITES, TASKS, Tasks
+from ..learning.registry import LEARNERS, installed_learners
+from ..policies.baselines import BASELINES
 from ..support.files import Document
 from ..support.text import labelled
-
-if TYPE_CHECKING:
-    from gymnasium.envs.registration import EnvSpec
-
-    from ..benchmarking.suite import Tasks
-
 from . import options
 
 # The arguments that environments pass among themselves.
@@ -22,12 +22,7 @@ INTERNAL = ("system", "env_id", "fleet")
 
 def listing(as_json: options.Json = False) -> None:
     """List the ids with their parameters, the learners, the baselines and the suites' tasks."""
-    import gymnasium as gym
-
-    from ..benchmarking.suite import SUITE, SUITES, TASKS
-    from ..fleets import FLEET_BASELINES
-    from ..learning.registry import LEARNERS, installed_learners
-    from ..policies.baselines import BASELINES
+    from ..fleets.planning.baselines import FLEET_BASELINES
 
     environments = {}
     for spec in gym.registry.values():
@@ -58,10 +53,6 @@ def _tasks(tasks: Tasks) -> Document:
 
 def _environment(spec: EnvSpec) -> Document:
     """What an id is about, and the parameters that it takes."""
-    from token_envs.model import build
-
-    from ..adapters import resolve
-
     env_class = resolve(spec.entry_point)
     registered = dict(spec.kwargs)
     has_system = "system" in registered

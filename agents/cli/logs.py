@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
+from ..support.progress import working
 from . import options
 
 if TYPE_CHECKING:
@@ -61,7 +62,6 @@ def reads_log(command: Callable[..., None]) -> Callable[..., None]:
 def read(log: Path, reading: dict[str, Any]) -> "Series":
     """Read a log with the options of the command line."""
     from ..sensors.logs.reading import read_log
-    from ..support.progress import working
 
     with working(f"reading {log.name}"):
         return read_log(log, **reading)
@@ -78,7 +78,6 @@ def inspect(
     """Show what is understood of a log: its columns, times, gaps and range."""
     from ..sensors.logs.inspection import inspect_log
     from ..sensors.logs.reading import Options, SeveralColumns
-    from ..support.progress import working
 
     options.check_outputs(plot=plot, source=log)
     with working(f"reading {log.name}"):

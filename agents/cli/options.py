@@ -1,22 +1,19 @@
 """The arguments that subcommands share, how their text is read, and how results are printed."""
 
-from __future__ import annotations
-
 import json
 import sys
 from collections.abc import Sequence
 from fractions import Fraction
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import Annotated, Any
 
 import typer
 
+from token_envs.arrays import Env, Parameters
 from token_envs.printing import printable
 
+from ..adapters.environments.loading import make
 from ..support.files import check_target, plain
-
-if TYPE_CHECKING:
-    from token_envs.arrays import Env, Parameters
 
 Id = Annotated[
     str, typer.Argument(metavar="ID", help="An environment id, or module:Id for your own.")
@@ -31,6 +28,13 @@ Json = Annotated[bool, typer.Option("--json", help="Print only JSON on standard 
 Seed = Annotated[int, typer.Option(help="The same seed gives the same result.")]
 Save = Annotated[Path | None, typer.Option(metavar="FILE", help="Keep the policy as JSON.")]
 Plot = Annotated[Path | None, typer.Option(metavar="FILE", help="Draw to a PNG, PDF or SVG file.")]
+Uncapped = Annotated[
+    bool, typer.Option("--uncapped", help="Double delta_max until the cap no longer matters.")
+]
+Grow = Annotated[
+    list[str] | None,
+    typer.Option(metavar="NAME", help="Double this parameter instead. Repeatable."),
+]
 
 Out = Annotated[Path, typer.Option(metavar="DIR", help="The folder to write to.")]
 
@@ -40,8 +44,6 @@ WORDS = {"none": None, "null": None, "true": True, "false": False}
 
 def environment(env_id: str, settings: Sequence[str] | None) -> Env:
     """The environment of an id, with the parameters of `--set`."""
-    from ..adapters import make
-
     reach_working_directory()
     return make(env_id, parameters(settings))
 

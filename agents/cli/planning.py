@@ -6,6 +6,8 @@ from typing import Annotated
 
 import typer
 
+from ..adapters.environments.stacks import model_of, problem_of
+from ..support.caveats import as_lines
 from ..support.progress import working
 from . import options
 
@@ -32,26 +34,31 @@ def solve(
     discount: Annotated[
         float | None, typer.Option(help="Minimise the discounted cost, and show what that loses.")
     ] = None,
+    uncapped: options.Uncapped = False,
+    grow: options.Grow = None,
+    tolerance: Annotated[
+        float, typer.Option(help="With --uncapped: how near to come, as a share of the cost.")
+    ] = 1e-4,
     time_limit: TimeLimit = None,
     as_json: options.Json = False,
 ) -> None:
     """Print the optimal cost, the update rates and the thresholds; or a fleet's bound."""
-    from .. import api, fleets
-    from ..adapters import model_of, problem_of
-    from .solutions import solve_and_report
+    from .solutions import Growing, solve_and_report
 
     options.check_outputs(save, plot)
-    problem = problem_of(options.environment(env_id, settings))
+    env = options.environment(env_id, settings)
+    problem = problem_of(env)
+    if storm and (uncapped or grow):
+        raise ValueError("--storm writes one model; give its cap with --set, and not --uncapped")
     if storm:
-        from ..planning.exports import write_storm
+        from ..api.exports import write_storm
 
         with working(f"writing {model_of(problem).layout.size:,} states"):
             write_storm(problem, storm)
-    if api.is_fleet(problem):
-        fleets.check_undiscounted(discount)
-        data, text = fleets.solve_and_report(problem, method, time_limit, save, plot)
-    else:
-        data, text = solve_and_report(model_of(problem), method, discount, time_limit, save, plot)
+    growing = None
+    if uncapped or grow:
+        growing = Growing(env, options.names(grow) or ["delta_max"], tolerance)
+    data, text = solve_and_report(problem, method, discount, time_limit, save, plot, growing)
     options.show(as_json, data, text)
 
 
@@ -65,7 +72,7 @@ def size(
     as_json: options.Json = False,
 ) -> None:
     """Find the smallest b_max that comes close enough to the constrained optimum."""
-    from ..planning.constrained.sizing import smallest_bucket
+    from ..api.solving import smallest_bucket
 
     share = _share_of(within)
     env = options.environment(env_id, settings)
@@ -74,7 +81,7 @@ def size(
         f"b_max = {sizing.b_max} is the smallest within {within}: its optimum {sizing.cost:.6f} is "
         f"{100 * sizing.gap:z.3g}% above the constrained optimum {sizing.bound:.6f}"
     )
-    options.show(as_json, vars(sizing), text)
+    options.show(as_json, vars(sizing), "\n".join([text, *as_lines(sizing.caveats)]))
 
 
 def _share_of(within: str) -> float:

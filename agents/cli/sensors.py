@@ -5,13 +5,18 @@ from typing import Annotated, Any
 
 import typer
 
-from ..support.files import Document
+from ..policies.policy import Policy
+from ..sensors.rules.tuned.rule import SendingRule
+from ..support.files import Document, is_stored
 from . import logs, options
 
 RATE = "The budget: 0.1 of the slots, 6/hour, 30/day."
 Delivery = Annotated[float, typer.Option(help="Probability that an update is delivered.")]
 Burst = Annotated[int, typer.Option(help="The greatest burst of updates.")]
 Refill = Annotated[str, typer.Option(help="steady or random.")]
+MaxGap = Annotated[
+    str | None, typer.Option(help="A longer step between readings is an outage, such as 2h.")
+]
 Holdout = Annotated[float, typer.Option(help="The share of the log kept for the test.")]
 
 
@@ -29,6 +34,13 @@ def tune(
     ] = None,
     payload: Annotated[int | None, typer.Option(help="Your bytes in a LoRaWAN update.")] = None,
     bandwidth: Annotated[int, typer.Option(help="LoRa's, in kHz.")] = 125,
+    region: Annotated[str | None, typer.Option(help="LoRaWAN's, such as EU868 or US915.")] = None,
+    dwell_time: Annotated[
+        bool, typer.Option(help="Whether the 400 ms hold, in AS923 and AU915.")
+    ] = True,
+    zigbee_attribute: Annotated[
+        str | None, typer.Option(help="Its kind or type, such as temperature, co2 or uint16.")
+    ] = None,
     zigbee_unit: Annotated[
         float | None, typer.Option(help="What 1 in the Zigbee attribute is, such as 0.01.")
     ] = None,
@@ -45,6 +57,7 @@ def tune(
     refill: Refill = "steady",
     holdout: Holdout = 0.5,
     slot: logs.Slot = None,
+    max_gap: MaxGap = None,
     seed: options.Seed = 0,
     save: Annotated[
         Path | None, typer.Option(metavar="FILE", help="Keep the rule as JSON.")
@@ -66,6 +79,9 @@ def tune(
         spreading_factor=spreading_factor,
         payload=payload,
         bandwidth=bandwidth,
+        region=region,
+        dwell_time=dwell_time,
+        zigbee_attribute=zigbee_attribute,
         zigbee_unit=zigbee_unit,
         metric=metric,
         forecast=forecast,
@@ -76,6 +92,7 @@ def tune(
         refill=refill,
         holdout=holdout,
         slot=slot,
+        max_gap=max_gap,
         seed=seed,
         progress=True,
     )
@@ -121,6 +138,7 @@ def fit(
     refill: Refill = "steady",
     holdout: Holdout = 0.5,
     slot: logs.Slot = None,
+    max_gap: MaxGap = None,
     seed: options.Seed = 0,
     save: options.Save = None,
     plot: options.Plot = None,
@@ -142,6 +160,7 @@ def fit(
         refill=refill,
         holdout=holdout,
         slot=slot,
+        max_gap=max_gap,
         seed=seed,
         progress=True,
     )
@@ -183,11 +202,8 @@ def export(
     as_json: options.Json = False,
 ) -> None:
     """Write a rule or a deterministic policy as a C99 header, or as ESPHome filters."""
-    from ..policies.policy import Policy
     from ..sensors.firmware.c_export import export_c
     from ..sensors.firmware.esphome import export_esphome
-    from ..sensors.rules.tuned.rule import SendingRule
-    from ..support.files import is_stored
 
     if header == esphome:  # neither is given, or both have one name
         raise ValueError("give --c FILE.h, or --esphome FILE.yaml, or both with their own names")

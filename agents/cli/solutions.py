@@ -1,28 +1,66 @@
-"""What the `solve` command does and prints for one sensor."""
+"""What the `solve` command does and prints."""
 
+from dataclasses import replace
 from pathlib import Path
-from typing import cast
+from typing import NamedTuple, cast
 
+from token_envs.arrays import Env
 from token_envs.model import Model
+from token_envs.problem import Problem
 
-from .. import api
-from ..planning.solution import Solution
-from ..policies.origin import heading
+from ..adapters.environments.loading import remade
+from ..adapters.environments.stacks import is_fleet, model_of
+from ..api.scoring import evaluate
+from ..api.solving import solve
+from ..fleets.planning.exact import check_undiscounted
+from ..planning.optimum.solution import Solution
+from ..planning.solver import discounted
+from ..planning.uncapped import uncapped_solution
+from ..policies.base import heading
+from ..support.caveats import as_lines, distinct
 from ..support.files import Document
 from ..support.text import labelled
 
 
+class Growing(NamedTuple):
+    """How to lift the caps."""
+
+    env: Env
+    parameters: list[str]
+    tolerance: float
+
+
 def solve_and_report(
-    model: Model,
+    problem: Problem,
     method: str,
     discount: float | None,
     time_limit: float | None,
     save: Path | None,
     plot: Path | None,
+    growing: Growing | None,
 ) -> tuple[Document, str]:
     """Solve, write the files, and return the data and the text."""
-    solved = api.solve(model, method, discount=discount, time_limit=time_limit, progress=True)
-    solution = cast(Solution, solved)
+    if is_fleet(problem) and growing is None:
+        from ..fleets.report import report_on_fleet
+
+        check_undiscounted(discount)
+        return report_on_fleet(problem, method, time_limit, save, plot)
+
+    model = model_of(problem)
+    if growing is None:
+        solved = solve(model, method, discount=discount, time_limit=time_limit, progress=True)
+        solution = cast(Solution, solved)
+    else:
+        model, solution = uncapped_solution(
+            discounted(model, discount),
+            lambda sizes: discounted(remade(growing.env, sizes), discount),
+            growing.parameters,
+            growing.tolerance,
+            method,
+            time_limit,
+            progress=True,
+        )
+        model = replace(model, discount=1.0)
     if save:
         solution.policy.save(save)
     if plot:
@@ -33,8 +71,9 @@ def solve_and_report(
 
     data = _data(model, solution)
     text = _text(model, solution)
+    caveats = solution.caveats
     if discount is not None:
-        score = api.evaluate(model, solution)
+        score = evaluate(model, solution)
         data["discount"] = discount
         data["average"] = vars(score)
         verdict = f"a gap of {score.gap:z.2%}" if score.feasible else "and overspends"
@@ -42,6 +81,9 @@ def solve_and_report(
             f"\n\nThose figures are discounted by {discount:g}, per slot. In the long run this "
             f"policy costs {score.cost:.6f}, {verdict}."
         )
+        caveats = distinct(caveats, score.caveats)
+    if caveats:
+        text = "\n".join([text, "", *as_lines(caveats)])
     return data, text
 
 
@@ -59,6 +101,9 @@ def _data(model: Model, solution: Solution) -> Document:
         "lower_bound": solution.lower_bound,
         "rates": solution.rates,
         "at_cap": solution.at_cap,
+        "at_caps": solution.at_caps,
+        "cap_bias": solution.cap_bias,
+        "caveats": solution.caveats,
         "method": solution.method,
     }
     if hasattr(solution, "multipliers"):
@@ -89,9 +134,11 @@ def _text(model: Model, solution: Solution) -> str:
     }
     for k, name in enumerate(system.budgets):
         rows[f"rate {name}"] = _rate_text(model, solution, k)
+    at_caps = solution.at_caps or ({system.age: solution.at_cap} if system.age else {})
+    for name, time in at_caps.items():
+        rows[f"time at {name} cap"] = f"{time:.2%}"
     if system.age is None:
         return "\n".join([heading(model), *labelled(rows)])
-    rows[f"time at {system.age} cap"] = f"{solution.at_cap:.2%}"
     return "\n".join([heading(model), *labelled(rows), "", str(solution.policy.thresholds)])
 
 
@@ -101,7 +148,7 @@ def _rate_text(model: Model, solution: Solution, k: int) -> str:
     if model.buckets and model.buckets[k].unit > 1:
         bucket = model.buckets[k]
         asked_rate = model.system.rates[k]
-        refill = f"steady refill at {bucket.gain}/{bucket.unit}"
+        refill = f"steady refill at {bucket.increment}/{bucket.unit}"
         if bucket.rounds_down(asked_rate):
             refill += f", rounded down from {asked_rate:g}"
         text += f" ({refill})"

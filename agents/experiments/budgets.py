@@ -14,23 +14,25 @@ from token_envs.env import TokenEnv
 from token_envs.hooks import HookableBatch, HookableEnv, TransitionHook
 from token_envs.model import Model
 
-from .. import api
-from ..learning.registry import LEARNERS, checkpoints_up_to, installed_learners, step_count
-from ..planning.outcome import overspend, summarise
+from ..api.training import training
+from ..learning.registry import LEARNERS, checkpoints_up_to, default_learners, step_count
+from ..planning.chains.averages import overspend, summarise
 from ..planning.solver import optimal_cost
 from ..scoring.evaluation import OVERSPEND, measure
+from ..support.caveats import Caveats, Footnotes, distinct
 from ..support.files import Document
 from ..support.text import aligned
 from ..support.workers import run_all
 
 FORMAT_VERSION = 1
 CHECKPOINTS = 13
+MAX_SEEDS = 10_000
 WAYS = ("buckets", "multipliers")
 
 Rows = list[Document]
 
 
-class Run(NamedTuple):
+class TrainingRun(NamedTuple):
     """One learner on one system, in one way and with one seed."""
 
     model: Model
@@ -70,18 +72,18 @@ def learn_both_ways(
     progress: bool | None = None,
 ) -> Rows:
     """One row for each system, learner, way, seed and checkpoint."""
-    names = [checks.choice("learner", name, LEARNERS) for name in learners or installed_learners()]
+    names = [checks.choice("learner", name, LEARNERS) for name in learners or default_learners()]
     if not all(model.buckets for model in models):
         raise ValueError("one of the two ways needs buckets, so give a budget and a b_max")
     steps = None if steps is None else step_count(steps)
-    seeds = checks.integer("seeds", seeds, 1)
+    seeds = checks.integer("seeds", seeds, 1, MAX_SEEDS)
 
     runs = []
     for model, name, way, seed in itertools.product(
         models, dict.fromkeys(names), WAYS, range(seeds)
     ):
         checkpoints = checkpoints_up_to(steps or LEARNERS[name], CHECKPOINTS)
-        runs.append(Run(model, name, way, seed, checkpoints))
+        runs.append(TrainingRun(model, name, way, seed, checkpoints))
     results = run_all(_train_and_measure, runs, jobs, "training", progress)
     return [row for rows in results for row in rows]
 
@@ -106,13 +108,26 @@ def median_curves(rows: Rows) -> dict[CurveKey, Floats]:
 def as_text(rows: Rows) -> str:
     """A table of the medians at the last checkpoint."""
     table = [["system", "learner", "way", "steps", "cost", "over", "in training", "over"]]
+    by_line = []
     for key, curve in median_curves(rows).items():
         steps, *shares = curve[-1]
         table.append([*key, f"{steps:,.0f}", *(f"{share:z.1%}" for share in shares)])
-    return "\n".join([*aligned(table), "Medians. Costs are above the constrained optimum."])
+        by_line.append(caveats_at(rows, key, steps))
+    header, *lines = aligned(table)
+    footnotes = Footnotes()
+    lines = footnotes.beside(lines, by_line, len(header))
+    caption = "Medians. Costs are above the constrained optimum."
+    return "\n".join([header, *lines, caption, *footnotes.lines])
 
 
-def _train_and_measure(run: Run) -> Rows:
+def caveats_at(rows: Rows, key: CurveKey, steps: float) -> Caveats:
+    """Those of any seed, at one point of a curve."""
+    place = (*key, steps)
+    there = [r for r in rows if (r["env_id"], r["learner"], r["way"], r["steps"]) == place]
+    return distinct(*(row["caveats"] for row in there))
+
+
+def _train_and_measure(run: TrainingRun) -> Rows:
     system = run.model.system
     without_buckets = run.model.resized(None)
     env = TokenEnv(run.model if run.way == "buckets" else without_buckets)
@@ -120,7 +135,7 @@ def _train_and_measure(run: Run) -> Rows:
     env.tap = counter
 
     rows = []
-    policies = api.training(run.learner, env, run.checkpoints, run.seed)
+    policies = training(run.learner, env, run.checkpoints, run.seed)
     for steps, policy in zip(run.checkpoints, policies, strict=True):
         outcome = measure(env.model, policy)
         row = {
@@ -135,6 +150,7 @@ def _train_and_measure(run: Run) -> Rows:
             "training_overspend": math.nan,
             "bound": optimal_cost(without_buckets),
             "format_version": FORMAT_VERSION,
+            "caveats": outcome.caveats,
         }
         if counter.counts.any():
             so_far = summarise(system, counter.counts / counter.counts.sum())

@@ -3,7 +3,7 @@
 from matplotlib.figure import Figure
 
 from ..support import style
-from .budgets import WAYS, Rows, median_curves
+from .budgets import WAYS, Rows, caveats_at, median_curves
 
 TITLES = (
     "policy: cost above the bound",
@@ -29,6 +29,8 @@ def budgets_figure(rows: Rows) -> Figure:
         steps, *columns = curve.T
         for axes, values in zip(grid[systems.index(key.env_id)], columns, strict=True):
             axes.plot(steps, values, label=f"{key.learner}, {key.way}", markevery=3, **look)
+        by_point = [caveats_at(rows, key, each) for each in steps]
+        style.mark_caveats(grid[systems.index(key.env_id), 0], steps, columns[0], by_point)
 
     for system, panels in zip(systems, grid, strict=True):
         panels[0].set_ylabel(style.literal(str(system)))
@@ -42,4 +44,5 @@ def budgets_figure(rows: Rows) -> Figure:
         bottom.set_xlabel("training steps")
     handles = grid[0, 0].lines
     figure.legend(handles=handles, loc="outside lower center", ncols=6, frameon=False, fontsize=9)
+    style.explain_marks(figure, [caveat for row in rows for caveat in row["caveats"]])
     return figure

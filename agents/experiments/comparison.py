@@ -9,16 +9,18 @@ from token_envs import checks
 from token_envs.arrays import Env
 from token_envs.model import Model
 
-from .. import api, fleets
-from ..adapters import model_of, problem_of
+from ..adapters.environments.stacks import is_fleet, model_of, problem_of
+from ..api.solving import solve
+from ..api.training import training
+from ..fleets.comparison import compare_fleet
 from ..learning.environments import holding
-from ..learning.registry import LEARNERS, checkpoints_up_to, installed_learners, step_count
+from ..learning.registry import LEARNERS, checkpoints_up_to, default_learners, step_count
 from ..learning.training import timed_checkpoints
+from ..planning.chains.averages import Outcome, overspend, relative_gap
 from ..planning.errors import SolverError
-from ..planning.outcome import Outcome, overspend, relative_gap
 from ..planning.solver import solve_model
+from ..policies.base import heading
 from ..policies.baselines import simple_policy
-from ..policies.origin import heading
 from ..scoring.evaluation import OVERSPEND, measure
 from ..scoring.explaining.diagnosis import largest_cause
 from ..scoring.standings import Comparison, Row
@@ -65,15 +67,15 @@ def compare(
     checks.integer("seed", seed, 0)
     notes = []
     if learners is None:
-        learners = installed_learners()
+        learners = default_learners()
         advice = extras.advice("ppo")
         if advice:
             notes.append(f"PPO was skipped: {advice}")
     names = [checks.choice("learner", name, LEARNERS) for name in learners]
     allowances = {name: steps or LEARNERS[name] for name in names}
 
-    if api.is_fleet(problem):
-        return fleets.compare_fleet(env, allowances, seed, notes, progress)
+    if is_fleet(problem):
+        return compare_fleet(env, allowances, seed, notes, progress)
     return _compare_sensor(env, allowances, seed, notes, progress)
 
 
@@ -83,10 +85,10 @@ def _compare_sensor(
     model = model_of(env)
     checkpoints = {name: checkpoints_up_to(most, CHECKPOINTS) for name, most in steps.items()}
     # Each is started now, so that a learner which does not suit is refused before any solving.
-    trainings = {name: api.training(name, env, checkpoints[name], seed) for name in steps}
+    trainings = {name: training(name, env, checkpoints[name], seed) for name in steps}
 
     began = time.perf_counter()
-    best = api.solve(env)
+    best = solve(env)
     table = _Standings(model, best.cost, list(notes))
     table.add("optimal", best, seconds=time.perf_counter() - began, policy=best.policy)
 
@@ -124,7 +126,8 @@ class _Standings:
     def add(self, name: str, outcome: Outcome, **details: Any) -> None:
         gap = relative_gap(outcome.cost, self.optimum)
         excess = overspend(self.model.system, outcome.rates, OVERSPEND)
-        self.rows.append(Row(name, outcome.cost, gap, outcome.rates, overspend=excess, **details))
+        details |= {"overspend": excess, "caveats": outcome.caveats}
+        self.rows.append(Row(name, outcome.cost, gap, outcome.rates, **details))
 
     def add_baselines(self) -> None:
         model = self.model
@@ -148,7 +151,7 @@ class _Standings:
 
     def _add_constrained_bound(self, without_buckets: Model) -> None:
         try:
-            bound = solve_model(without_buckets)
+            bound = solve_model(without_buckets, with_caps=True)
         except SolverError as error:
             self.notes.append(f"The constrained bound was skipped: {error}")
             return

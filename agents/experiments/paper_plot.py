@@ -18,11 +18,13 @@ def paper_figure(rows: Sequence[Document], x: str, x_label: str, y_label: str) -
     handles = []
     for number, name in enumerate(dict.fromkeys(row["curve"] for row in rows)):
         columns = (x, "exact", "simulated", "low", "high")
-        table = [[row[column] for column in columns] for row in rows if row["curve"] == name]
+        points = [row for row in rows if row["curve"] == name]
+        table = [[row[column] for column in columns] for row in points]
         xs, exact, simulated, low, high = np.array(table, np.float64).T
         line = style.line(number)
         marker = style.marker(number)
         axes.plot(xs, exact, **line)
+        style.mark_caveats(axes, xs, exact, [row["caveats"] for row in points])
         errors = np.abs([simulated - low, high - simulated])
         bars: style.Options = {"color": line["color"], "capsize": 2, "elinewidth": 0.8}
         axes.errorbar(xs, simulated, errors, linestyle="", **bars, **marker)
@@ -33,4 +35,5 @@ def paper_figure(rows: Sequence[Document], x: str, x_label: str, y_label: str) -
     axes.set(xlabel=x_label, ylabel=y_label)
     axes.legend(handles=handles, frameon=False, fontsize=9, handlelength=3.5)
     style.tidy(axes)
+    style.explain_marks(figure, [caveat for row in rows for caveat in row["caveats"]])
     return figure

@@ -9,16 +9,19 @@ from token_envs.arrays import Parameters
 from token_envs.env import TokenEnv
 from token_envs.model import Model
 
-from .. import api
-from ..adapters import make, model_of
+from ..adapters.environments.loading import make
+from ..adapters.environments.stacks import model_of
+from ..api.scoring import simulate
 from ..planning.solver import solve_model
 from ..support import style
-from ..support.files import Document, PathLike, write_csv
+from ..support.errors import warn, warn_of
+from ..support.files import Document, PathLike
 from ..support.progress import progress_bar
+from ..support.tables import write_rows
 from .paper_plot import paper_figure
-from .sweeping import sweep_by
+from .sweep_table import own_note
+from .sweeping import Work, sweep_of
 
-FORMAT_VERSION = 1
 SAMPLED_COLUMNS = ("simulated", "low", "high")
 AOII = "TokenAoII-v0"
 TWO_RATE = "TokenTwoRateAoI-v0"
@@ -167,21 +170,13 @@ def _curve_rows(
             return dict.fromkeys(SAMPLED_COLUMNS)
         # A seed of its own for each point, or all the markers would err the same way.
         point_seed = zlib.crc32(f"{seed} {figure.name} {curve.label} {value}".encode())
-        estimate = api.simulate(env, policy, slots, runs, point_seed)
+        estimate = simulate(env, policy, slots, runs, point_seed)
         low, high = estimate.interval
         return {"simulated": estimate.cost, "low": low, "high": high}
 
     grid = {figure.parameter: figure.values}
-    table = sweep_by(
-        papers_method,
-        figure.env_id,
-        grid,
-        policies=[curve.policy],
-        extra=simulated_columns,
-        jobs=-1,
-        progress=False,
-        parameters=curve.parameters,
-    )
+    work = Work({curve.policy: curve.policy}, simulated_columns, method_for=papers_method)
+    table = sweep_of(work, figure.env_id, grid, curve.parameters, jobs=-1, progress=False)
     offset = 0.0
     if figure.shows_gap:
         constrained = model_of(make(figure.env_id, curve.parameters)).resized(None)
@@ -189,18 +184,21 @@ def _curve_rows(
 
     rows = []
     for point in table.rows:
+        warn_of(point["caveats"], "fallback")
+        if own_note(point):
+            warn(point["note"])
         row = {"curve": curve.label, figure.parameter: point[figure.parameter]}
         row["exact"] = point["cost"] - offset
         for column in SAMPLED_COLUMNS:
             row[column] = None if point[column] is None else point[column] - offset
-        row["format_version"] = FORMAT_VERSION
+        row["caveats"] = point["caveats"]
         rows.append(row)
     return rows
 
 
 def _write_figure(folder: Path, figure: PaperFigure, rows: list[Document]) -> list[Path]:
     table = folder / f"{figure.name}.csv"
-    write_csv(table, list(rows[0]), rows)
+    write_rows(table, rows)
     images = [folder / f"{figure.name}.png", folder / f"{figure.name}.pdf"]
     drawing = paper_figure(rows, figure.parameter, figure.x_label, figure.y_label)
     for image in images:

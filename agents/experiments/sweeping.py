@@ -1,115 +1,55 @@
 """Solve a system at every point of a grid of parameters."""
 
+import inspect
 import itertools
 import math
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import gymnasium as gym
 import numpy as np
+from gymnasium.envs.registration import EnvSpec
 
 from token_envs import checks
 from token_envs.arrays import Env, Parameters
 from token_envs.env import TokenEnv
 from token_envs.model import Model
-from token_envs.printing import printable
 
-from .. import api
-from ..adapters import make, model_of
+from ..adapters.environments.loading import make
+from ..adapters.environments.stacks import model_of
+from ..adapters.inspecting.layers import added_layer_names, is_transparent
+from ..adapters.tabulating.tabulation import policy_in
+from ..api.scoring import evaluate
+from ..planning.chains.averages import Outcome
 from ..planning.errors import SolverError
-from ..planning.outcome import Outcome
+from ..planning.optimum.solution import Solution
 from ..planning.solver import solve_model
+from ..planning.uncapped import TOLERANCE, grown_parameters, uncapped_solution
+from ..policies.base import check_size
 from ..policies.baselines import BASELINES, simple_policy
-from ..policies.limits import check_size
-from ..support.errors import collecting_warnings, warn
-from ..support.files import Document, PathLike, write_csv
-from ..support.text import aligned
+from ..support.caveats import summary_of
+from ..support.errors import collecting_warnings, warn, warn_of
+from ..support.files import Document
 from ..support.workers import run_all
+from .sweep_table import REMARKS, Sweep, own_note
 
-FORMAT_VERSION = 1
 MAX_POINTS = 10_000
+OPTIMAL = "optimal"
 
 Grid = Mapping[str, Iterable[object]]
-MethodFor = Callable[[Model], str]
+Policies = Sequence[object] | Mapping[str, object]
 Extra = Callable[[TokenEnv, Any], Mapping[str, object]]
-
-
-@dataclass(frozen=True, eq=False)
-class Sweep:
-    """A tidy table, which `pandas.DataFrame(sweep.rows)` takes. Printing it shows it.
-
-    Attributes:
-        title: The id.
-        parameters: The names of those that were varied.
-        rows: One per point and policy: those parameters, `policy`, `cost`, `gap`, `at_cap`, a
-            `rate_NAME` for each budget, any extra columns, and a `note`. Where there is no answer,
-            the numbers are NaN and the note says why.
-    """
-
-    title: str
-    parameters: tuple[str, ...]
-    rows: list[Document]
-
-    def __str__(self) -> str:
-        columns = [name for name in self.rows[0] if name != "note"]
-        body = [[self._format(name, row[name]) for name in columns] for row in self.rows]
-        header, *lines = aligned([columns, *body])
-        pairs = zip(lines, self.rows, strict=True)
-        with_notes = [f"{line}  {row['note']}".rstrip() for line, row in pairs]
-        return printable("\n".join([self.title, header, *with_notes]))
-
-    def save(self, path: PathLike) -> None:
-        """Write the table as CSV.
-
-        Args:
-            path: The file to write.
-
-        Raises:
-            OSError: If it cannot be written.
-        """
-        rows = [row | {"format_version": FORMAT_VERSION} for row in self.rows]
-        for row, name in itertools.product(rows, self.parameters):
-            if row[name] is None:
-                row[name] = "none"
-        write_csv(path, list(rows[0]), rows)
-
-    def plot(self, path: PathLike, x: str | None = None, y: str = "cost") -> None:
-        """Draw one line for each policy and each value of the other parameters.
-
-        Args:
-            path: The image to write: PNG, PDF or SVG.
-            x: The parameter across. By default, the first.
-            y: The column up.
-
-        Raises:
-            ValueError: If `x` or `y` is unknown.
-        """
-        from ..support import style
-        from .sweep_plot import grid_figure
-
-        x = checks.choice("parameter", x or self.parameters[0], self.parameters)
-        keys = [*self.parameters, "policy"]
-        results = [name for name in self.rows[0] if name not in (*keys, "note")]
-        checks.choice("column", y, results)
-        others = [name for name in keys if name != x]
-        style.save(grid_figure(self.title, self.rows, x, y, others), path)
-
-    def _format(self, column: str, value: object) -> str:
-        if column in self.parameters or not isinstance(value, float):
-            return str(value)
-        if column in ("gap", "at_cap"):
-            return f"{value:z.2%}"
-        return f"{value:.6f}"
 
 
 def sweep(
     env: str | Env,
     grid: Grid,
     *,
-    policies: Sequence[str] = ("optimal",),
+    policies: Policies = ("optimal",),
     extra: Extra | None = None,
+    uncapped: bool | str | Sequence[str] = False,
     jobs: int = -1,
     progress: bool | None = None,
     **parameters: Any,
@@ -120,14 +60,19 @@ def sweep(
         env: An id, or an environment from `gym.make`, whose other parameters are then kept.
         grid: The values of each parameter, such as `{"alpha": [0.1, 0.2], "b_max": [5, None]}`.
             Up to 10,000 combinations.
-        policies: "optimal", or the names of baselines.
+        policies: A list, or a mapping from names. Each is "optimal", the name of a baseline, or
+            anything that `evaluate` takes. A function whose one parameter is called `env` is called
+            at each point, and returns the policy for it.
         extra: A function `(env, policy)` that returns a dict of further columns.
+        uncapped: At each point, first grow the caps as `solve_uncapped` does. True grows
+            `delta_max`; or name one parameter, or several. A column `final_NAME` gives each one.
         jobs: Processes; -1 is one per core. The results do not depend on it.
         progress: Show a progress bar. By default, only in a terminal.
         **parameters: Parameters that stay fixed.
 
     Returns:
-        The table's `rows`, with `save` and `plot`.
+        The table's `rows`, with `save` and `plot`. If some rows have a grave caveat, or no answer,
+            one warning counts them.
 
     Raises:
         ValueError: Before any solving, if a point is not valid or its model is too large.
@@ -138,39 +83,85 @@ def sweep(
         >>> [round(row["cost"], 3) for row in table.rows]
         [6.742, 5.968, 5.051]
     """
-    return sweep_by(lambda model: "auto", env, grid, policies, extra, jobs, progress, parameters)
+    named = _by_name(policies)
+    if not isinstance(env, str) and not all(isinstance(each, str) for each in named.values()):
+        _check_unwrapped(env)
+    grow = "delta_max" if uncapped is True else None if uncapped is False else uncapped
+    table = sweep_of(Work(named, extra, grow), env, grid, parameters, jobs, progress)
+    _warn_once(table.rows)
+    return table
 
 
-def sweep_by(
-    method_for: MethodFor,
-    env: str | Env,
-    grid: Grid,
-    policies: Sequence[str],
-    extra: Extra | None,
-    jobs: int,
-    progress: bool | None,
-    parameters: Parameters,
+@dataclass(frozen=True)
+class Work:
+    """What is done at each point.
+
+    Attributes:
+        policies: By name.
+        grow: The parameters that lift the caps, if they are to be.
+        method_for: Names the method that finds a model's optimum.
+    """
+
+    policies: Mapping[str, object]
+    extra: Extra | None = None
+    grow: str | Sequence[str] | None = None
+    method_for: Callable[[Model], str] = lambda model: "auto"
+
+
+class _Point(NamedTuple):
+    """A model, and what makes it again with other caps."""
+
+    model: Model
+    spec: EnvSpec | None
+
+
+def sweep_of(
+    work: Work, env: str | Env, grid: Grid, fixed: Parameters, jobs: int, progress: bool | None
 ) -> Sweep:
-    """`sweep`, with each optimum found by the method that `method_for` names."""
-    if isinstance(policies, str):
-        policies = [policies]
-    names = list(policies) or ["optimal"]
-    for name in names:
-        checks.choice("policy", name, ["optimal", *BASELINES])
-    points = _points(grid)
-    models = [_model_at(env, parameters, point) for point in points]
-    by_point = run_all(
-        partial(_solve_point, method_for, names, extra), models, jobs, "solving", progress
-    )
+    """`sweep` with no warning."""
+    settings = _points(grid)
+    points = _Points(env, fixed, settings, work)
+    for number in range(len(points)):  # each is checked, and then let go until its turn
+        title = points[number].model.env_id or "System"
+    by_point = run_all(partial(_solve_point, work), points, jobs, "solving", progress)
 
-    all_results = list(itertools.chain.from_iterable(by_point))
-    columns = _result_columns(all_results, grid)
-    _warn_of_notes(all_results)
+    columns = _result_columns(list(itertools.chain.from_iterable(by_point)), grid)
     blank = dict.fromkeys(columns, math.nan)
     rows = []
-    for point, results in zip(points, by_point, strict=True):
-        rows += [point | blank | result for result in results]
-    return Sweep(models[0].env_id or "System", tuple(grid), rows)
+    for setting, results in zip(settings, by_point, strict=True):
+        rows += [setting | blank | result for result in results]
+    return Sweep(title, tuple(grid), rows)
+
+
+def _by_name(policies: Policies) -> dict[str, object]:
+    """In a list, a function goes by its own name, and anything else by its place."""
+    if isinstance(policies, Mapping):
+        named = {str(name): policy for name, policy in policies.items()}
+    else:
+        is_one = isinstance(policies, str) or not np.iterable(policies)
+        named = {}
+        for place, policy in enumerate([policies] if is_one else policies, start=1):
+            name = policy if isinstance(policy, str) else getattr(policy, "__name__", "")
+            if not isinstance(policy, str) and (not name.isidentifier() or name in named):
+                name = f"policy {place}"
+            named[name] = policy
+    for policy in named.values():
+        if isinstance(policy, str) or not _may_act(policy):
+            checks.choice("policy", policy, [OPTIMAL, *BASELINES])
+    return named or {OPTIMAL: OPTIMAL}
+
+
+def _may_act(agent: object) -> bool:
+    return callable(policy_in(agent)) or hasattr(agent, "predict")
+
+
+def _check_unwrapped(env: Env) -> None:
+    if not is_transparent(env):
+        raise ValueError(
+            f"each point is made afresh, so your policies would not see it through "
+            f"{' around '.join(added_layer_names(env))}; pass the bare environment, and let each "
+            "policy transform its own observations"
+        )
 
 
 def _points(grid: Grid) -> list[Parameters]:
@@ -189,72 +180,121 @@ def _points(grid: Grid) -> list[Parameters]:
     return [dict(zip(grid, values, strict=True)) for values in itertools.product(*axes)]
 
 
-def _model_at(env: str | Env, fixed: Parameters, point: Parameters) -> Model:
-    spec = getattr(getattr(env, "unwrapped", None), "spec", None)
-    if spec is None and not isinstance(env, str):
-        raise ValueError(f"expected an id, or an environment from gym.make, got {env!r}")
-    parameters = fixed | point
-    try:
-        made = make(str(env), parameters) if spec is None else gym.make(spec, **parameters)
-        model = model_of(made)
-        check_size(model.layout.size)
-    except ValueError as error:
-        raise ValueError(f"at {point}: {error}") from None
-    return model
+@dataclass(frozen=True)
+class _Points:
+    """A sweep's points. Each is built when it is asked for."""
+
+    env: str | Env
+    fixed: Parameters
+    settings: list[Parameters]
+    work: Work
+
+    def __len__(self) -> int:
+        return len(self.settings)
+
+    def __getitem__(self, number: int) -> _Point:
+        spec = getattr(getattr(self.env, "unwrapped", None), "spec", None)
+        if spec is None and not isinstance(self.env, str):
+            raise ValueError(f"expected an id, or an environment from gym.make, got {self.env!r}")
+        parameters = self.fixed | self.settings[number]
+        try:
+            made = make(str(self.env), parameters) if spec is None else gym.make(spec, **parameters)
+            model = model_of(made)
+            check_size(model.layout.size)
+            if self.work.grow is None:
+                return _Point(model, None)
+            grown_parameters(model, self.work.grow)
+        except ValueError as error:
+            raise ValueError(f"at {self.settings[number]}: {error}") from None
+        return _Point(model, made.unwrapped.spec)  # a worker may not know the id
 
 
-def _solve_point(
-    method_for: MethodFor, names: list[str], extra: Extra | None, model: Model
-) -> list[Document]:
+def _solve_point(work: Work, point: _Point) -> list[Document]:
     """One result for each policy. A warning or a refusal becomes its note."""
+    model = point.model
+    best = None
+    sizes = {}
+    if work.grow is not None and point.spec is not None:
+        rebuild = partial(_remade, point.spec)
+        try:
+            with collecting_warnings():  # the solution lists them
+                model, best = uncapped_solution(model, rebuild, work.grow, TOLERANCE)
+        except (SolverError, ValueError) as error:
+            return [_no_answer(name) | {"note": str(error)} for name in work.policies]
+        sizes = {f"final_{name}": size for name, size in grown_parameters(model, work.grow).items()}
+
     results = []
-    for name in names:
-        result: Document = {"policy": name, "cost": math.nan, "gap": math.nan}
+    for name, source in work.policies.items():
+        result = _no_answer(name)
         refusals = []
         with collecting_warnings() as caught:
             try:
-                policy, columns = _score(name, model, method_for(model))
+                policy, columns = _score(source, model, work.method_for(model), best)
             except (SolverError, ValueError) as error:
                 refusals.append(str(error))
             else:
-                result |= columns
-                if extra:
-                    result |= extra(TokenEnv(model), policy)
+                result |= columns | sizes
+                if work.extra:
+                    result |= work.extra(TokenEnv(model), policy)
         notes = [str(warning) for warning in caught] + refusals
-        result["note"] = "; ".join(dict.fromkeys(notes))
-        results.append(result)
+        results.append(result | {"note": "; ".join(dict.fromkeys(notes))})
     return results
 
 
-def _score(name: str, model: Model, method: str) -> tuple[object, Document]:
-    """The policy of this name, and its columns."""
-    policy: object
+def _remade(spec: EnvSpec, changes: Parameters) -> Model:
+    return model_of(gym.make(spec, **changes))
+
+
+def _no_answer(name: str) -> Document:
+    return {"policy": name, "cost": math.nan, "gap": math.nan, "caveats": ()}
+
+
+def _score(
+    source: Any, model: Model, method: str, best: Solution | None
+) -> tuple[object, Document]:
+    """The policy that `source` stands for, and its columns. `best` is the optimum, if known."""
+    policy = source
     outcome: Outcome
-    if name == "optimal":
-        outcome = solve_model(model, method)
+    if isinstance(source, str) and source == OPTIMAL:
+        outcome = best or solve_model(model, method, with_caps=True)
+        warn_of(outcome.caveats, "cap")
         policy = outcome.policy
         gap = 0.0
     else:
-        policy = simple_policy(name, model)
-        outcome = api.evaluate(model, policy)
+        if isinstance(source, str):
+            policy = simple_policy(source, model)
+        elif _takes_env(source):
+            policy = source(TokenEnv(model))
+        outcome = evaluate(model, policy)
         gap = outcome.gap
     columns = {"cost": outcome.cost, "gap": gap, "at_cap": outcome.at_cap}
     for budget, rate in zip(model.system.budgets, outcome.rates, strict=True):
         columns[f"rate_{budget}"] = rate
-    return policy, columns
+    return policy, columns | {"caveats": outcome.caveats}
+
+
+def _takes_env(source: Any) -> bool:
+    try:
+        parameters = inspect.signature(source).parameters.values()
+    except (TypeError, ValueError):
+        return False
+    return [each.name for each in parameters if each.default is each.empty] == ["env"]
 
 
 def _result_columns(results: list[Document], grid: Grid) -> list[str]:
-    """The columns that any result has, with the note last."""
-    names = dict.fromkeys(name for result in results for name in result if name != "note")
-    columns = [*names, "note"]
+    """The columns that any result has, with the remarks last."""
+    names = dict.fromkeys(name for result in results for name in result if name not in REMARKS)
+    columns = [*names, *REMARKS]
     clashes = set(grid) & set(columns)
     if clashes:
         raise ValueError(f"{min(clashes)!r} names both a parameter and a result; rename one")
     return columns
 
 
-def _warn_of_notes(results: list[Document]) -> None:
-    notes = [result["note"] for result in results if result["note"]]
+def _warn_once(rows: list[Document]) -> None:
+    notes = [note for note in map(own_note, rows) if note]
+    summaries = [summary_of([row["caveats"] for row in rows])]
     if notes:
-        warn(f"{len(notes)} of {len(results)} rows have a note, such as: {notes[0]}")
+        summaries.insert(0, f"{len(notes)} of {len(rows)} rows have a note, such as: {notes[0]}")
+    if any(summaries):
+        warn(". And ".join(filter(None, summaries)))

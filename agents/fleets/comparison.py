@@ -2,22 +2,23 @@
 
 import time
 from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import replace
 
 from token_envs.arrays import Env
 from token_envs.fleets.model import Fleet
 
 from ..learning.registry import checkpoints_up_to
 from ..learning.training import timed_checkpoints
+from ..planning.chains.averages import relative_gap
 from ..planning.errors import SolverError
-from ..planning.outcome import relative_gap
+from ..policies.fleets.schedules import FleetPolicy
 from ..scoring.standings import Comparison, Row
 from ..support.progress import progress_bar
 from .learning.training import fleet_training
 from .model import fleet_heading, fleet_of
 from .planning.baselines import FLEET_BASELINES, fleet_baseline
 from .planning.exact import solve_fleet
-from .planning.relaxed import solve_relaxed
-from .policies import FleetPolicy
+from .planning.relaxed import relaxed_optimum
 from .scoring.judging import is_small, judge, reference_cost
 
 CHECKPOINTS = 7
@@ -70,13 +71,15 @@ def _oracle_rows(fleet: Fleet, progress: bool | None) -> list[Row]:
         began = time.perf_counter()
         best = solve_fleet(fleet, progress=progress)
         seconds = time.perf_counter() - began
-        rows.append(Row("optimal", best.cost, 0.0, best.rates, seconds=seconds, policy=best.policy))
+        row = Row("optimal", best.cost, 0.0, best.rates, seconds=seconds, policy=best.policy)
+        rows.append(replace(row, caveats=best.caveats))
 
     began = time.perf_counter()
-    relaxed = solve_relaxed(fleet, progress=progress)
+    relaxed = relaxed_optimum(fleet, progress=progress)
     seconds = time.perf_counter() - began
     bound = relaxed.lower_bound
-    rows.append(Row("relaxed bound", bound, relative_gap(bound, reference_cost(fleet)), rates=()))
+    gap = relative_gap(bound, reference_cost(fleet))
+    rows.append(Row("relaxed bound", bound, gap, rates=(), caveats=relaxed.caveats))
     judgement = judge(fleet, relaxed.policy)
     rows.append(Row("index", **judgement._asdict(), seconds=seconds, policy=relaxed.policy))
     return rows

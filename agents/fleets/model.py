@@ -3,11 +3,11 @@
 from typing import TYPE_CHECKING, Protocol
 
 from token_envs.fleets.env import FleetEnv
-from token_envs.fleets.layout import FleetLayout
 from token_envs.fleets.model import Fleet
 
-from ..adapters import EnvLike, is_bare, problem_of
-from ..policies.limits import check_size
+from ..adapters.environments.stacks import problem_of
+from ..adapters.inspecting.layers import is_bare
+from ..adapters.types import EnvLike
 from ..support.files import Document, plain
 
 if TYPE_CHECKING:
@@ -47,8 +47,3 @@ def fleet_origin(fleet: Fleet) -> Document:
 def fleet_heading(fleet: Fleet) -> str:
     """The id and the size, as one line."""
     return f"{fleet.env_id} ({fleet.layout})"
-
-
-def check_cells(layout: FleetLayout) -> None:
-    """Refuse a fleet whose kinds have too many states in all to hold a table for each."""
-    check_size(sum(kind.size for kind in layout.kinds), work="all the kinds of a fleet")

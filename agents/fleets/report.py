@@ -7,14 +7,16 @@ import numpy as np
 from token_envs import checks
 from token_envs.fleets.model import Fleet
 
-from ..adapters import Reading, Runs
-from ..planning.outcome import relative_gap
+from ..adapters.agents.actors import CallingConvention
+from ..adapters.running.rollouts import Runs
+from ..planning.chains.averages import relative_gap
+from ..support.caveats import as_lines
 from ..support.files import Document
 from ..support.text import aligned, labelled, with_interval
 from .model import fleet_heading
 from .planning.averages import FleetOutcome
 from .planning.exact import EXACT_METHODS, FleetSolution, solve_fleet
-from .planning.relaxed import Relaxed, solve_relaxed
+from .planning.relaxed import Relaxed, relaxed_optimum
 from .scoring.judging import is_small
 from .scoring.simulation import FleetEstimate, simulate_fleet, usual_effort
 
@@ -23,7 +25,7 @@ MOST_SLOTS = 20_000
 WARMUP = 2000
 
 
-def solve_and_report(
+def report_on_fleet(
     fleet: Fleet, method: str, time_limit: float | None, save: Path | None, plot: Path | None
 ) -> tuple[Document, str]:
     """Solve exactly or by the relaxation, write the files, and return the data and the text."""
@@ -32,7 +34,7 @@ def solve_and_report(
     solution = None
     if is_exact:
         solution = solve_fleet(fleet, time_limit=time_limit, progress=True)
-    relaxed = solve_relaxed(fleet, time_limit=time_limit, progress=True)
+    relaxed = relaxed_optimum(fleet, time_limit=time_limit, progress=True)
     if save:
         (solution or relaxed).policy.save(save)
     if plot:
@@ -47,13 +49,15 @@ def solve_and_report(
     data |= {name: value for name, value in vars(result).items() if name != "policy"}
     data |= {"relaxed_bound": relaxed.lower_bound, "price": relaxed.price, "gap_to_bound": gap}
     lines = [fleet_heading(fleet), *_summary(result, relaxed), "", *_kinds_table(fleet, result)]
+    if result.caveats:
+        lines += ["", *as_lines(result.caveats)]
     return data, "\n".join(lines)
 
 
 def _sample_index_policy(fleet: Fleet, relaxed: Relaxed) -> FleetEstimate:
     effort = usual_effort(fleet, relaxed.policy, MOST_SLOTS)
     runs = Runs.seeded(0, effort.runs, WARMUP, effort.slots)
-    return simulate_fleet(fleet, relaxed.policy, Reading(), runs, progress=True)
+    return simulate_fleet(fleet, relaxed.policy, CallingConvention(), runs, progress=True)
 
 
 def _summary(result: FleetSolution | FleetEstimate, relaxed: Relaxed) -> list[str]:

@@ -15,7 +15,11 @@ from token_envs.batches import NativeBatch
 from token_envs.layout import Layout, Ranges
 from token_envs.vector import TokenVectorEnv
 
-from ..adapters import exclusive, is_bare, problem_of
+from ..adapters.environments.stacks import problem_of
+from ..adapters.inspecting.layers import is_bare
+from ..adapters.isolation.sandbox import exclusive
+
+BATCHED = ("q_learning", "ppo")
 
 
 def layout_of(env: Env) -> Ranges:
@@ -57,7 +61,7 @@ def discrete(env: Env) -> Env:
 def single(env: Env) -> Env:
     """A copy of `env`, unless it has wrappers. Those may be there to record the training."""
     with exclusive():
-        if not _is_plain(env):
+        if not is_plain(env):
             return env
         hook = vars(env.unwrapped).get("tap")
         return copy.deepcopy(env, {id(hook): hook})
@@ -65,12 +69,13 @@ def single(env: Env) -> Env:
 
 def holding(learner: str, env: Env) -> AbstractContextManager[None]:
     """Keep other threads off `env`, if this learner is going to step that very object."""
-    if learner == "model_based" and not _is_plain(env):
+    if learner not in BATCHED and not is_plain(env):
         return exclusive()
     return nullcontext()
 
 
-def _is_plain(env: Env) -> bool:
+def is_plain(env: Env) -> bool:
+    """Whether it is just what `gym.make` built."""
     return is_bare(env.env if isinstance(env, Unscaled) else env)
 
 
@@ -81,7 +86,7 @@ def batched(env: Env, copies: int, native: Callable[..., NativeBatch] = TokenVec
     The native batch has no time limit. The objective is a long-run average, and a large bucket
     takes more than one episode to fill.
     """
-    if not _is_plain(env):
+    if not is_plain(env):
         return SyncVectorEnv([lambda: copy.deepcopy(env)] * copies)
     problem = problem_of(env)
     envs = native(replace(problem, observation="discrete"), num_envs=copies)  # type: ignore[type-var]

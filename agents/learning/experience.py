@@ -14,8 +14,9 @@ from token_envs.model import Model
 from token_envs.states import grid
 from token_envs.system import Budget, System
 
+from .counts import Counts
 from .multipliers import KnownBudgets
-from .pooling import pooled_transitions
+from .pooling import Estimate, estimated_transitions
 
 # The probability of a jump to the start. It keeps an estimate with gaps from falling into parts.
 RESTART = 1e-6
@@ -26,6 +27,7 @@ class Experience:
 
     Attributes:
         states: The fields' values in each system state.
+        counts: By system state.
         start: The system state in which the first episode began.
     """
 
@@ -39,10 +41,8 @@ class Experience:
 
         shape = layout.possible.shape  # system states and actions
         n_budgets = len(budgets.rates) if budgets else 0
-        self._visits = np.zeros(shape)
-        self._total_cost = np.zeros(shape)
+        self.counts = Counts(*shape)
         self._total_spent = np.zeros((n_budgets, *shape))
-        self._transitions = Counter[tuple[int, int, int]]()  # by state, action and next state
         # For each bucket, by the room that was left after spending and by what was then added.
         self._refills = [Counter[tuple[int, int]]() for _ in layout.units]
 
@@ -63,9 +63,7 @@ class Experience:
         layout = self.layout
         state = self.system_state(observation)
         next_state = self.system_state(next_observation)
-        self._transitions[state, action, next_state] += times
-        self._visits[state, action] += times
-        self._total_cost[state, action] += cost
+        self.counts.add(state, action, cost, next_state, times)
         if self.budgets and spent is not None:
             self._total_spent[:, state, action] += spent
 
@@ -76,16 +74,17 @@ class Experience:
                 added = int(next_observation[k]) - left
                 refills[room, added] += times
 
-    def estimated_model(self, bonus: float) -> Model:
-        """The model that the counts suggest, with its costs lowered by the exploration bonus."""
+    def estimated_model(self, transitions: Estimate, costs: Floats, untried_restart: float = RESTART) -> Model:
+        """The model with these transitions and costs, and the buckets that the counts suggest.
+
+        An untried pair jumps to the start with the probability `untried_restart`.
+        """
         layout = self.layout
         buckets = tuple(self._estimated_bucket(k) for k in range(self._n_buckets))
-        costs = self._estimated_costs()
-        cost_range = np.ptp(costs) or 1.0
         system = System(
             fields=layout.system_fields,
-            transition=self._estimated_transitions(),
-            cost=costs - bonus * cost_range / np.sqrt(self._visits + 1),
+            transition=self._with_restarts(transitions.rows, untried_restart),
+            cost=costs,
             start=self.states[self.start],
             budgets=self._estimated_budgets(buckets),
             actions=layout.actions,
@@ -94,30 +93,30 @@ class Experience:
         )
         return Model(system, buckets)
 
-    def _estimated_transitions(self) -> list[sparse.csr_array]:
-        matrices = pooled_transitions(
-            fields=list(self.layout.system_fields.values()),
-            states=self.states,
-            transitions=np.array(list(self._transitions)),
-            counts=np.array(list(self._transitions.values()), np.float64),
-            n_actions=len(self.layout.actions),
-        )
-        size = len(self.states)
-        to_start = (np.arange(size), np.full(size, self.start))
-        restart = sparse.csr_array((np.full(size, RESTART), to_start), shape=(size, size))
-        return [(1 - RESTART) * matrix + restart for matrix in matrices]
+    def estimated_transitions(self) -> Estimate:
+        """Those of the system alone."""
+        fields = list(self.layout.system_fields.values())
+        seen = self.counts.transitions()
+        return estimated_transitions(fields, self.states, seen, len(self.layout.actions))
 
-    def _estimated_costs(self) -> Floats:
+    def estimated_costs(self) -> Floats:
         """Mean costs. An untried action gets its state's, and an unvisited state a linear fit's."""
-        state_visits = self._visits.sum(axis=1)
+        state_visits = self.counts.visits.sum(axis=1)
         is_visited = state_visits > 0
-        state_means = self._total_cost.sum(axis=1) / np.maximum(state_visits, 1)
+        state_means = self.counts.total_cost.sum(axis=1) / np.maximum(state_visits, 1)
         design = np.column_stack([np.ones(len(self.states)), self.states])
         coefficients, *_ = np.linalg.lstsq(design[is_visited], state_means[is_visited])
         fallback = np.where(is_visited, state_means, design @ coefficients)
 
-        means = self._total_cost / self._visits.clip(1)
-        return np.asarray(np.where(self._visits > 0, means, fallback[:, None]))
+        return np.where(self.counts.visits > 0, self.counts.mean_costs(), fallback[:, None])
+
+    def _with_restarts(self, rows: sparse.csr_array, if_untried: float) -> list[sparse.csr_array]:
+        """One matrix for each action."""
+        n_actions = len(self.layout.actions)
+        chances = np.where(self.counts.visits.ravel() > 0, RESTART, if_untried)
+        to_start = np.arange(chances.size), np.full(chances.size, self.start)
+        rows = sparse.diags_array(1 - chances) @ rows + sparse.csr_array((chances, to_start), rows.shape)
+        return [rows[action::n_actions] for action in range(n_actions)]
 
     def _estimated_bucket(self, k: int) -> Bucket:
         """A refill shows in full only where there is room for a token, and for the largest one."""
@@ -132,10 +131,10 @@ class Experience:
         least = min(counts, default=0)
         most = max(counts, default=0)
         if most == 0:  # no token has been seen yet, so use Laplace's rule of succession
-            return Bucket(k, size, unit, gain=1, chance=1 / (counts.total() + 2))
+            return Bucket(k, size, unit, increment=1, chance=1 / (counts.total() + 2))
         base = least if least < most else 0
         probability = counts[most] / counts.total()
-        return Bucket(k, size, unit, gain=most - base, chance=probability, base=base)
+        return Bucket(k, size, unit, increment=most - base, chance=probability, base=base)
 
     def _estimated_budgets(self, buckets: Sequence[Bucket]) -> list[Budget]:
         layout = self.layout
@@ -152,8 +151,8 @@ class Experience:
 
     def _estimated_spends(self, k: int, applies: Bools) -> Floats:
         """An action that is untried in a state spends what it did in the nearest one."""
-        spends = np.zeros(self._visits.shape)
-        for action, visits in enumerate(self._visits.T):
+        spends = np.zeros(self.counts.visits.shape)
+        for action, visits in enumerate(self.counts.visits.T):
             tried = np.flatnonzero(applies & (visits > 0))
             if tried.size:
                 _, neighbours = KDTree(self.states[tried]).query(self.states)

@@ -19,7 +19,7 @@ from sb3_contrib.common.maskable.policies import MaskableActorCriticPolicy
 from stable_baselines3.common.logger import Logger
 from stable_baselines3.common.vec_env import VecEnv
 
-from ..adapters import DrawsFrom
+from ..adapters.isolation.torch_draws import DrawsFrom
 
 
 def isolated_ppo(

@@ -3,7 +3,15 @@
 A transition is first described as a *move*: each field either jumps to a value or shifts by an
 amount, whichever more states agree on. "The age grew by one" is then the same outcome at every
 age. A decision tree over the action and the fields splits wherever the moves differ by more than
-the Bayesian information criterion allows. With enough data it tells any two states apart.
+the Bayesian information criterion allows.
+
+A leaf's moves are only the prior of its pairs, since states need not behave alike at all:
+
+    P̂(s' | s, a) = (N(s, a, s') + α P_leaf(s' | s, a)) / (N(s, a) + α).
+
+The concentration α is the one under which the counts are likeliest (empirical Bayes). It is
+infinite where the leaves explain the counts, and near 0 where each state has moves of its own. A
+pair whose counts refute its leaf has an α of at most 1.
 """
 
 from collections.abc import Iterator, Sequence
@@ -11,46 +19,93 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
-from scipy.special import xlogy
+from scipy.special import gammaln, xlogy
 
 from token_envs.arrays import Bools, Floats, Ints
 
+from .counts import Transitions
 
-def pooled_transitions(
-    fields: Sequence[range], states: Ints, transitions: Ints, counts: Floats, n_actions: int
-) -> list[sparse.csr_array]:
-    """One transition matrix for each action.
+CONCENTRATIONS = np.geomspace(1e-3, 1e3, 13)
+EVIDENCE_AGAINST_POOLING = 5.0  # in log-likelihood
 
-    Args:
-        fields: The range of each field.
-        states: The fields' values in every state.
-        transitions: Rows of (state, action, next state) that have been seen.
-        counts: How often each has been seen.
-        n_actions: The number of actions.
+
+class Estimate(NamedTuple):
+    """The estimated transitions.
+
+    Attributes:
+        rows: By pair, the distribution of the next state.
+        weights: By pair, the visits that its row is worth.
+        surprise: The share of the tried pairs with a move that no other has made. It estimates
+            the chance that a new one will be unlike any before (Good, 1953).
     """
-    size = len(states)
-    lows = np.array([values[0] for values in fields])
-    highs = np.array([values[-1] for values in fields])
-    moves, move_numbers = _distinct_moves(states, transitions, highs)
 
-    # A pair is an action and a state, numbered action × size + state.
-    features = np.column_stack([np.arange(n_actions).repeat(size), np.tile(states, (n_actions, 1))])
-    origins, actions, _ = transitions.T
-    samples = _Samples(pairs=actions * size + origins, moves=move_numbers, counts=counts)
+    rows: sparse.csr_array
+    weights: Floats
+    surprise: float
 
+
+def estimated_transitions(
+    fields: Sequence[range], states: Ints, seen: Transitions, n_actions: int
+) -> Estimate:
+    """P̂, from the range of each field, the fields' values in every state, and the counts."""
+    states = states - states.min(axis=0)  # each field counts from its lowest value
+    highs = np.array([len(values) - 1 for values in fields])
+    origins, actions = np.divmod(seen.pairs, n_actions)
+    triples = np.column_stack([origins, actions, seen.next_states])
+    moves, move_numbers = _distinct_moves(states, triples, highs)
+
+    any_action = np.tile(np.arange(n_actions), len(states))
+    features = np.column_stack([any_action, states.repeat(n_actions, axis=0)])  # by pair
+    samples = _Samples(seen.pairs, move_numbers, seen.counts)
+    prior, weights = _pooled(features, samples, moves, highs)
+    is_unique = np.bincount(move_numbers)[move_numbers] == 1
+    surprise = np.unique(seen.pairs[is_unique]).size / np.unique(seen.pairs).size
+
+    visits = np.bincount(seen.pairs, seen.counts, len(features))
+    predicted = prior[seen.pairs, seen.next_states]
+    concentration = _concentration(seen, predicted, visits)
+    is_outlier = _misfits(seen, predicted, visits, len(states)) > EVIDENCE_AGAINST_POOLING
+    worth = visits + np.where(is_outlier, min(concentration, 1), concentration)  # N + α
+
+    own = sparse.csr_array((seen.counts, (seen.pairs, seen.next_states)), prior.shape)
+    rows = sparse.diags_array(1 / worth) @ own + sparse.diags_array(1 - visits / worth) @ prior
+    return Estimate(rows, np.minimum(worth, weights), surprise)
+
+
+def _pooled(features: Ints, samples: "_Samples", moves: Ints, highs: Ints) -> tuple[sparse.csr_array, Floats]:
+    """By pair, the row in which it makes the moves of its leaf, and that leaf's visits."""
     rows = []
     columns = []
     probabilities = []
+    weights = np.zeros(len(features))
     for pairs, move_counts in _leaves(features, samples):
-        for move in np.flatnonzero(move_counts):
-            is_shift, amounts = moves[move]
-            landed = np.clip(features[pairs, 1:] * is_shift + amounts, lows, highs)
-            rows.append(pairs)
-            columns.append(np.ravel_multi_index(tuple((landed - lows).T), highs - lows + 1))
-            probabilities.append(np.full(pairs.size, move_counts[move] / move_counts.sum()))
+        made = np.flatnonzero(move_counts)
+        is_shift, amounts = moves[made].transpose(1, 0, 2)
+        landed = np.clip(features[pairs, None, 1:] * is_shift + amounts, 0, highs)
+        weights[pairs] = move_counts.sum()
+        rows.append(pairs.repeat(made.size))
+        columns.append(np.ravel_multi_index(tuple(landed.reshape(-1, highs.size).T), highs + 1))
+        probabilities.append(np.tile(move_counts[made] / move_counts.sum(), pairs.size))
     entries = (np.concatenate(rows), np.concatenate(columns))
-    blocks = sparse.csr_array((np.concatenate(probabilities), entries), (n_actions * size, size))
-    return [blocks[action * size : (action + 1) * size] for action in range(n_actions)]
+    shape = len(features), np.prod(highs + 1)
+    return sparse.csr_array((np.concatenate(probabilities), entries), shape), weights
+
+
+def _concentration(seen: Transitions, prior: Floats, visits: Floats) -> float:
+    """The α of greatest Dirichlet-multinomial likelihood. `prior` is that of each one `seen`."""
+    alphas = CONCENTRATIONS[:, None]
+    of_outcomes = gammaln(alphas * prior + seen.counts) - gammaln(alphas * prior)
+    of_visits = gammaln(alphas + visits[visits > 0]) - gammaln(alphas)
+    likelihoods = of_outcomes.sum(axis=1) - of_visits.sum(axis=1)
+    if likelihoods.max() < seen.counts @ np.log(prior) + EVIDENCE_AGAINST_POOLING:
+        return np.inf
+    return float(CONCENTRATIONS[likelihoods.argmax()])
+
+
+def _misfits(seen: Transitions, prior: Floats, visits: Floats, n_states: int) -> Floats:
+    """By pair, the log-likelihood that its own counts gain, less the cost of naming each outcome."""
+    gains = seen.counts * np.log(seen.counts / (visits[seen.pairs] * prior))
+    return np.bincount(seen.pairs, gains - np.log(n_states), visits.size).astype(np.float64)
 
 
 def _distinct_moves(states: Ints, transitions: Ints, highs: Ints) -> tuple[Ints, Ints]:

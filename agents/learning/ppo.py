@@ -25,7 +25,7 @@ from token_envs import checks
 from token_envs.arrays import Array, Bools, Env, Floats, Info, Ints
 from token_envs.layout import Layout
 
-from ..adapters import VecEnvAdapter
+from ..adapters.environments.vec_env import VecEnvAdapter
 from ..policies.policy import Policy
 from .environments import batched, sensor_layout_of, spread_seed
 from .isolation import isolated_ppo, one_torch_thread
@@ -175,7 +175,7 @@ class Normalised(VecEnvWrapper):
 
     def __init__(self, envs: VecEnv, layout: Layout, reward_scale: float) -> None:
         self.highs = layout.highs
-        super().__init__(envs, gym.spaces.Box(-2, 2, (2 * self.highs.size,), np.float32))
+        super().__init__(envs, gym.spaces.Box(-6, 2, (2 * self.highs.size,), np.float32))
         self.reward_scale = reward_scale
         self.mean = 0.0
         self.variance = 0.0
@@ -200,9 +200,12 @@ class Normalised(VecEnvWrapper):
 
 
 def features(observations: Ints, highs: Ints) -> Array:
-    """The network's inputs: each field on a linear and on a logarithmic scale, from −2 to 2."""
+    """The network's inputs: each field on a linear and on a logarithmic scale, from −2 to 2.
+
+    A field that can be negative has those inputs from −6.
+    """
     linear = observations / highs
-    logarithmic = np.log1p(observations) / np.log1p(highs)
+    logarithmic = np.sign(observations) * np.log1p(abs(observations)) / np.log1p(highs)
     both = np.concatenate([linear, logarithmic], axis=-1)
     return np.asarray(4 * both - 2, np.float32)
 

@@ -7,13 +7,26 @@ from token_envs import checks
 from ..support import extras
 
 # Each learner's default number of steps.
-LEARNERS = {"model_based": 10_000, "q_learning": 1_000_000, "ppo": 1_000_000}
+LEARNERS = {
+    "model_based": 10_000,
+    "q_learning": 1_000_000,
+    "ppo": 1_000_000,
+    "psrl": 100_000,
+    "ucrl2": 100_000,
+}
+# Those that theory compares with. They take one sensor, and run only where they are asked for.
+THEORETICAL = ("psrl", "ucrl2")
 MAX_STEPS = 10**12
 
 
 def installed_learners() -> list[str]:
     """The learners that need no extra, or whose extra is installed."""
     return [name for name in LEARNERS if name not in extras.MODULES or not extras.advice(name)]
+
+
+def default_learners() -> list[str]:
+    """Those that run where none is named."""
+    return [name for name in installed_learners() if name not in THEORETICAL]
 
 
 def step_count(steps: object) -> int:

@@ -11,8 +11,7 @@ from token_envs import checks
 from token_envs.arrays import Env
 from token_envs.replay import ReplayEnv
 
-from ..policies.limits import check_size
-from ..policies.origin import origin_of
+from ..policies.base import check_size, origin_of
 from ..policies.policy import Policy
 from ..support import extras
 from ..support.files import Document

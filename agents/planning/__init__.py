@@ -1,6 +1,16 @@
-"""Exact planners for one sensor.
+"""Exact planners for one sensor. They take models, and never environments.
 
-`solver.py` is the way in. With buckets it goes to `tokens.py`, and without them to `constrained/`.
-Both rest on `markov/` for the mathematics, `methods/` for the textbook algorithms, and `fast/` for
-what "auto" adds to them.
+Each of these imports only those above it.
+
+| | |
+|---|---|
+| `markov/` | The MDP as arrays, the Bellman backup, graphs and linear solvers |
+| `methods/` | The textbook algorithms |
+| `fast/` | What "auto" adds to them |
+| `dispatcher.py` | Chooses between those two |
+| `chains/` | One policy's chain: its cost, occupancy, values and gradient |
+| `optimum/` | The optimum with buckets, its values and its advantages |
+| `constrained/` | The optimum without buckets |
+| `solver.py` | The way in, and the cache of optima |
+| `uncapped.py` | Solves with ever higher caps |
 """

@@ -11,11 +11,13 @@ class SolverError(RuntimeError):
         policy: The best `Policy` so far, or None.
         lower_bound: No policy costs less.
         upper_bound: `policy` costs no more.
+        costs: From `solve_uncapped`, the optimum at each size that was solved.
     """
 
     policy: Any = None
     lower_bound = -math.inf
     upper_bound = math.inf
+    costs: tuple[float, ...] = ()
 
 
 class CannotFinish(SolverError):

@@ -1,20 +1,112 @@
-"""Find the optimal policy of one sensor, with or without buckets."""
+"""Find the optimum of one sensor, with or without buckets, and keep it while the model lives."""
 
 import math
-from dataclasses import replace
+from contextlib import suppress
+from dataclasses import dataclass, replace
 from weakref import WeakKeyDictionary
 
-from token_envs import checks
-from token_envs.model import Model
+import numpy as np
 
-from .solution import Solution, monitor_for
-from .tokens import METHODS, token_solution
+from token_envs import checks
+from token_envs.arrays import Floats
+from token_envs.model import Model
+from token_envs.problem import Problem
+
+from ..support.caveats import Caveats
+from ..support.errors import gathering_caveats
+from .chains.averages import Outcome
+from .constrained.episodes import constrained_episode_cost
+from .constrained.solver import (
+    constrained_averages,
+    constrained_bracket,
+    constrained_solution,
+    optimal_multipliers,
+)
+from .errors import SolverError
+from .markov.matrices import is_large
+from .markov.mdp import Mdp
+from .methods.backward_induction import backward_induction
+from .optimum.multichain import multichain_values
+from .optimum.solution import METHODS, Solution, monitor_for, token_solution
+from .optimum.values import OptimalValues, solve_values
 
 WORTH_A_FLOOR = 500_000  # states
 MANY_LEVELS = 5000
+# Finer than the tolerance of `solve`, because advantages must account for a gap to nine digits.
+ADVANTAGE_RTOL = 2e-11
 
-_OPTIMA = WeakKeyDictionary[Model, dict[float, float]]()  # by model and discount
-_EPISODE_OPTIMA = WeakKeyDictionary[Model, dict[int, float]]()  # by model and horizon
+
+@dataclass
+class Optimum:
+    """What has been found so far of one problem's optimum, under one objective."""
+
+    cost: float | None = None
+    caveats: Caveats = ()  # of its caps
+    values: OptimalValues | None = None
+    multichain_values: OptimalValues | None = None  # where there are no others
+
+    def keep(self, outcome: Outcome) -> float:
+        """Note the optimal policy's averages, and return its cost."""
+        self.caveats = tuple(caveat for caveat in outcome.caveats if caveat.kind == "cap")
+        self.cost = outcome.cost
+        return outcome.cost
+
+
+# By problem, and then by discount and horizon.
+_OPTIMA = WeakKeyDictionary[Problem, dict[tuple[float, int | None], Optimum]]()
+
+
+def optimum_of(problem: Problem, discount: float = 1.0, horizon: int | None = None) -> Optimum:
+    """The one record of an optimum, which lasts as long as the problem does."""
+    return _OPTIMA.setdefault(problem, {}).setdefault((discount, horizon), Optimum())
+
+
+def optimal_cost(model: Model, discount: float | None = None, horizon: int | None = None) -> float:
+    """The least cost per slot: in the long run, with a discount, or over a horizon."""
+    objective = discounted(model, discount)
+    known = optimum_of(model, objective.discount, horizon)
+    if known.cost is not None:
+        return known.cost
+    if horizon is None:
+        outcome = (
+            constrained_averages(objective)
+            if model.constrained
+            else solve_model(objective, with_caps=True)
+        )
+        return known.keep(outcome)
+    solve = constrained_episode_cost if model.constrained else backward_induction
+    known.cost = solve(Mdp(objective), horizon)
+    return known.cost
+
+
+def optimal_values(model: Model) -> OptimalValues:
+    """The optimal gain, with the advantages that measure any policy against it."""
+    known = optimum_of(model, model.discount)
+    if known.values is None:
+        values = solve_values(model, _multipliers_of(model), rtol=ADVANTAGE_RTOL)
+        # In a small model it is cheap to agree with `evaluate` in the last digit.
+        if not is_large(model.state_layout.size):
+            certified = optimal_cost(model)
+            if abs(certified - values.gain) <= values.gain_error:
+                values = replace(values, gain=certified)
+        known.values = values
+    return known.values
+
+
+def optimal_values_and_gains(model: Model) -> OptimalValues:
+    """The same, even if the optimal gain differs between states."""
+    known = optimum_of(model, model.discount)
+    if known.multichain_values is None:
+        with suppress(SolverError):
+            return optimal_values(model)
+        known.multichain_values = multichain_values(model, _multipliers_of(model))
+    return known.multichain_values
+
+
+def _multipliers_of(model: Model) -> Floats:
+    if model.constrained:
+        return optimal_multipliers(model)
+    return np.zeros(len(model.system.budgets))
 
 
 def solve_model(
@@ -23,31 +115,42 @@ def solve_model(
     max_iterations: int | None = None,
     time_limit: float | None = None,
     progress: bool | None = False,
+    *,
+    with_caps: bool = False,
 ) -> Solution:
-    """The optimal policy, with its certificate. It gives no warning about the age cap."""
-    if model.constrained:
-        from .constrained.solver import constrained_solution
+    """The optimal policy, with its certificate.
 
-        return constrained_solution(model, method, max_iterations, time_limit, progress)
-    checks.choice("method", method, METHODS)
-    monitor = monitor_for(model, time_limit)
+    `with_caps` measures the bias of the caps, and lists its caveats. It gives no warning of those.
+    """
+    with gathering_caveats() as caveats:
+        if model.constrained:
+            limits = max_iterations, time_limit
+            solution: Solution = constrained_solution(
+                model, method, *limits, progress, with_caps=with_caps
+            )
+        else:
+            checks.choice("method", method, METHODS)
+            monitor = monitor_for(model, time_limit)
 
-    def work() -> Solution:
-        floor = -math.inf
-        if method == "auto" and _has_vast_buckets(model):
-            from .constrained.solver import constrained_bracket
+            def work() -> Solution:
+                floor = -math.inf
+                if method == "auto" and _has_vast_buckets(model):
+                    floor, _ = constrained_bracket(model.resized(None))
+                    monitor.offer(floor)
+                return token_solution(
+                    model, method, max_iterations, monitor, floor, with_caps=with_caps
+                )
 
-            floor, _ = constrained_bracket(model.resized(None))
-            monitor.offer(floor)
-        return token_solution(model, method, max_iterations, monitor, floor)
-
-    return monitor.run(work, progress)
+            solution = monitor.run(work, progress)
+    return solution._noting(caveats)
 
 
 def _has_vast_buckets(model: Model) -> bool:
     """Whether they may come within the tolerance of the optimum without them."""
-    n_levels = model.layout.size // model.system.size
-    return model.discount == 1 and model.layout.size > WORTH_A_FLOOR and n_levels > MANY_LEVELS
+    n_levels = model.state_layout.size // model.system.size
+    return (
+        model.discount == 1 and model.state_layout.size > WORTH_A_FLOOR and n_levels > MANY_LEVELS
+    )
 
 
 def discounted(model: Model, discount: float | None) -> Model:
@@ -55,32 +158,3 @@ def discounted(model: Model, discount: float | None) -> Model:
     if discount is None:
         return model
     return replace(model, discount=checks.probability("discount", discount, zero=False))
-
-
-def remember_optimum(model: Model, discount: float | None, cost: float) -> None:
-    """Keep the answer of "auto" on the problem with buckets, for `optimal_cost`."""
-    _OPTIMA.setdefault(model, {})[discounted(model, discount).discount] = cost
-
-
-def optimal_episode_cost(model: Model, horizon: int) -> float:
-    """The least cost per slot of one episode, found once for as long as the model lives."""
-    from .finite_horizon import episode_optimum
-
-    known = _EPISODE_OPTIMA.setdefault(model, {})
-    if horizon not in known:
-        known[horizon] = episode_optimum(model, horizon)
-    return known[horizon]
-
-
-def optimal_cost(model: Model, discount: float | None = None) -> float:
-    """The optimal cost, solved once for as long as the model lives."""
-    known = _OPTIMA.setdefault(model, {})
-    model = discounted(model, discount)
-    if model.discount not in known:
-        if model.constrained:
-            from .constrained.solver import constrained_bracket
-
-            _, known[model.discount] = constrained_bracket(model)
-        else:
-            known[model.discount] = solve_model(model).cost
-    return known[model.discount]

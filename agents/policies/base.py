@@ -1,16 +1,114 @@
-"""What all of this package's own policies have, whatever they control."""
+"""What all of this package's policies have: a limit to their size, an origin and an observer."""
 
 import copy
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from token_envs.arrays import Env, Envs
-from token_envs.layout import Ranges
+from token_envs.actions import describe_actions
+from token_envs.arrays import Array, Bools, Env, Envs
+from token_envs.layout import Layout, Ranges
+from token_envs.model import Model
 
-from ..support.files import Document
-from .observing import Observer
+from ..support.errors import warn
+from ..support.files import Document, plain
+
+MAX_STATES = 12_000_000
+
+
+def check_size(states: int, limit: int = MAX_STATES, work: str = "exact work") -> None:
+    """Refuse a model that is too large, before anything is allocated for it."""
+    if states > limit:
+        raise ValueError(
+            f"the model has {states:,} states; the limit for {work} is {limit:,}. "
+            "Lower b_max or the ranges of the fields"
+        )
+
+
+@dataclass(frozen=True)
+class Observer:
+    """Reads each observation by itself, whether it is discrete or scaled.
+
+    Integers are discrete. Floats are whichever they can be. Floats that are all 0 or 1 may be
+    both, and then `scaled` decides.
+    """
+
+    layout: Ranges
+    scaled: bool
+
+    def true_values(self, observation: ArrayLike) -> Array:
+        """The whole numbers behind each scaled observation. Any other is returned as it is."""
+        values = np.asarray(observation)
+        if values.dtype.kind != "f" or values.shape[-1:] != self.layout.lows.shape:
+            return values
+        could_be_scaled = self.could_be_scaled(values)
+        could_be_discrete = self._are_states(values) & (values == np.rint(values)).all(axis=-1)
+        if self.scaled:
+            is_scaled = could_be_scaled
+            is_other_form = could_be_discrete & ~could_be_scaled
+        else:
+            is_scaled = could_be_scaled & ~could_be_discrete
+            is_other_form = is_scaled
+        if is_other_form.any():
+            self._warn_of_other_form()
+        whole = np.rint(values * self.layout.highs)
+        return np.where(is_scaled[..., None], whole, values)
+
+    def could_be_scaled(self, values: Array) -> Bools:
+        """Whether each observation is what `observation="scaled"` shows in some state."""
+        if values.dtype.kind != "f":
+            return np.zeros(values.shape[:-1], np.bool_)
+        whole = np.rint(values * self.layout.highs)
+        is_exact = np.isclose(whole / self.layout.highs, values).all(axis=-1)
+        return np.asarray(is_exact & self._are_states(whole))
+
+    def _are_states(self, values: Array) -> Bools:
+        lowest, highest = self.layout.bounds
+        return np.asarray(((lowest <= values) & (values <= highest)).all(axis=-1))
+
+    def _warn_of_other_form(self) -> None:
+        own, other = ("scaled", "discrete") if self.scaled else ("discrete", "scaled")
+        warn(
+            f"this policy is for {own} observations, and was given a {other} one. One that holds "
+            f"only zeros and ones would be misread as {own}; use policy.for_env(env)"
+        )
+
+
+def origin_of(model: Model) -> Document:
+    """The id, the parameters, the buckets' rates and any discount."""
+    origin = {
+        "env_id": model.env_id,
+        "parameters": plain(model.parameters),
+        "rates": [bucket.rate for bucket in model.buckets],
+    }
+    if model.discount < 1:
+        origin["discount"] = model.discount
+    return origin
+
+
+def heading(model: Model) -> str:
+    """The id and the parameters, as one line."""
+    settings = ", ".join(f"{name}={value}" for name, value in plain(model.parameters).items())
+    return f"{model.env_id or 'System'} ({settings})"
+
+
+def check_same_layout(own: Layout, layout: Ranges) -> None:
+    """Refuse any layout but the one that a sensor's policy was made for."""
+    if not isinstance(layout, Layout):
+        raise ValueError(f"the policy is for one sensor, but the environment has {layout}")
+    if list(own.fields.items()) != list(layout.fields.items()) or own.units != layout.units:
+        raise ValueError(
+            f"the policy is for the state space ({own}; an update spends {own.units}), "
+            f"but the environment has ({layout}; an update spends {layout.units})"
+        )
+    if len(own.actions) != len(layout.actions):
+        raise ValueError(
+            f"the policy's actions are {describe_actions(own.actions)}, but the environment "
+            f"takes {describe_actions(layout.actions)}"
+        )
 
 
 class BasePolicy:

@@ -10,11 +10,12 @@ from token_envs import checks
 from token_envs.actions import IDLE
 from token_envs.arrays import Bools, Floats, Ints
 from token_envs.buckets import Bucket, next_level
-from token_envs.layout import Layout
+from token_envs.layout import Layout, equal_rows
 from token_envs.model import Model, bucket_for
 from token_envs.system import System
 
-from .limits import check_size
+from .base import check_size, origin_of
+from .controller import Controller, NumberedController
 from .policy import Policy, policy_for
 
 BASELINES = {
@@ -25,7 +26,7 @@ BASELINES = {
 }
 
 
-def simple_policy(name: str, model: Model) -> "Policy | Uniform":
+def simple_policy(name: str, model: Model) -> Policy | Controller:
     """The baseline of this name, for one sensor."""
     checks.choice("baseline", name, BASELINES)
     check_size(model.layout.size)
@@ -72,13 +73,13 @@ def _random_probabilities(model: Model) -> Floats:
     return np.asarray(probabilities)
 
 
-class Uniform:
+class Uniform(NumberedController):
     """Updates at even intervals: each budget has a counter that gains its rate in every slot.
 
     An update goes out once the counters can pay for it. That is the greedy policy on a steadily
     refilled bucket which the environment cannot see. A counter has room for two updates, so it
     loses nothing unless something else holds an update back. Rates are rounded as for steady
-    refill.
+    refill. The controller's nodes number the counters' levels.
 
     Attributes:
         allowed: The greedy policy, which shows what the environment allows.
@@ -92,18 +93,11 @@ class Uniform:
         self.counters = _counters(model.system)
         by_counter = replace(model, buckets=self.counters).layout.prices
         self._spends = by_counter.transpose(1, 2, 0)  # by system state, action and counter
-        self._refills = np.array([counter.gain for counter in self.counters], np.int64)
+        self._refills = np.array([counter.increment for counter in self.counters], np.int64)
         self._capacities = np.array([counter.capacity for counter in self.counters], np.int64)
-        self.reset()
-
-    def reset(self) -> None:
-        """Empty the counters that calling the policy uses."""
-        self._state: tuple[Ints] | None = None
-
-    def __call__(self, observation: ArrayLike) -> int:
-        """The action for one observation. Each call is a slot."""
-        action, self._state = self.predict(observation, self._state)
-        return int(action.item())
+        self._spare_draws = len(self.counters)  # as if they were buckets, so that seeds repeat
+        n_nodes = math.prod(counter.capacity + 1 for counter in self.counters)
+        super().__init__(model.layout, origin_of(model), n_nodes)
 
     def predict(
         self,
@@ -114,32 +108,63 @@ class Uniform:
         action_masks: ArrayLike | None = None,
     ) -> tuple[Ints, tuple[Ints]]:
         """As from a recurrent Stable-Baselines3 model: pass the returned state back in."""
-        layout = self.allowed.layout
-        indices = self.allowed.index(observation)
-        system_states = indices % len(self.applies)
-        applies = self.applies[system_states]
-        spends = self._spends[system_states]
-
-        credits = np.zeros(applies.shape, np.int64) if state is None else state[0]
+        indices = self._index(observation)
+        credits = np.zeros((*indices.shape, len(self.counters)), np.int64)
+        if state is not None:
+            (credits,) = state
         if episode_start is not None:
             is_start = np.asarray(episode_start, np.bool_).reshape(*credits.shape[:-1], 1)
             credits = np.where(is_start, 0, credits)
 
-        affordable = (credits[..., None, :] >= spends).all(axis=-1)
-        masks = layout.masks[np.unravel_index(indices, layout.shape)] & affordable
+        masks = self._masks[indices]
         if action_masks is not None:
-            masks &= np.asarray(action_masks, np.bool_).reshape(masks.shape)
-        masks[..., IDLE] = True
-        actions = _last_allowed(masks)
-
-        spent = np.take_along_axis(spends, actions[..., None, None], axis=-2)[..., 0, :]
-        credits = next_level(credits, spent, self._refills * applies, self._capacities)
+            masks = masks & np.asarray(action_masks, np.bool_).reshape(masks.shape)
+        actions, credits = self._spend(credits, indices % len(self.applies), masks)
         return actions, (credits,)
 
     def extend(self, model: Model) -> Model:
-        """The model with the counters in its state. The policy is greedy there."""
-        self.allowed.check_fits(model.layout)
+        """The model with the counters as further buckets. Its greedy policy is this one."""
+        self.check_fits(model.layout)
         return replace(model, buckets=model.buckets + self.counters)
+
+    @property
+    def _masks(self) -> Bools:
+        return self.layout.masks.reshape(self.layout.size, -1)
+
+    def _move(self, nodes: Ints, observations: Ints) -> tuple[Floats, Ints]:
+        n_levels = self._capacities + 1
+        strides = np.array([n_levels[k + 1 :].prod() for k in range(n_levels.size)], np.int64)
+        credits = nodes[:, None] // strides % n_levels
+        system_states = observations % len(self.applies)
+        actions, credits = self._spend(credits, system_states, self._masks[observations])
+        return np.eye(len(self.layout.actions))[actions], credits @ strides
+
+    def _arrays(self) -> tuple[Floats, Ints]:
+        """It acts alike wherever the masks, the spends and the refills are alike."""
+        check_size(self._n_nodes * self.layout.size)
+        n_system_states = len(self.applies)
+        _, patterns = equal_rows(
+            np.hstack([self.applies, self._spends.reshape(n_system_states, -1)])
+        )
+        patterns = np.resize(patterns, self.layout.size)
+        examples, groups = equal_rows(np.column_stack([patterns, self._masks]))
+
+        nodes = np.arange(self._n_nodes)
+        probabilities, next_nodes = self._move(
+            nodes.repeat(examples.size), np.tile(examples, nodes.size)
+        )
+        rows = np.add.outer(nodes * examples.size, groups).ravel()
+        return probabilities.take(rows, axis=0), next_nodes.take(rows)
+
+    def _spend(self, credits: Ints, system_states: Ints, masks: Bools) -> tuple[Ints, Ints]:
+        """The last action that the masks and the counters allow, and the counters after it."""
+        spends = self._spends[system_states]
+        is_allowed = masks & (credits[..., None, :] >= spends).all(axis=-1)
+        is_allowed[..., IDLE] = True
+        actions = _last_allowed(is_allowed)
+        refills = self._refills * self.applies[system_states]
+        spent = self._spends[system_states, actions]
+        return actions, next_level(credits, spent, refills, self._capacities)
 
 
 def _counters(system: System) -> tuple[Bucket, ...]:

@@ -1,7 +1,6 @@
 """Draw a policy's table."""
 
 import math
-from collections.abc import Sequence
 
 import numpy as np
 from matplotlib import colormaps
@@ -18,6 +17,7 @@ from ..support import style
 from .policy import Policy
 
 MASKED_COLOUR = (0.8, 0.8, 0.8)
+UNREACHABLE_COLOUR = (0.96, 0.8, 0.7)
 MAX_PANELS = 4
 MAX_RULED_BANDS = 12
 
@@ -27,14 +27,18 @@ def policy_figure(policy: Policy, title: str) -> Figure:
     figure = Figure((7.5, 4.8), layout="constrained")
     draw_policy(figure, policy)
     figure.suptitle(style.literal(title.replace(" (", "\n(", 1)), fontsize=10)
-    draw_key(figure, policy.layout.actions)
+    draw_key(figure, policy)
     return figure
 
 
-def draw_key(figure: FigureBase, actions: Sequence[str]) -> None:
-    """Put the colour of each action below the figure."""
+def draw_key(figure: FigureBase, policy: Policy) -> None:
+    """Put the colour of each of a policy's actions below the figure."""
+    actions = policy.layout.actions
     labels = [style.literal(name) for name in (*actions, "masked")]
     colours = [*_action_colours(len(actions)), MASKED_COLOUR]
+    if policy._reachable is not None:
+        labels.append("cannot be reached")
+        colours.append(UNREACHABLE_COLOUR)
     patches = [Patch(facecolor=to_hex(colour), edgecolor="0.5") for colour in colours]
     n_columns = min(len(labels), 8)
     figure.legend(
@@ -54,7 +58,10 @@ def draw_policy(figure: FigureBase, policy: Policy) -> None:
     """Colour each observation by its action."""
     layout = policy.layout
     colours = policy.probabilities @ _action_colours(len(layout.actions))
-    draw_table(figure, layout, np.where(layout.allowed[..., None], colours, MASKED_COLOUR))
+    colours = np.where(layout.allowed[..., None], colours, MASKED_COLOUR)
+    draw_table(
+        figure, layout, np.where(policy._can_be_reached[..., None], colours, UNREACHABLE_COLOUR)
+    )
 
 
 def draw_table(

@@ -2,20 +2,21 @@
 
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import cast
+from typing import Self, cast
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from token_envs.actions import IDLE, describe_actions
-from token_envs.arrays import Env, Envs, Floats, Ints
+from token_envs.arrays import Bools, Env, Envs, Floats, Ints
 from token_envs.layout import Layout, Ranges
 from token_envs.model import Model
 
 from ..support.files import Document, PathLike
 from . import stored
-from .base import BasePolicy
-from .origin import origin_of
+from .answers import sums_to_one
+from .base import BasePolicy, check_same_layout, origin_of
+from .fleets.schedules import parse_fleet_policy
 from .thresholds import Thresholds, read_thresholds
 
 SUM_TOLERANCE = 1e-5  # wide enough for probabilities held in single precision
@@ -54,6 +55,8 @@ class Policy(BasePolicy):
     layout: Layout
     table: Floats
     origin: Document = field(default_factory=dict)
+    # By system state, whether any policy can get there. None if all can, or if that is unknown.
+    _reachable: Bools | None = field(default=None, init=False)
 
     def __post_init__(self) -> None:
         table = _standard_table(self.layout, np.asarray(self.table, np.float64))
@@ -116,9 +119,7 @@ class Policy(BasePolicy):
     @cached_property
     def tails(self) -> Floats:
         """P(action ≥ a), by index into the flattened table and by a from 1."""
-        updates = self.probabilities.reshape(self.layout.size, -1)[:, 1:]
-        from_the_last = np.flip(updates, axis=1).cumsum(axis=1)
-        return np.ascontiguousarray(np.flip(from_the_last, axis=1))
+        return tails_of(self.probabilities.reshape(self.layout.size, -1))
 
     @cached_property
     def deterministic(self) -> bool:
@@ -127,24 +128,15 @@ class Policy(BasePolicy):
 
     @cached_property
     def thresholds(self) -> Thresholds:
-        """The age from which the policy updates, for each value of the other fields."""
-        return read_thresholds(self.layout, self.probabilities)
+        """The age from which the policy updates, for each value of the other fields.
+
+        Only states that can be reached are read, if the policy was solved, learned or scored.
+        """
+        return read_thresholds(self.layout, self.probabilities, self._can_be_reached)
 
     def check_fits(self, layout: Ranges) -> None:
         """Refuse a state space other than this policy's own."""
-        own = self.layout
-        if not isinstance(layout, Layout):
-            raise ValueError(f"the policy is for one sensor, but the environment has {layout}")
-        if list(own.fields.items()) != list(layout.fields.items()) or own.units != layout.units:
-            raise ValueError(
-                f"the policy is for the state space ({own}; an update spends {own.units}), "
-                f"but the environment has ({layout}; an update spends {layout.units})"
-            )
-        if len(own.actions) != len(layout.actions):
-            raise ValueError(
-                f"the policy's actions are {describe_actions(own.actions)}, but the environment "
-                f"takes {describe_actions(layout.actions)}"
-            )
+        check_same_layout(self.layout, layout)
 
     def save(self, path: PathLike) -> None:
         """Write versioned JSON.
@@ -155,7 +147,7 @@ class Policy(BasePolicy):
         Raises:
             OSError: If it cannot be written. A file already there is then left as it was.
         """
-        stored.write_policy(path, self.layout, self.table, self.origin)
+        stored.write_policy(path, self.layout, self.table, self.origin, self._reachable)
 
     @classmethod
     def load(cls, path: PathLike, env: Env | Envs | None = None) -> "Policy":
@@ -175,15 +167,28 @@ class Policy(BasePolicy):
         policy: BasePolicy
         with stored.opened(path) as document:
             if document["version"] == stored.FLEET_VERSION:
-                from ..fleets.policies import parse_fleet_policy
-
                 policy = parse_fleet_policy(document)
             else:
                 layout = stored.parse_layout(document, document["version"])
                 policy = cls(layout, stored.parse_table(document, layout), dict(document["origin"]))
+                policy._within(stored.parse_reachable(document, layout))
         if env is not None:
             policy._expect_observations_of(env)
         return cast(Policy, policy)
+
+    def _within(self, reachable: Bools | None) -> Self:
+        """Note which system states can be reached, on a policy that has just been made."""
+        if reachable is not None and not reachable.all():
+            object.__setattr__(self, "_reachable", reachable)
+        return self
+
+    @property
+    def _can_be_reached(self) -> Bools:
+        """A table of the layout's shape."""
+        if self._reachable is None:
+            return np.broadcast_to(True, self.layout.shape)
+        system_shape = self.layout.shape[len(self.layout.units) :]
+        return np.broadcast_to(self._reachable.reshape(system_shape), self.layout.shape)
 
     def __repr__(self) -> str:
         return f"Policy({self.origin.get('env_id') or 'unregistered'}: {self.layout})"
@@ -192,6 +197,12 @@ class Policy(BasePolicy):
 def policy_for(model: Model, table: ArrayLike) -> Policy:
     """A policy that records the model it was made for."""
     return Policy(model.layout, np.asarray(table, np.float64), origin_of(model))
+
+
+def tails_of(probabilities: Floats) -> Floats:
+    """P(action ≥ a), for each row of probabilities and each a from 1."""
+    from_the_last = np.flip(probabilities[:, 1:], axis=1).cumsum(axis=1)
+    return np.ascontiguousarray(np.flip(from_the_last, axis=1))
 
 
 def _standard_table(layout: Layout, table: Floats) -> Floats:
@@ -236,7 +247,7 @@ def _check_probabilities(table: Floats, has_action_axis: bool) -> None:
     if is_wrong.any():
         raise ValueError(f"the table must hold probabilities in [0, 1], got {table[is_wrong][0]}")
     if has_action_axis:
-        is_wrong = abs(table.sum(axis=-1) - 1) > SUM_TOLERANCE
+        is_wrong = ~sums_to_one(table, SUM_TOLERANCE)
         if is_wrong.any():
             raise ValueError(
                 f"an observation's probabilities must sum to 1, got {table[is_wrong][0]}"

@@ -1,48 +1,98 @@
-"""The stored form of a policy. docs/formats.md describes it."""
+"""The stored forms of a policy and of a controller. docs/formats.md describes them."""
 
 import math
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
+from functools import partial
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from token_envs import checks
 from token_envs.actions import IDLE, action_names
-from token_envs.arrays import Floats
+from token_envs.arrays import Bools, Floats, Ints
 from token_envs.buckets import MAX_SIZE
 from token_envs.layout import Layout
 
 from ..support.files import Document, PathLike, read_json, write_json
-from .limits import check_size
+from .base import MAX_STATES, check_size
 
 FLEET_VERSION = 3
 NEWEST_VERSION = 3
+CONTROLLER_VERSION = 1
+NO_NODE = -1  # follows a node and an observation for which a controller has no answer
 MAX_ENTRIES = 200_000_000
 MAX_FIELDS = 32
 
 Check = Callable[[str, object], float]
 
 
-def write_policy(path: PathLike, layout: Layout, table: Floats, origin: Document) -> None:
+def write_policy(
+    path: PathLike, layout: Layout, table: Floats, origin: Document, reachable: Bools | None
+) -> None:
     """Write version 1 if that can hold the policy, so that earlier releases read it too."""
     version, entries = layout_entries(layout)
+    if reachable is not None:
+        entries["reachable"] = encode_runs(reachable)
     by_action = table.reshape(layout.size, -1).T
     write_json(
         path, "policy", version, {"origin": origin, **entries, "table": encode_runs(by_action)}
     )
 
 
+def parse_reachable(document: Document, layout: Layout) -> Bools | None:
+    """By system state, if the file says."""
+    if "reachable" not in document:
+        return None
+    return decode_runs(document["reachable"], len(layout.possible)) > 0
+
+
+def write_controller(
+    path: PathLike, layout: Layout, probabilities: Floats, next_nodes: Ints, origin: Document
+) -> None:
+    """Both arrays have a row for each node and then each observation."""
+    layout_version, entries = layout_entries(layout)
+    content = {
+        "origin": origin,
+        "layout_version": layout_version,
+        **entries,
+        "nodes": next_nodes.size // layout.size,
+        "table": encode_runs(probabilities.T),
+        "next_nodes": encode_runs(next_nodes),
+    }
+    write_json(path, "controller", CONTROLLER_VERSION, content)
+
+
+def read_controller(path: PathLike) -> tuple[Layout, Floats, Ints, Document]:
+    """What `write_controller` was given."""
+    with opened(path, "controller", CONTROLLER_VERSION) as document:
+        layout_version = checks.integer("layout_version", document["layout_version"], 1, 2)
+        layout = parse_layout(document, layout_version)
+        n_nodes = checks.integer("nodes", document["nodes"], 1, MAX_STATES // layout.size)
+        n_pairs = n_nodes * layout.size
+        n_entries = n_pairs * len(layout.actions)
+        check_size(n_entries, MAX_ENTRIES, "states times actions")
+
+        probabilities = decode_runs(document["table"], n_entries).reshape(-1, n_pairs).T
+        if abs(probabilities.sum(axis=1) - 1).max() > 1e-9:
+            raise ValueError("each row of its table must sum to 1")
+        is_node = partial(checks.integer, least=NO_NODE, most=n_nodes - 1)
+        next_nodes = decode_runs(document["next_nodes"], n_pairs, is_node).astype(np.int64)
+        return layout, probabilities, next_nodes, dict(document["origin"])
+
+
 @contextmanager
-def opened(path: PathLike) -> Iterator[Document]:
-    """Yield a policy file's entries. What goes wrong in parsing them is reported as damage."""
-    document = read_json(path, "policy", NEWEST_VERSION)
+def opened(
+    path: PathLike, kind: str = "policy", newest: int = NEWEST_VERSION
+) -> Iterator[Document]:
+    """Yield a file's entries. What goes wrong in parsing them is reported as damage."""
+    document = read_json(path, kind, newest)
     try:
         yield document
     except KeyError as error:
-        raise ValueError(f"{path} is a damaged policy file: it has no entry {error}") from None
+        raise ValueError(f"{path} is a damaged {kind} file: it has no entry {error}") from None
     except (TypeError, ValueError, OverflowError) as error:
-        raise ValueError(f"{path} is a damaged policy file: {error}") from None
+        raise ValueError(f"{path} is a damaged {kind} file: {error}") from None
 
 
 def layout_entries(layout: Layout) -> tuple[int, Document]:
@@ -112,7 +162,7 @@ def parse_layout(document: Document, version: int) -> Layout:
 def _parse_fields(entries: Iterable[Sequence[object]]) -> dict[str, range]:
     fields = {}
     for name, low, high in entries:
-        low = checks.integer("a field's lowest value", low, 0)
+        low = checks.integer("a field's lowest value", low, -(2**62))
         high = checks.integer("a field's highest value", high, low, 2**62)
         fields[str(name)] = range(low, high + 1)
     return fields

@@ -44,6 +44,7 @@ class Thresholds(Mapping[tuple[int, ...], int | None]):
     actions: tuple[str, ...]
     by_age: Floats
     lowest: int
+    _reachable: Bools  # by the other fields and the age
 
     def __getitem__(self, key: tuple[int, ...] | int) -> int | None:
         values = key if isinstance(key, tuple) else (key,)
@@ -79,6 +80,8 @@ class Thresholds(Mapping[tuple[int, ...], int | None]):
 
         if ((self.chances > 0) & (self.chances < 1)).any():
             lines.append("(p): at the threshold itself, update with probability p")
+        if not self._reachable.any(axis=-1).all():
+            lines.append(".: no such state can be reached")
         if not self.exact.all():
             lines.append("*: the policy does not always update above this threshold")
         n_grids = math.prod(self.ages.shape[2:])
@@ -102,6 +105,8 @@ class Thresholds(Mapping[tuple[int, ...], int | None]):
         return aligned(rows)
 
     def _threshold_text(self, position: tuple[int, ...]) -> str:
+        if not self._reachable[position].any():
+            return "."
         if not np.isfinite(self.ages[position]):
             return "-"
         text = f"{self.ages[position]:.0f}"
@@ -120,10 +125,15 @@ class Thresholds(Mapping[tuple[int, ...], int | None]):
             position = np.unravel_index(row, self.ages.shape)
             key = [values[i] for values, i in zip(self.fields.values(), position, strict=True)]
             by_age = self.by_age[position]
-            changes = np.flatnonzero(np.diff(by_age, axis=0, prepend=-1).any(axis=1))
-            stretches = [f"{self._action_text(by_age[i])} {self.lowest + i}" for i in changes]
+            ages = np.flatnonzero(self._reachable[position])
+            changes = ages[np.diff(by_age[ages], axis=0, prepend=-1).any(axis=1)]
+            starts = [0 if i == ages[0] and by_age[i, IDLE] == 1 else i for i in changes]
+            stretches = [
+                f"{self._action_text(by_age[i])} {self.lowest + start}"
+                for i, start in zip(changes, starts, strict=True)
+            ]
             labels.append(list(map(str, key)) or [""])
-            texts.append(", ".join(stretches))
+            texts.append(", ".join(stretches) or "cannot be reached")
 
         pairs = zip(aligned(labels), texts, strict=True)
         lines = [f"{label}  {text}".strip() for label, text in pairs]
@@ -143,16 +153,17 @@ def _evenly_spaced(count: int, most: int) -> Ints:
     return np.unique(np.linspace(0, count - 1, most).round().astype(np.int64))
 
 
-def read_thresholds(layout: Layout, probabilities: Floats) -> Thresholds:
-    """The thresholds of a policy, from its probabilities by observation and action."""
+def read_thresholds(layout: Layout, probabilities: Floats, reachable: Bools) -> Thresholds:
+    """The thresholds of a policy, from its probabilities in the states that are `reachable`."""
     if layout.age is None:
         raise ValueError(f"thresholds need an age field, and the system names none ({layout})")
     age_axis = list(layout.fields).index(layout.age)
     lowest = int(layout.lows[age_axis])
     by_age = np.moveaxis(probabilities, age_axis, -2)
-    allowed = np.moveaxis(layout.allowed, age_axis, -1)
+    reachable = np.moveaxis(reachable, age_axis, -1)
+    allowed = np.moveaxis(layout.allowed, age_axis, -1) & reachable
 
-    p_update = by_age[..., 1:].sum(axis=-1)
+    p_update = by_age[..., 1:].sum(axis=-1) * reachable
     first_update = (p_update > 0).argmax(axis=-1, keepdims=True)
     p_at_threshold = np.take_along_axis(p_update, first_update, axis=-1)[..., 0]
     ever_updates = p_at_threshold > 0
@@ -167,4 +178,5 @@ def read_thresholds(layout: Layout, probabilities: Floats) -> Thresholds:
         actions=layout.actions,
         by_age=by_age,
         lowest=lowest,
+        _reachable=reachable,
     )

@@ -7,10 +7,10 @@ from scipy.special import stdtrit
 
 from token_envs.arrays import Floats
 
-from ..planning.outcome import Outcome
+from ..planning.chains.averages import Outcome
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, repr=False)
 class Estimate(Outcome):
     """Sampled averages.
 

@@ -1,36 +1,29 @@
-"""Score a policy exactly, from its Markov chain.
-
-A policy π makes the MDP a chain. With μ(s, a) its occupancy measure, the long-run share of time in
-state s taking action a, the policy's average cost is Σ μ(s, a) c(s, a).
-"""
+"""Score an agent exactly: the averages of its Markov chain, beside the optimum."""
 
 import math
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass, field
-from typing import cast
 
 from token_envs.arrays import Floats
 from token_envs.model import Model
 
-from ..adapters import ASSUMED_MASKS, EnvLike, Reading, Table, tabulate
-from ..planning.distributions import Exact
+from ..adapters.agents.actors import ASSUMED_MASKS, CallingConvention
+from ..adapters.environments.masks import warn_of_masks
+from ..adapters.environments.stacks import model_of
+from ..adapters.tabulating.tabulation import AgentTable, tabulate
+from ..adapters.types import EnvLike
+from ..planning.chains.averages import Outcome, overspend, relative_gap
+from ..planning.chains.caveats import overspent, with_cap_bias
+from ..planning.chains.chain import Chain, Evaluation, Exact, checked_horizon
 from ..planning.errors import SolverError
-from ..planning.finite_horizon import checked_horizon
-from ..planning.markov.mdp import Mdp
-from ..planning.outcome import (
-    Outcome,
-    evaluate_policy,
-    overspend,
-    relative_gap,
-    summarise,
-)
-from ..planning.solver import discounted, optimal_cost, optimal_episode_cost
+from ..planning.solver import discounted, optimal_cost, optimum_of
 from ..policies.policy import Policy
-from ..support.errors import warn
+from ..support.caveats import Caveat
+from ..support.errors import gathering_caveats, warn, warn_of
 from ..support.progress import working
-from .agent_chain import AgentChain
-from .traps import find_trap
+from .aliasing import aliasing_in
+from .traps import Trap, find_trap
 
 # A rate may pass its budget by this share of the largest spend, which is rounding.
 OVERSPEND = 1e-8
@@ -38,13 +31,13 @@ OVERSPEND = 1e-8
 ROUNDING_GAPS = (-1e-7, 1e-9)
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, repr=False)
 class Score(Outcome, Exact):
     """A policy's exact averages, beside the optimum.
 
     Attributes:
         optimum: The least possible cost in this environment.
-        gap: cost / optimum − 1. It is infinite for a policy that is not feasible.
+        gap: (cost − optimum) / |optimum|. It is infinite for a policy that is not feasible.
         feasible: Whether every budget holds. With buckets, it always does.
         overspend: The largest share by which a rate passes its budget, or 0.
         read_as: One sentence: how the agent was called, and what was done with its answer.
@@ -57,14 +50,19 @@ class Score(Outcome, Exact):
     read_as: str = field(default="", repr=False)
 
     @property
+    def absolute_gap(self) -> float:
+        """cost − optimum, which means something even where the optimum is 0."""
+        return absolute_gap(self.cost, self.optimum, self.gap)
+
+    @property
     def policy(self) -> Policy:
-        """The table that was scored. For `uniform`, how often it takes each action."""
-        return self._agent.policy
+        """The table that was scored. For an agent with memory, how often it takes each action."""
+        return self._chain.policy
 
     @property
     def occupancy(self) -> Floats:
         """The share of time, by observation and then action. It sums to 1."""
-        return self._agent.occupancy
+        return self._chain.model.view.by_observation(self._chain.occupancy)
 
     @property
     def values(self) -> Floats:
@@ -74,9 +72,10 @@ class Score(Outcome, Exact):
         another average. With a discount or a horizon, they are the total cost itself.
 
         Raises:
+            ValueError: If the agent has memory, on which they would depend.
             SolverError: If the agent's average cost depends on where chance leads it.
         """
-        return self._agent.values.by_observation
+        return self._chain.values.by_state
 
     @property
     def action_values(self) -> Floats:
@@ -84,18 +83,14 @@ class Score(Outcome, Exact):
 
         Lower is better, and a masked action's is infinite.
         """
-        return self._agent.values.by_action
-
-    @property
-    def _agent(self) -> AgentChain:
-        return cast(AgentChain, self._chain)
+        return self._chain.values.by_action
 
 
 def evaluate_sensor(
     model: Model,
     env: EnvLike,
     agent: object,
-    reading: Reading,
+    convention: CallingConvention,
     discount: float | None = None,
     horizon: int | None = None,
 ) -> Score:
@@ -103,97 +98,116 @@ def evaluate_sensor(
     # A bad discount or horizon is refused before the agent is asked anything.
     is_discounted = discounted(model, discount).discount < 1
     if horizon is None:
-        seen = tabulate(env, agent, reading)
-        return score_table(model, seen, discount, warns_of_traps=not is_discounted)
-    if is_discounted:
+        seen = tabulate(env, agent, convention)
+        score = score_table(model, seen, discount)
+    elif is_discounted:
         raise ValueError(f"give a discount or a horizon, not both; got {discount} and {horizon}")
-    horizon = checked_horizon(model, horizon)
-    return _score_episode(model, tabulate(env, agent, reading), horizon)
+    else:
+        horizon = checked_horizon(model, horizon)
+        seen = tabulate(env, agent, convention, horizon=horizon)
+        with working(f"scoring {horizon:,} slots", show=None):
+            score = score_table(model, seen, horizon=horizon)
+    warn_of(score.caveats, "trap", "aliased")
+    return score
 
 
-def evaluate_transferred(target: Model, env: EnvLike, agent: object, reading: Reading) -> Score:
-    """The score on `target` of an agent seen through `env`, whose states must be the same."""
-    seen = tabulate(env, agent, reading)
-    policy = Policy(seen.model.layout, seen.table)
-    return score_table(target, tabulate(target, policy)._replace(read_as=seen.read_as))
+def evaluate_transferred(
+    target: Model, env: EnvLike, agent: object, convention: CallingConvention
+) -> Score:
+    """The score on `target` of an agent with no memory, seen through `env` of the same states."""
+    seen = tabulate(env, agent, convention)
+    policy = Policy(model_of(env).state_layout, seen.controller.probabilities)
+    controller = tabulate(target, policy).controller
+    return score_table(target, seen._replace(controller=controller, unmasked=None))
 
 
 def score_table(
-    model: Model, seen: Table, discount: float | None = None, *, warns_of_traps: bool = False
+    model: Model, seen: AgentTable, discount: float | None = None, horizon: int | None = None
 ) -> Score:
     """Put the averages of a table beside the optimum of `model`."""
-    seen = seen._replace(model=discounted(seen.model, discount))
-    chain = AgentChain(model, seen)
-    outcome = _long_run_averages(chain, warns_of_traps)
-    check_assumed_masks(seen)
-    return score_of(chain, outcome, seen.read_as, lambda: optimal_cost(model, discount))
+    chain = Chain(discounted(model, discount), seen.controller, horizon)
+    outcome = averages_of(chain)
+    return score_of(model, chain, outcome, seen, lambda: optimal_cost(model, discount, horizon))
 
 
-def _long_run_averages(chain: AgentChain, warns_of_traps: bool) -> Outcome:
-    mdp = Mdp(chain.model)
-    probabilities = mdp.from_table(chain.probabilities)
-    evaluation = evaluate_policy(mdp, probabilities)
-    if warns_of_traps:
-        with suppress(SolverError):  # the score is right, even if that search is too much work
-            trap = find_trap(chain, mdp, probabilities, evaluation)
-            if trap is not None and trap._decides_unseen(evaluation.outcome.cost):
-                warn(
-                    f"this score is decided by something that a long run would not meet: the "
-                    f"agent {trap}. For the cost of one episode, pass horizon="
-                )
-    return evaluation.outcome
+def measure(env: EnvLike, agent: object) -> Outcome:
+    """An agent's averages alone, without solving for the optimum."""
+    return averages_of(Chain(model_of(env), tabulate(env, agent).controller))
 
 
-def _score_episode(model: Model, seen: Table, horizon: int) -> Score:
-    with working(f"scoring {horizon:,} slots", show=None):
-        chain = AgentChain(model, seen, horizon)
-        outcome = averages_of(chain)
-        if seen.unmasked is not None:
-            unmasked = AgentChain(model, Table(seen.model, seen.unmasked), horizon)
-            warn_if_masks_matter(outcome.cost, averages_of(unmasked).cost)
-        return score_of(chain, outcome, seen.read_as, lambda: optimal_episode_cost(model, horizon))
+def averages_of(chain: Chain, subject: str = "this score") -> Outcome:
+    """A chain's averages, with their caveats."""
+    evaluation = chain.evaluate()
+    trap = None
+    if chain.horizon is None and chain.model.discount == 1:
+        with suppress(SolverError):  # the averages are right, even if this is too much work
+            trap = find_trap(chain, evaluation)
+    return with_caveats(chain, evaluation, trap, subject)
 
 
-def averages_of(chain: AgentChain) -> Outcome:
-    """The averages that follow from an agent's shares of time."""
-    return summarise(chain.model.system, chain.system_occupancy)
+def with_caveats(
+    chain: Chain, evaluation: Evaluation, trap: Trap | None, subject: str = "this score"
+) -> Outcome:
+    """Add to a chain's averages what its trap, its budgets and its caps call for."""
+    outcome = evaluation.outcome
+    if trap is not None:
+        outcome._noting(trap._caveats(outcome.cost, subject))
+    outcome._noting(overspent(chain.model.system, outcome.rates, _overspend(chain, outcome)))
+    return with_cap_bias(outcome, chain, evaluation.state_occupancy)
+
+
+def _overspend(chain: Chain, outcome: Outcome) -> float:
+    if chain.model.buckets:  # they keep the budgets
+        return 0.0
+    return overspend(chain.model.system, outcome.rates, OVERSPEND)
 
 
 def score_of(
-    chain: AgentChain, outcome: Outcome, read_as: str, find_optimum: Callable[[], float]
+    model: Model,
+    chain: Chain,
+    outcome: Outcome,
+    seen: AgentTable,
+    find_optimum: Callable[[], float],
 ) -> Score:
-    """An agent's averages beside an optimum."""
-    excess = 0.0
-    if not chain.layout.units:  # there are no buckets to keep the budgets
-        excess = overspend(chain.model.system, outcome.rates, OVERSPEND)
-    feasible = excess == 0
-    optimum, gap = beside_optimum(outcome.cost, find_optimum)
-    if not feasible:
-        gap = math.inf
+    """An agent's averages beside the optimum of `model`, under the objective of its chain."""
+    chain.forget_matrices()  # the optimum needs the room
+    with gathering_caveats() as doubts:
+        check_assumed_masks(chain.model, seen, chain.horizon)
+        optimum, gap = beside_optimum(outcome.cost, find_optimum)
+    excess = _overspend(chain, outcome)
     score = Score(
-        cost=outcome.cost,
-        rates=outcome.rates,
-        at_cap=outcome.at_cap,
+        **vars(outcome),
         optimum=optimum,
-        gap=gap,
-        feasible=feasible,
+        gap=math.inf if excess else gap,
+        feasible=not excess,
         overspend=excess,
-        read_as=read_as,
+        read_as=seen.read_as,
     )
+    score._noting(seen.caveats, doubts)
+    if seen.aliases is not None and gap > 0:
+        objective = model if model.discount == chain.model.discount else chain.model
+        score._noting(aliasing_in(objective, seen.aliases))
+
+    # The optimum's own caps bear on the gap. They are told of unless the agent's already are.
+    of_optimum = optimum_of(model, chain.model.discount, chain.horizon).caveats
+    if not any(caveat.kind == "cap" and caveat._is_grave for caveat in score.caveats):
+        footnote = "The gap is to an optimum that a cap holds down."
+        grave = [caveat for caveat in of_optimum if caveat._is_grave]
+        score._noting(Caveat("cap", text, footnote, is_grave=True) for text in grave)
     return score._with_chain(chain)
 
 
-def check_assumed_masks(seen: Table) -> None:
+def check_assumed_masks(model: Model, seen: AgentTable, horizon: int | None = None) -> None:
     """Warn if a table rests on masks that were only assumed, and they change its cost."""
     if seen.unmasked is not None:
-        unmasked = Table(seen.model, seen.unmasked)
-        warn_if_masks_matter(table_averages(seen).cost, table_averages(unmasked).cost)
+        tables = seen.controller, seen.unmasked
+        warn_if_masks_matter(*(Chain(model, t, horizon).evaluate().outcome.cost for t in tables))
 
 
 def warn_if_masks_matter(cost: float, unmasked_cost: float) -> None:
     """Warn unless a network's cost is the same whether or not it keeps to the masks."""
     if not math.isclose(cost, unmasked_cost, rel_tol=1e-9):
-        warn(
+        warn_of_masks(
             f"this network costs {cost:.6g} with masks, and {unmasked_cost:.6g} without. "
             f"{ASSUMED_MASKS}"
         )
@@ -204,7 +218,7 @@ def beside_optimum(cost: float, find_optimum: Callable[[], float]) -> tuple[floa
     try:
         optimum = find_optimum()
     except SolverError as error:
-        warn(f"the gap is unknown: {error}")
+        warn_of_unknown("gap", error)
         optimum = math.nan
     gap = relative_gap(cost, optimum)
     least, most = ROUNDING_GAPS
@@ -213,13 +227,12 @@ def beside_optimum(cost: float, find_optimum: Callable[[], float]) -> tuple[floa
     return optimum, gap
 
 
-def measure(env: EnvLike, agent: object) -> Outcome:
-    """An agent's averages alone, without solving for the optimum."""
-    return table_averages(tabulate(env, agent))
+def warn_of_unknown(what: str, error: Exception) -> None:
+    """Say why a result has no gap, or no bound."""
+    footnote = f"The {what} is unknown, since the solver did not finish."
+    warn(Caveat("bounds", f"the {what} is unknown: {error}", footnote, is_grave=True))
 
 
-def table_averages(seen: Table) -> Outcome:
-    """The long-run averages of a table, from the start."""
-    mdp = Mdp(seen.model)
-    probabilities = mdp.from_table(Policy(seen.model.layout, seen.table).probabilities)
-    return evaluate_policy(mdp, probabilities).outcome
+def absolute_gap(cost: float, optimum: float, gap: float) -> float:
+    """cost − optimum, or 0 where the relative `gap` has taken that for rounding."""
+    return cost - optimum if gap else 0.0

@@ -7,6 +7,7 @@ from typing import ClassVar
 from token_envs.printing import printable
 
 from ..policies.base import BasePolicy
+from ..support.caveats import Caveats, Footnotes
 from ..support.text import aligned, with_interval
 
 
@@ -26,6 +27,7 @@ class Row:
         overspend: The largest share by which a rate passes its budget, or 0.
         interval: The 95% interval of a cost that was sampled.
         cause: The largest cause of a learner's gap, as `explain` gives it. A fleet has none.
+        caveats: Each way in which these numbers answer a narrower question than was asked.
     """
 
     name: str
@@ -39,6 +41,7 @@ class Row:
     overspend: float = 0.0
     interval: tuple[float, float] | None = None
     cause: str | None = None
+    caveats: Caveats = ()
 
 
 @dataclass(frozen=True, eq=False)
@@ -71,7 +74,10 @@ class Comparison:
         if any(row.cause for row in self.rows):
             causes = ["largest cause", *(row.cause or "" for row in self.rows)]
             table = [[*cells, cause] for cells, cause in zip(table, causes, strict=True)]
-        return printable("\n".join([self.title, *aligned(table), *self.notes]))
+        header, *lines = aligned(table)
+        footnotes = Footnotes()
+        lines = footnotes.beside(lines, [row.caveats for row in self.rows], len(header))
+        return printable("\n".join([self.title, header, *lines, *self.notes, *footnotes.lines]))
 
     def _shown_rates(self, row: Row) -> Sequence[float]:
         return row.rates

@@ -6,31 +6,30 @@ runs that do end there, state s has v(s) p(s) / (start · p) visits. A fall may 
 these systems are solved by elimination without subtraction.
 """
 
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
 
 from token_envs.actions import IDLE
 from token_envs.arrays import Bools, Floats, Ints
+from token_envs.layout import observations_at
 from token_envs.states import describe_state
 
-from ..planning.fast.long_run import long_run, transient_factors
-from ..planning.markov.chains import classes_of
-from ..planning.markov.graphs import reachable
-from ..planning.markov.matrices import Indices, Matrix, submatrix
-from ..planning.markov.mdp import Mdp
-from ..planning.outcome import Evaluation
-from ..planning.policy_values import class_means
+from ..planning.chains.chain import Chain, Evaluation
+from ..planning.chains.poisson import class_means
+from ..planning.dispatcher import solvers
+from ..planning.markov.long_run import classes_of
+from ..planning.markov.matrices import Indices, submatrix
+from ..support.caveats import Caveat, Caveats
 from ..support.threads import serial_blas
-from .agent_chain import AgentChain
 
 LONG_RUN = 100_000  # slots
 NOTICEABLE = 1e-3  # a difference between two costs, relative to them
 SELDOM = 1e-3  # a share of runs
 RARE = 1e-4  # a way out that is less likely than this may as well be shut
 LEAST_SHARE = 0.01  # of the long run, for a trap that has such a way out
-WARM_UP = 50  # slots, besides twice the time that the buckets take to fill
+WARM_UP = 50  # slots, besides twice the time to fill the buckets and pass through the nodes
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,69 +67,56 @@ class Trap:
         """The long-run cost, less what it would be if runs went on as they do before the fall."""
         return self.probability * (self.cost - self.cost_before)
 
-    def _decides_unseen(self, cost: float) -> bool:
-        """Whether it bears on the long-run `cost`, although a long run would not meet it."""
+    def _caveats(self, cost: float, subject: str) -> Caveats:
+        """One if it bears on the long-run `cost`, although a long run would not meet it."""
         is_unseen = self.slots >= LONG_RUN or self.probability < SELDOM
-        return is_unseen and abs(self._added_cost) > NOTICEABLE * abs(cost)
+        if not is_unseen or abs(self._added_cost) <= NOTICEABLE * abs(cost):
+            return ()
+        text = (
+            f"{subject} is decided by something that a long run would not meet: the agent {self}. "
+            "For the cost of one episode, pass horizon="
+        )
+        footnote = "A trap that a long run would not meet decides the cost; explain describes it."
+        return (Caveat("trap", text, footnote, is_grave=True),)
 
 
 @serial_blas()
-def find_trap(
-    agent: AgentChain, mdp: Mdp, probabilities: Floats, evaluation: Evaluation
-) -> Trap | None:
-    """The trap of a policy whose long-run `evaluation` is known, if it has one."""
-    outcome, shares, values = evaluation
+def find_trap(chain: Chain, evaluation: Evaluation) -> Trap | None:
+    """The trap of a chain whose long-run `evaluation` is known, if it has one."""
+    outcome, occupancy, values = evaluation
     if values is not None and np.ptp(values) <= LONG_RUN * NOTICEABLE * abs(outcome.cost):
         return None  # the total cost of any run is within that span of the average's
 
-    run = _Run(agent, mdp, probabilities, shares)
+    run = _Run(chain, occupancy)
     trap = None
-    is_start_recurrent = shares is not None and (shares[mdp.start > 0] > 0).all()
+    is_start_recurrent = occupancy is not None and (occupancy[chain.start > 0] > 0).all()
     if not is_start_recurrent:
         trap = _closed_trap(run)
-    if trap is None and run.has_rare_moves and _rare_moves_matter(run):
+    if trap is None and _has_rare_moves(chain) and _rare_moves_matter(run):
         trap = _leaky_trap(run)
     return trap
 
 
 class _Run:
-    """A policy's chain, with its states in one row."""
+    """A chain with its classes, and a state occupancy that may be at hand already."""
 
-    def __init__(
-        self, agent: AgentChain, mdp: Mdp, probabilities: Floats, shares: Floats | None
-    ) -> None:
-        self.agent = agent
-        self.mdp = mdp
-        self.probabilities = probabilities
-        self._shares = shares
+    def __init__(self, chain: Chain, occupancy: Floats | None) -> None:
+        self.chain = chain
+        self._occupancy = occupancy
 
-    @cached_property
-    def chain(self) -> Matrix:
-        return self.mdp.chain(self.probabilities)
-
-    @cached_property
-    def start(self) -> Floats:
-        return self.mdp.start.ravel()
-
-    @cached_property
-    def costs(self) -> Floats:
-        return self.mdp.costs_under(self.probabilities).ravel()
-
-    @cached_property
-    def shares(self) -> Floats:
-        if self._shares is None:
-            return long_run(self.mdp, self.probabilities).ravel()
-        return self._shares.ravel()
+    @property
+    def occupancy(self) -> Floats:
+        return self.chain.state_occupancy if self._occupancy is None else self._occupancy
 
     @cached_property
     def classes(self) -> tuple[Indices, Bools]:
-        return classes_of(self.chain, self.start > 0)
+        return classes_of(self.chain.matrix, self.chain.start > 0)
 
-    @property
-    def has_rare_moves(self) -> bool:
-        """Whether the agent or the system does anything with a tiny probability."""
-        chances = (self.probabilities, self.mdp.transitions.data)
-        return any(((each > 0) & (each < RARE)).any() for each in chances)
+
+def _has_rare_moves(chain: Chain) -> bool:
+    """Whether the agent or the system does anything with a tiny probability."""
+    chances = (chain.probabilities, chain.mdp.transitions.data)
+    return any(((each > 0) & (each < RARE)).any() for each in chances)
 
 
 class _Approach:
@@ -138,55 +124,59 @@ class _Approach:
 
     def __init__(self, run: _Run, is_end: Bools) -> None:
         self.run = run
-        self.states = np.flatnonzero(reachable(run.chain, run.start > 0) & ~is_end)
-        exits = (run.chain @ is_end.astype(np.float64))[self.states]
-        self._factors = transient_factors(submatrix(run.chain, self.states, self.states), exits)
-        self.visits = self._factors.solve(run.start[self.states], trans="T").clip(0)
+        matrix = run.chain.matrix
+        self.states = np.flatnonzero(run.chain.is_reached & ~is_end)
+        exits = (matrix @ is_end.astype(np.float64))[self.states]
+        flows = submatrix(matrix, self.states, self.states)
+        self._factors = solvers.chain_solver().factors(flows, exits)
+        self.visits = self._factors.solve(run.chain.start[self.states], trans="T").clip(0)
         self.slots = float(self.visits.sum())
-        self.cost = float(self.visits @ run.costs[self.states]) / self.slots
+        self.cost = float(self.visits @ run.chain.costs[self.states]) / self.slots
 
     def fall_into(self, is_trap: Bools) -> Trap:
         """The runs that end in some of those states."""
         run = self.run
-        entering = (run.chain @ is_trap.astype(np.float64))[self.states]
+        entering = (run.chain.matrix @ is_trap.astype(np.float64))[self.states]
         p_trap = self._factors.solve(entering).clip(0, 1)
-        probability = float(run.start[self.states] @ p_trap + run.start[is_trap].sum())
+        probability = float(run.chain.start[self.states] @ p_trap + run.chain.start[is_trap].sum())
         visits = self.visits * p_trap / probability
         slots = float(visits.sum())
-        cost_before = float(visits @ run.costs[self.states]) / slots if slots else self.cost
+        cost_before = float(visits @ run.chain.costs[self.states]) / slots if slots else self.cost
 
         states = np.flatnonzero(is_trap)
-        shares = run.shares[states]
-        by_share = states[np.argsort(-shares, kind="stable")]
-        system_states, levels = np.divmod(by_share, run.mdp.shape[1])
+        occupancy = run.occupancy[states]
+        by_share = states[np.argsort(-occupancy, kind="stable")]
+        layout = run.chain.model.state_layout
+        indices = run.chain.states[by_share]
+        _, firsts = np.unique(indices, return_index=True)  # a state may be there with several nodes
         return Trap(
-            observations=run.agent.observations_of(levels * run.mdp.shape[0] + system_states),
+            observations=observations_at(layout, indices[np.sort(firsts)]),
             probability=min(probability, 1.0),
             slots=slots,
             cost_before=cost_before,
-            cost=float(shares @ run.costs[states] / shares.sum()),
-            _fields=tuple(run.agent.layout.fields),
+            cost=float(occupancy @ run.chain.costs[states] / occupancy.sum()),
+            _fields=tuple(layout.fields),
         )
 
 
 def _closed_trap(run: _Run) -> Trap | None:
     """A closed class is a trap unless getting there is only the warm-up of every run."""
     labels, is_recurrent = run.classes
-    if is_recurrent[run.start > 0].all():
+    if is_recurrent[run.chain.start > 0].all():
         return None
     approach = _Approach(run, is_recurrent)
-    is_end = is_recurrent & (np.bincount(labels, run.shares) > 0)[labels]
-    gains = class_means(run.costs, run.shares, labels)
+    is_end = is_recurrent & (np.bincount(labels, run.occupancy) > 0)[labels]
+    gains = class_means(run.chain.costs, run.occupancy, labels)
     margin = NOTICEABLE * abs(gains)
     is_dearer = gains > approach.cost + margin
 
     is_trap = gains > gains[is_end].min() + margin  # other runs end in a better class
     if approach.slots >= LONG_RUN:
         is_trap |= abs(gains - approach.cost) > margin
-    elif approach.slots >= _warm_up(run.mdp):
+    elif approach.slots >= _warm_up(run.chain):
         is_trap |= is_dearer
     else:
-        p_update = 1 - run.probabilities[IDLE].ravel()
+        p_update = 1 - run.chain.probabilities[IDLE].ravel()
         is_silent = np.bincount(labels, p_update)[labels] == 0
         if approach.visits @ p_update[approach.states] > 0:
             is_trap |= is_dearer & is_silent
@@ -197,31 +187,33 @@ def _closed_trap(run: _Run) -> Trap | None:
     return approach.fall_into(is_trap)
 
 
-def _warm_up(mdp: Mdp) -> float:
-    return WARM_UP + 2 * sum(bucket.size / bucket.rate for bucket in mdp.model.buckets)
+def _warm_up(chain: Chain) -> float:
+    filling = sum(bucket.size / bucket.rate for bucket in chain.model.buckets)
+    return WARM_UP + 2 * (filling + chain.table.n_nodes - 1)
 
 
 def _rare_moves_matter(run: _Run) -> bool:
     """Whether, without them, the start is not in one closed class with most of the long run."""
-    common = run.chain.copy()
+    common = run.chain.matrix.copy()
     common.data[common.data < RARE] = 0
     common.eliminate_zeros()
-    labels, is_recurrent = classes_of(common, run.start > 0)
-    start_labels = labels[run.start > 0]
-    if np.ptp(start_labels) or not is_recurrent[run.start > 0].all():
+    labels, is_recurrent = classes_of(common, run.chain.start > 0)
+    start_labels = labels[run.chain.start > 0]
+    if np.ptp(start_labels) or not is_recurrent[run.chain.start > 0].all():
         return True
-    return bool(run.shares[labels != start_labels[0]].sum() >= LEAST_SHARE)
+    return bool(run.occupancy[labels != start_labels[0]].sum() >= LEAST_SHARE)
 
 
 def _leaky_trap(run: _Run) -> Trap | None:
     """States that hold the agent for much of the long run, and for little of an early part."""
-    with_restarts = Mdp(replace(run.mdp.model, discount=1 - 1 / LONG_RUN))
-    early_shares = long_run(with_restarts, run.probabilities).ravel()
-    is_trap = run.shares > 10 * early_shares
-    if run.shares[is_trap].sum() < LEAST_SHARE:
+    early_occupancy = run.chain.under(discount=1 - 1 / LONG_RUN).state_occupancy
+    is_trap = run.occupancy > 10 * early_occupancy
+    if run.occupancy[is_trap].sum() < LEAST_SHARE:
         return None
-    is_trap &= run.shares >= 1e-3 * run.shares[is_trap].max()  # the ways in and out are no part
-    if is_trap[run.start > 0].any():
+    is_trap &= (
+        run.occupancy >= 1e-3 * run.occupancy[is_trap].max()
+    )  # the ways in and out are no part
+    if is_trap[run.chain.start > 0].any():
         return None
 
     labels, is_recurrent = run.classes

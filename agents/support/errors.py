@@ -5,45 +5,78 @@ import os
 import re
 import traceback
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import AbstractContextManager, contextmanager, suppress
 from contextvars import ContextVar
 from pathlib import Path
 from typing import cast
 
+from .caveats import Caveat
 from .streams import prints_to_stderr
 
 OWN_FOLDER = f"{Path(__file__).parents[1]}{os.sep}"
 
 # `warnings.catch_warnings` acts on every thread, and two threads that use it at once can leave each
 # other's filters in place for good. These two belong to one thread.
-_collected = ContextVar[list[Warning] | None]("collected", default=None)
+_listeners = ContextVar[tuple[Callable[[Warning], bool], ...]]("listeners", default=())
 _is_ignoring = ContextVar("is_ignoring", default=False)
 
 
 def warn(message: str, category: type[Warning] = RuntimeWarning) -> None:
     """Issue a warning in the name of the nearest caller outside this package."""
-    collected = _collected.get()
-    if collected is not None:
-        collected.append(category(message))
+    if any(takes_it(category(message)) for takes_it in reversed(_listeners.get())):
         return
     frame = inspect.currentframe()
     level = 1
     while frame is not None and frame.f_code.co_filename.startswith(OWN_FOLDER):
         frame = frame.f_back
         level += 1
-    warnings.warn(message, category, stacklevel=level)
+    warnings.warn(str(message), category, stacklevel=level)
+
+
+def warn_of(caveats: Iterable[Caveat], *kinds: str) -> None:
+    """Issue the grave caveats of these kinds."""
+    for caveat in caveats:
+        if caveat.kind in kinds and caveat._is_grave:
+            warn(caveat)
 
 
 @contextmanager
 def collecting_warnings() -> Iterator[list[Warning]]:
     """Put this thread's calls of `warn` in a list, and do not issue them."""
     collected: list[Warning] = []
-    token = _collected.set(collected)
-    try:
+
+    def collect(warning: Warning) -> bool:
+        collected.append(warning)
+        return True
+
+    with _listening(collect):
         yield collected
+
+
+@contextmanager
+def gathering_caveats(*, quietly: bool = False) -> Iterator[list[Caveat]]:
+    """List each caveat that this thread gives to `warn`. It is still issued, unless `quietly`."""
+    caveats: list[Caveat] = []
+
+    def gather(warning: Warning) -> bool:
+        if not isinstance(warning.args[0], Caveat):
+            return False
+        caveats.append(warning.args[0])
+        return quietly
+
+    with _listening(gather):
+        yield caveats
+
+
+@contextmanager
+def _listening(listener: Callable[[Warning], bool]) -> Iterator[None]:
+    """The innermost listener hears a warning first. It returns whether that ends there."""
+    token = _listeners.set((*_listeners.get(), listener))
+    try:
+        yield
     finally:
-        _collected.reset(token)
+        _listeners.reset(token)
 
 
 class _MatchesWhileIgnoring(type):

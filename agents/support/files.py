@@ -1,22 +1,26 @@
 """Write files atomically, and read the versioned JSON that this package stores."""
 
 import csv
+import io
 import json
 import os
 import secrets
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
+from numbers import Number
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+
+from .caveats import Caveat
 
 PathLike = str | os.PathLike[str]
 Document = dict[str, Any]  # a JSON object, which its reader must check
 
 MAX_JSON_BYTES = 256 * 2**20
 SMALL_FILE_BYTES = 2**20
-FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
+FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r", "\n")
 
 
 def check_target(path: PathLike) -> Path:
@@ -56,20 +60,30 @@ def write_text(path: PathLike, text: str) -> None:
 def write_csv(path: PathLike, columns: Sequence[str], rows: Sequence[Mapping[str, object]]) -> None:
     """Write a table. Text that a spreadsheet would run as a formula gets a leading quote."""
     with replacing(path) as scratch, scratch.open("w", encoding="utf-8", newline="") as file:
-        writer = csv.writer(file, lineterminator="\n")
-        writer.writerow(columns)
+        file.write(_csv_line(columns))
         for row in rows:
-            writer.writerow([_without_formula(row[column]) for column in columns])
+            file.write(_csv_line([row[column] for column in columns]))
+
+
+def _csv_line(cells: Sequence[object]) -> str:
+    """`csv` quotes only the line breaks that its terminator holds, so it is given both."""
+    line = io.StringIO()
+    csv.writer(line, lineterminator="\r\n").writerow(map(_without_formula, cells))
+    return line.getvalue().removesuffix("\r\n") + "\n"
 
 
 def _without_formula(value: object) -> object:
-    if isinstance(value, str) and value.startswith(FORMULA_STARTS):
-        return f"'{value}"
-    return value
+    if value is None or isinstance(value, Number):
+        return value
+    text = str(value)
+    is_formula = text.startswith(FORMULA_STARTS) or text.lstrip().startswith(FORMULA_STARTS)
+    return f"'{text}" if is_formula else text
 
 
 def plain(value: object) -> Any:
     """`value` in the types of strict JSON. A number that is not finite becomes None."""
+    if isinstance(value, Caveat):
+        value = value._as_json()
     if isinstance(value, np.ndarray | np.generic):
         value = value.tolist()
     if isinstance(value, Mapping):

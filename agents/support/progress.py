@@ -1,12 +1,13 @@
 """Progress bars. They go to standard error, which leaves standard output to the results."""
 
 import shutil
+import sys
 import threading
 import time
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 
-from .streams import is_terminal, say
+from .streams import say
 
 LOG_INTERVAL = 10.0  # seconds between lines, when standard error is no terminal
 QUIET_SECONDS = 2.0
@@ -90,3 +91,10 @@ def _show_elapsed_time(label: str | Callable[[], str], finished: threading.Event
             finished.wait(LOG_INTERVAL)
     if in_terminal:
         say(CLEAR_LINE, end="")
+
+
+def is_terminal() -> bool:
+    """Whether standard error is a terminal."""
+    with suppress(AttributeError, ValueError):  # there is none, or it is closed
+        return sys.stderr.isatty()
+    return False

@@ -4,7 +4,7 @@ import io
 import sys
 import threading
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager, suppress
+from contextlib import ExitStack, contextmanager
 from contextvars import ContextVar
 from typing import Any, TextIO
 
@@ -15,13 +15,6 @@ def say(text: str, end: str = "\n") -> None:
     """Write to standard error, if there is one."""
     if sys.stderr is not None:
         print(text, end=end, file=sys.stderr, flush=True)
-
-
-def is_terminal() -> bool:
-    """Whether standard error is a terminal."""
-    with suppress(AttributeError, ValueError):  # there is none, or it is closed
-        return sys.stderr.isatty()
-    return False
 
 
 @contextmanager

@@ -5,18 +5,22 @@ are imported by the call that draws, so that nothing else waits for matplotlib.
 """
 
 import io
-from collections.abc import Sequence
+import math
+import textwrap
+from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.backend_bases import FigureCanvasBase
+from matplotlib.collections import PathCollection
 from matplotlib.figure import Figure
 from numpy.typing import ArrayLike
 
 from token_envs import checks
 
+from .caveats import Caveat, Caveats, footnotes_of
 from .files import PathLike, check_target, replacing
 
 # Okabe and Ito's colours. Dashes and markers differ too, so that grey print loses nothing.
@@ -24,6 +28,16 @@ COLOURS = ("#000000", "#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#5
 DASHES = ("-", "--", "-.", ":", (0, (6, 1.5, 1, 1.5, 1, 1.5)), (0, (8, 3)), (0, (1, 3)))
 MARKERS = "os^vDPX"
 REFERENCE_GREY = "0.55"
+FOOTNOTES = "footnotes"
+CHARACTERS_TO_AN_INCH = 16
+RING: dict[str, Any] = {
+    "marker": "o",
+    "s": 90,
+    "facecolors": "none",
+    "edgecolors": "0.4",
+    "linewidths": 0.6,
+}
+CROSS: dict[str, Any] = {"marker": "x", "s": 90, "color": "#C00000", "linewidths": 1.2}
 
 Options = dict[str, Any]  # keyword arguments for matplotlib
 
@@ -33,7 +47,7 @@ class NotebookFigure(Figure):
 
     def _repr_png_(self) -> bytes:
         image = io.BytesIO()
-        self.savefig(image, format="png", dpi=100)
+        self.savefig(image, format="png", dpi=100, **_room_for_footnotes(self))
         return image.getvalue()
 
 
@@ -77,6 +91,47 @@ def band(axes: Axes, xs: Sequence[float], rows: ArrayLike, index: int) -> None:
     axes.fill_between(xs, low, high, color=line(index)["color"], alpha=0.2, linewidth=0)
 
 
+def mark_caveats(
+    axes: Axes, xs: Sequence[Any], ys: Sequence[float], by_point: Sequence[Caveats]
+) -> list[PathCollection]:
+    """Cross each point that overspends, and ring each with another caveat."""
+    drawn = []
+    for look, label, is_overspent in (
+        (CROSS, "overspends a budget", True),
+        (RING, "has a caveat", False),
+    ):
+        points = [
+            (x, y)
+            for x, y, caveats in zip(xs, ys, by_point, strict=True)
+            if math.isfinite(y) and any((c.kind == "overspent") == is_overspent for c in caveats)
+        ]
+        if points:
+            marks = axes.scatter(*zip(*points, strict=True), zorder=3, gid=label, **look)
+            drawn.append(marks)
+    return drawn
+
+
+def explain_marks(figure: Figure, caveats: Iterable[Caveat]) -> None:
+    """Write below the figure what those marks stand for."""
+    caveats = list(caveats)
+    crossed = footnotes_of(c for c in caveats if c.kind == "overspent")
+    ringed = footnotes_of(c for c in caveats if c.kind != "overspent")
+    add_footnotes(figure, [*(f"× {t}" for t in crossed), *(f"○ {t}" for t in ringed)])
+
+
+def add_footnotes(figure: Figure, lines: Sequence[str]) -> None:
+    """Write below the figure, which is saved that much taller."""
+    if lines:
+        width = int(CHARACTERS_TO_AN_INCH * figure.get_figwidth())
+        text = literal("\n".join(textwrap.fill(line, width) for line in lines))
+        figure.text(0.01, -0.01, text, va="top", fontsize=8, gid=FOOTNOTES)
+
+
+def _room_for_footnotes(figure: Figure) -> Options:
+    has_footnotes = any(text.get_gid() == FOOTNOTES for text in figure.texts)
+    return {"bbox_inches": "tight"} if has_footnotes else {}
+
+
 def check_path(path: PathLike) -> str:
     """The image format that `path` asks for."""
     kinds = [kind for kind in FigureCanvasBase.get_supported_filetypes() if kind != "pgf"]
@@ -91,4 +146,4 @@ def save(figure: Figure, path: PathLike) -> None:
     if kind == "pdf":
         settings = {"dpi": 300, "metadata": {"CreationDate": None}}
     with replacing(path) as scratch:
-        figure.savefig(scratch, format=kind, **settings)
+        figure.savefig(scratch, format=kind, **settings, **_room_for_footnotes(figure))

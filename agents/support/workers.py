@@ -10,11 +10,11 @@ import os
 import signal
 import threading
 import time
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from multiprocessing.connection import Connection
-from typing import TypeVar, cast
+from typing import Protocol, TypeVar, cast
 
 from token_envs import checks
 
@@ -30,6 +30,15 @@ PARENT_POLL_SECONDS = 0.25
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
+Item_co = TypeVar("Item_co", covariant=True)
+
+
+class Items(Protocol[Item_co]):
+    """A list, or something that makes each item when it is asked for."""
+
+    def __len__(self) -> int: ...
+
+    def __getitem__(self, number: int, /) -> Item_co: ...
 
 
 class WorkerDied(RuntimeError):
@@ -45,12 +54,15 @@ def check_jobs(jobs: int) -> int:
 
 def run_all(
     work: Callable[[Item], Result],
-    items: Sequence[Item],
+    items: Items[Item],
     jobs: int,
     label: str,
     progress: bool | None,
 ) -> list[Result]:
-    """`work` on each item, in order. Workers start once the job has proved long enough for them."""
+    """`work` on each item, in order. Workers start once the job has proved long enough for them.
+
+    An item is taken from `items` only when its turn is near.
+    """
     jobs = check_jobs(jobs)
     results: dict[int, Result] = {}
     began = time.monotonic()
@@ -60,14 +72,14 @@ def run_all(
             results[number] = result
             report(len(results))
 
-        left = dict(enumerate(items))
-        for number in list(left):
+        for number in range(len(items)):
             if jobs != 1 and time.monotonic() - began > SERIAL_SECONDS:
                 break
-            keep(number, work(left.pop(number)))
+            keep(number, work(items[number]))
+        left = range(len(results), len(items))
         if left:
             with worker_pool(jobs) as pool:
-                pool.run(work, left, keep)
+                pool.run(work, ((number, items[number]) for number in left), keep)
     return [results[number] for number in range(len(items))]
 
 
@@ -84,7 +96,7 @@ class Pool:
     def run(
         self,
         work: Callable[[Item], Result],
-        items: Mapping[int, Item],
+        items: Iterable[tuple[int, Item]],
         keep: Callable[[int, Result], None],
     ) -> None:
         """Do `work` on each numbered item, and hand each result to `keep` as it arrives.
@@ -93,7 +105,7 @@ class Pool:
         """
         import joblib
 
-        calls = [joblib.delayed(_numbered)(work, *pair) for pair in items.items()]
+        calls = (joblib.delayed(_numbered)(work, *pair) for pair in items)
         try:
             results = joblib.Parallel(batch_size=1, return_as="generator_unordered")(calls)
             try:

@@ -4,8 +4,10 @@ import gymnasium as gym
 import numpy as np
 import pytest
 from oracles import trap_system
+from references import AOII
+from support import python, rounded
 
-from token_agents import Policy, evaluate, solve
+from token_agents import Policy, evaluate, explain, simulate, solve
 
 jax = pytest.importorskip("jax")
 jnp = jax.numpy
@@ -44,7 +46,7 @@ def test_it_equals_evaluate(system, options):
     scores = [score(env, table) for table in tables]
     expected = np.float32([(each.cost, each.gap) for each in scores])
     assert np.transpose(both(tables)) == pytest.approx(expected, rel=1e-6)
-    assert exact.optimum == scores[0].optimum
+    assert exact.optimum == rounded(scores[0].optimum)
 
 
 def test_the_rows_are_the_environments_states():
@@ -97,3 +99,88 @@ def test_a_table_that_is_no_policy_gives_nan_and_spares_the_others():
         assert np.isnan(jax.vmap(exact.cost)(tables)).tolist() == [False, True, True, True]
     with pytest.raises(ValueError, match=r"shape \(186, 2\).*vmap"):
         exact.cost(tables)
+
+
+class Forwarding:
+    """As gymnax's wrappers are built."""
+
+    def __init__(self, env):
+        self._env = env
+
+    def __getattr__(self, name):
+        return getattr(self._env, name)
+
+
+class Swapped(Forwarding):
+    def step(self, key, state, action, params=None):
+        return self._env.step(key, state, 1 - action, params)
+
+
+def test_a_wrapper_that_may_change_the_actions_is_refused():
+    env, _ = make(AOII)
+
+    class Subclass(type(env)):
+        def step_env(self, key, state, action, params=None):
+            return super().step_env(key, state, 1 - action, params)
+
+    for wrapped in (Swapped(env), Forwarding(Swapped(env)), Subclass(env.model)):
+        for call in (oracle, lambda wrapped: evaluate(wrapped, lambda o: 1)):
+            with pytest.raises(ValueError, match=r"(Swapped|Subclass) may change the actions"):
+                call(wrapped)
+    plain = gym.make(AOII)
+    with pytest.raises(ValueError, match="TransformAction changes the actions"):
+        oracle(gym.wrappers.TransformAction(plain, lambda action: 1 - action, plain.action_space))
+    for harmless in (Forwarding(env), gym.wrappers.ClipReward(plain, -5)):
+        assert oracle(harmless).optimum == pytest.approx(5.968154, abs=1e-6)
+
+
+@pytest.mark.parametrize("observation", ["discrete", "scaled"])
+def test_the_scorers_take_a_jax_environment(observation):
+    env, _ = make(AOII, observation=observation)
+    threshold = 8 if observation == "discrete" else 7.5 / 30
+
+    def agent(observation):
+        return jnp.asarray(observation[1] >= threshold, jnp.int32)
+
+    assert evaluate(env, agent).cost == pytest.approx(6.33258, abs=1e-5)
+    assert explain(env, solve(env).policy).cause is None
+    low, high = simulate(env, agent, 2000, 20, confidence=0.999).interval
+    assert low < 6.33258 < high
+
+
+def test_64_bits_for_one_block():
+    exact = oracle(make(AOII)[0])
+    truth = evaluate(gym.make(AOII), lambda o: 0.5).cost
+
+    def after_some_work(table):  # which sends the callback to another thread
+        matrix = jnp.ones((600, 600)) * table[0, 0]
+        return exact.cost(table + 0 * (matrix @ matrix)[0, 0])
+
+    with jax.enable_x64(True):
+        tables = jnp.full((2, *exact.masks.shape), 0.5)
+        for _ in range(3):
+            costs, gradients = jax.jit(jax.vmap(jax.value_and_grad(after_some_work)))(tables)
+            assert (costs.dtype, gradients.dtype) == (jnp.float64, jnp.float64)
+            assert costs.tolist() == pytest.approx([truth] * 2, rel=1e-12)
+
+
+def test_shard_map_with_its_gradient():
+    code = """
+import jax, jax.numpy as jnp, numpy as np
+jax.config.update("jax_num_cpu_devices", 2)
+from jax.sharding import Mesh, PartitionSpec
+from token_agents.jax import oracle
+from token_envs.jax import make
+exact = oracle(make("TokenAoII-v0")[0])
+logits = jax.random.normal(jax.random.key(0), (4, *exact.masks.shape))
+gap = lambda logits: exact.gap(jax.nn.softmax(logits))
+split = PartitionSpec("seeds")
+mesh = Mesh(jax.devices(), "seeds")
+shard = lambda f: jax.shard_map(f, mesh=mesh, in_specs=split, out_specs=split)
+values, gradients = jax.vmap(jax.value_and_grad(gap))(logits)
+inside = jax.jit(shard(jax.vmap(jax.value_and_grad(gap))))(logits)
+outside = jax.grad(lambda logits: shard(jax.vmap(gap))(logits).sum())(logits)
+pairs = [(inside[0], values), (inside[1], gradients), (outside, gradients)]
+print([bool(np.allclose(*pair, atol=1e-7)) for pair in pairs], bool(abs(gradients).max() > 1e-4))
+"""
+    assert python(code) == "[True, True, True] True\n"

@@ -13,6 +13,7 @@ from stable_baselines3.common.env_checker import check_env
 from stable_baselines3.common.env_util import make_vec_env
 from stable_baselines3.common.logger import configure
 from stable_baselines3.common.vec_env import SubprocVecEnv, VecMonitor
+from support import rounded
 
 from token_agents import evaluate, solve
 from token_agents.sb3 import ExactGapCallback, VecEnvAdapter
@@ -108,4 +109,57 @@ def test_callback_logs_the_exact_gap(tmp_path):
     ]
     assert logged == [(steps, score.gap) for steps, score in callback.history]
     assert [steps for steps, _ in logged] == [100, 200, 256]
-    assert logged[-1][1] == evaluate(env, model).gap
+    assert logged[-1][1] == rounded(evaluate(env, model).gap)
+
+
+def short_batch(mode, kind):
+    if kind == "native":
+        return gym.make_vec(AOII, 2, max_episode_steps=10, autoreset_mode=mode)
+    return gym.vector.SyncVectorEnv(
+        [lambda: gym.make(AOII, max_episode_steps=10)] * 2, autoreset_mode=mode
+    )
+
+
+@pytest.mark.parametrize("kind", ["native", "sync"])
+@pytest.mark.parametrize("mode", [AutoresetMode.NEXT_STEP, AutoresetMode.SAME_STEP])
+def test_an_episodes_last_info_is_passed_on(mode, kind):
+    recorded = VecEnvAdapter(gym.wrappers.vector.RecordEpisodeStatistics(short_batch(mode, kind)))
+    monitored = VecMonitor(VecEnvAdapter(short_batch(mode, kind)), info_keywords=("cost",))
+    for envs in (recorded, monitored):
+        envs.seed(0)
+        envs.reset()
+        steps = [envs.step(np.zeros(2, int)) for _ in range(20)]
+        episodes = [info["episode"] for *_, infos in steps for info in infos if "episode" in info]
+        returns = np.reshape([rewards for _, rewards, _, _ in steps], (2, 10, 2)).sum(axis=1)
+        assert [each["r"] for each in episodes] == pytest.approx(returns.ravel())
+    assert [each["cost"].tolist() for each in episodes] == [[0]] * 4
+
+
+@pytest.mark.parametrize("kind", ["native", "sync"])
+def test_setting_an_attribute_takes_effect_or_is_refused(kind):
+    batch = gym.wrappers.vector.TransformReward(short_batch(AutoresetMode.NEXT_STEP, kind), abs)
+    envs = VecEnvAdapter(batch)
+    for name in ("alpha", "model", "max_episode_steps", "render_mode"):
+        with pytest.raises(ValueError, match=f"setting '{name}' would have no effect"):
+            envs.set_attr(name, 1)
+    envs.set_attr("func", lambda reward: 7 + 0 * reward)
+    envs.reset()
+    assert envs.step(np.zeros(2, int))[1].tolist() == [7, 7]
+    envs.set_attr("strict", True)
+    assert envs.get_attr("strict") == [True, True]
+    envs.reset()
+    with pytest.raises(ValueError, match="masked"):
+        envs.step(np.ones(2, int))
+
+
+def test_one_copys_own_wrapper_can_be_set():
+    class Paid(gym.RewardWrapper):
+        pay = 1.0
+
+        def reward(self, reward):
+            return self.pay
+
+    envs = VecEnvAdapter(gym.vector.SyncVectorEnv([lambda: Paid(gym.make(AOII))] * 2))
+    envs.set_attr("pay", 5.0, indices=1)
+    envs.reset()
+    assert envs.step(np.zeros(2, int))[1].tolist() == envs.get_attr("pay") == [1, 5]

@@ -1,3 +1,4 @@
+import errno
 import os
 import shutil
 import subprocess
@@ -5,9 +6,11 @@ import sys
 from pathlib import Path
 
 import pytest
+from numba.core.caching import IndexDataCacheFile
 from support import python
 
 import token_envs
+from token_envs.compiled import kernel
 
 STEP = (
     "import gymnasium; envs = gymnasium.make_vec('token_envs:TokenAoII-v0', 4);"
@@ -52,3 +55,17 @@ def test_an_edit_to_the_bucket_rule_reaches_cached_kernels(tmp_path):
     source = rule.read_text(encoding="utf-8")
     rule.write_text(source.replace("spent + refill\n", "spent + 3 * refill\n"), encoding="utf-8")
     assert python(tokens_after_a_step, cwd=tmp_path, env=variables) == "3\n"
+
+
+@pytest.mark.parametrize("method", ["load", "save"])
+def test_a_cache_that_fails_does_not_stop_a_kernel(method, monkeypatch):
+    calls = []
+
+    def fail(*_):
+        calls.append(method)
+        raise OSError(errno.ENOSPC, "No space left on device")
+
+    monkeypatch.setattr(IndexDataCacheFile, "load", lambda *_: None)
+    monkeypatch.setattr(IndexDataCacheFile, "save", lambda *_: None)
+    monkeypatch.setattr(IndexDataCacheFile, method, fail)
+    assert (kernel(lambda x: x + 1)(2), calls) == (3, [method])

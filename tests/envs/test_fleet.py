@@ -13,6 +13,9 @@ from gymnasium.vector import AutoresetMode
 from references import AOI, FLEET, HARQ
 from scipy.stats import chisquare
 from stable_baselines3.common import env_checker
+from support import rounded
+
+from token_envs import tables
 
 
 @pytest.mark.filterwarnings("error")
@@ -41,7 +44,7 @@ def test_a_step_follows_the_product_of_the_sensors_laws(channels, action):
         env.place([1, 2, 1, 1])
         observation, reward, *_, info = env.step(action)
         counts[tuple(observation)] += 1
-    assert reward == -costs[sends, state] == -info["sensor_costs"] @ [1, 2] / 2
+    assert reward == rounded(-costs[sends, state]) == -info["sensor_costs"] @ [1, 2] / 2
     assert info["sent"].tolist() == info["cost"].tolist() == list(sets[sends])
     chances, found = moves[sends, state], np.array([counts[tuple(o)] for o in seen])
     assert chisquare(found[chances > 0], 3000 * chances[chances > 0]).pvalue > 1e-3
@@ -121,3 +124,10 @@ def test_bad_actions(action):
     env.reset(seed=0)
     with pytest.raises(ValueError, match="a sensor from 1 to 2"):
         env.step(action)
+
+
+def test_a_fleet_past_the_limit_is_refused_before_any_table_is_built(monkeypatch):
+    monkeypatch.setattr(tables, "transition_rows", lambda *_: pytest.fail("a table was built"))
+    sensors = [{"id": "TokenAoI-v0", "delta_max": 10**6 - i} for i in range(11)]
+    with pytest.raises(ValueError, match=r"10,999,945 states in all; the limit"):
+        gym.make("TokenFleet-v0", sensors=sensors)

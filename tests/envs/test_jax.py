@@ -4,6 +4,7 @@ import gymnasium as gym
 import numpy as np
 import pytest
 from oracles import wide_env
+from references import AOII
 from scipy import stats
 from support import python
 
@@ -254,3 +255,59 @@ def test_rejax_trains():
     greedy = jax.nn.one_hot(jnp.ones(len(table)), 2)
     print(f"rejax: {exact.gap(table):.2%}; greedy: {exact.gap(greedy):.2%}")
     assert exact.gap(table) < exact.gap(greedy) / 2
+
+
+@pytest.mark.parametrize("limit", [-1, None, 3, np.int64(3)])
+def test_a_replaced_time_limit_means_what_it_does_in_make(limit):
+    _, params = make(AOII)
+    expected = make(AOII, max_episode_steps=limit)[1].max_steps_in_episode
+    assert params.replace(max_steps_in_episode=limit).max_steps_in_episode == expected
+
+
+def test_so_does_a_traced_one():
+    env, params = make(AOII)
+    key = jax.random.key(0)
+    _, state = env.reset(key)
+
+    def is_truncated(limit):
+        return env.step(key, state.replace(time=4), 0, params.replace(max_steps_in_episode=limit))[
+            4
+        ]
+
+    assert jax.vmap(is_truncated)(jnp.array([-1, 5, 6])).tolist() == [False, True, False]
+    with pytest.raises(ValueError, match="max_steps_in_episode"):
+        params.replace(max_steps_in_episode=0)
+
+
+def test_the_rest_of_the_interface():
+    env, params = make(AOII, max_episode_steps=1)
+    key = jax.random.key(3)
+    observation, state = env.reset_env(key, params)
+    assert observation.shape == env.obs_shape
+    observation, after, _, terminated, _ = env.step_env(key, state, 0, params)
+    *_, info = env.step(key, state, 0, params)
+    assert observation.tolist() == info["final_observation"].tolist()
+    assert observation.tolist() == env.observe(key, after, 0, params).tolist()
+    assert (after.time, env.is_truncated(after, params), env.discount(after, params)) == (
+        1,
+        True,
+        1,
+    )
+    assert not any([terminated, env.is_terminated(after, params), env.is_terminal(after, params)])
+    space = env.state_space(params)
+    assert space.contains(after) & space.contains(space.sample(key))
+    assert not space.contains(after.replace(levels=after.levels + 6))
+
+
+def test_it_has_every_public_name_of_gymnaxs_base_class():
+    environment = pytest.importorskip("gymnax.environments.environment")
+    from gymnax.wrappers import LogWrapper, StickyActionWrapper
+
+    from token_agents.jax import oracle
+
+    env, _ = make(AOII)
+    names = [name for name in dir(environment.Environment) if not name.startswith("_")]
+    assert [name for name in names if not hasattr(env, name)] == []
+    assert oracle(LogWrapper(env)).optimum == pytest.approx(5.968154, abs=1e-6)
+    with pytest.raises(ValueError, match="StickyActionWrapper"):
+        oracle(StickyActionWrapper(env, 0.25))

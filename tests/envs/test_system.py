@@ -128,3 +128,18 @@ def test_matrices_give_the_rows_that_a_function_would(seed):
 def test_a_bad_matrix_is_refused_by_its_state_and_action(row, message):
     with pytest.raises(ValueError, match=rf"from state\(s=1\) with action 1: .*{message}"):
         shapes.env_of([np.eye(2), np.array([[1, 0], row])], [0, 1])
+
+
+@pytest.mark.parametrize("form", [sparse.csr_array, sparse.coo_matrix, sparse.lil_array])
+def test_costs_may_be_sparse(form):
+    def cost_of(cost):
+        moves = [np.eye(3)] * 2
+        return System(fields={"x": range(3)}, transition=moves, cost=cost, start=0, budgets=[]).cost
+
+    table = np.array([[0, 1.5], [0, 0], [2, 0]])
+    assert cost_of(form(table)).tolist() == table.tolist()
+    assert cost_of(form(table[:, :1])).tolist() == cost_of(table[:, 0]).tolist()
+    with pytest.raises(ValueError, match=r"got shape \(1000000, 1000000\)"):
+        cost_of(sparse.eye_array(10**6))
+    with pytest.raises(ValueError, match="finite"):
+        cost_of(form(table * [1, np.nan]))

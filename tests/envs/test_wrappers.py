@@ -2,6 +2,7 @@ import gymnasium as gym
 import numpy as np
 import pytest
 from references import AOII, TWO_RATE
+from support import rounded
 
 from token_agents import evaluate
 from token_envs.wrappers import RLlibMask, TianshouMask, TorchRLMask
@@ -25,7 +26,7 @@ def test_mask_layouts(wrapper, key, mask, dtype):
         assert observation[mask].tolist() == info["action_mask"].tolist()
         observation, _, _, _, info = env.step(1)
     by_mask = evaluate(env, lambda o: o[mask][1] * (o[key][1] > 2))
-    assert by_mask.cost == evaluate(env.unwrapped, lambda o: o[1] > 2).cost
+    assert by_mask.cost == rounded(evaluate(env.unwrapped, lambda o: o[1] > 2).cost)
 
 
 def test_torchrl_respects_the_mask():

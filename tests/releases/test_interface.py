@@ -13,8 +13,11 @@ import token_agents
 import token_envs
 
 # A learner's default settings may be tuned again. Each change is listed here and in the changelog.
-RETUNED = ["/settings/ppo/discount/default was 0.999, and is now 0.9999"]
-VERSIONS = {"9af44b0": "0.1.0", "e0d89b7": "0.1.0"}
+RETUNED_SINCE = {
+    "0.1.0": ["/settings/ppo/discount/default was 0.999, and is now 0.9999"],
+    "0.2.0": [],
+}
+VERSIONS = {"9af44b0": "0.1.0", "e0d89b7": "0.1.0", "b65fd37": "0.2.0"}
 
 RELEASES = sorted((DATA / "interfaces").glob("*.json"))
 
@@ -25,7 +28,7 @@ def test_nothing_is_lost():
         release.stem: list(interface.losses(json.loads(release.read_text()), today))
         for release in RELEASES
     }
-    assert lost == dict.fromkeys(VERSIONS, RETUNED)
+    assert lost == {release: RETUNED_SINCE[version] for release, version in VERSIONS.items()}
 
 
 def test_the_version_is_newer_than_every_release():

@@ -2,8 +2,10 @@
 
 import csv
 import json
+import re
 import shutil
 
+import capped
 import gymnasium as gym
 import numpy as np
 import own_agents
@@ -18,6 +20,7 @@ from token_agents.benchmarking.suite import SUITES, TASKS
 from token_agents.experiments import reproduction
 
 SECOND_RELEASE = DATA / "e0d89b7"
+THIRD_RELEASE = DATA / "b65fd37"
 SPECS = json.loads((DATA / "specs.json").read_text())
 
 
@@ -71,7 +74,7 @@ def test_a_fitted_policy_still_acts():
     assert [policy([0, 15]), policy([30, 15])] == [0, 1]
 
 
-@pytest.mark.parametrize(("version", "taken"), [(1, None), (2, 0)])
+@pytest.mark.parametrize(("version", "taken"), [(1, None), (2, 0), (3, 0)])
 def test_a_finished_benchmark_is_not_run_again(tmp_path, monkeypatch, version, taken):
     monkeypatch.setattr(report, "write_report", lambda *_: None)
     shutil.copytree(DATA / f"benchmark_v{version}", tmp_path / "old")
@@ -112,16 +115,22 @@ def test_the_second_suite_has_not_changed():
 @pytest.mark.parametrize(
     ("name", "cost"),
     [
-        ("policy_v1", 5.968154),
-        ("policy_v2", 4.947772),
-        ("table_policy_v3", 3.818899),
-        ("index_policy_v3", 3.819142),
-        ("random_policy_v3", 3.848920),
-        ("round_robin_policy_v3", 3.868671),
+        ("e0d89b7/policy_v1", 5.968154),
+        ("e0d89b7/policy_v2", 4.947772),
+        ("e0d89b7/table_policy_v3", 3.818899),
+        ("e0d89b7/index_policy_v3", 3.819142),
+        ("e0d89b7/random_policy_v3", 3.848920),
+        ("e0d89b7/round_robin_policy_v3", 3.868671),
+        ("b65fd37/policy_v1", 6.049301),
+        ("b65fd37/policy_v2", 5.343967),
+        ("b65fd37/table_policy_v3", 3.533078),
+        ("b65fd37/index_policy_v3", 3.533078),
+        ("b65fd37/random_policy_v3", 3.546305),
+        ("b65fd37/round_robin_policy_v3", 3.555552),
     ],
 )
-def test_a_policy_of_the_second_release_is_saved_again_unchanged(name, cost, tmp_path):
-    sample = SECOND_RELEASE / f"{name}.json"
+def test_a_policy_is_saved_again_unchanged(name, cost, tmp_path):
+    sample = DATA / f"{name}.json"
     policy = Policy.load(sample)
     policy.save(tmp_path / "again.json")
     assert (tmp_path / "again.json").read_text() == sample.read_text()
@@ -129,8 +138,43 @@ def test_a_policy_of_the_second_release_is_saved_again_unchanged(name, cost, tmp
     assert evaluate(env, policy).cost == pytest.approx(cost, abs=1e-6)
 
 
-def test_a_rule_of_the_second_release_is_saved_again_unchanged(tmp_path):
-    sample = SECOND_RELEASE / "rule_v1.json"
+def test_a_fitted_policy_of_the_third_release_is_saved_again_unchanged(tmp_path):
+    sample = THIRD_RELEASE / "fitted_policy_v1.json"
+    Policy.load(sample).save(tmp_path / "again.json")
+    assert (tmp_path / "again.json").read_text() == sample.read_text()
+
+
+def test_a_sender_goes_on_from_the_bytes_that_it_saved():
+    sender = SendingRule.load(THIRD_RELEASE / "rule_v2.json").sender()
+    sender.restore(bytes.fromhex((THIRD_RELEASE / "sender_state.hex").read_text()))
+    readings = np.random.default_rng(0).normal(size=1000).cumsum()[100:160]
+    assert [t for t, reading in enumerate(readings) if sender.step(reading)] == [
+        0,
+        14,
+        20,
+        33,
+        40,
+        50,
+    ]
+
+
+@pytest.mark.filterwarnings("error::RuntimeWarning")
+def test_the_built_in_learners_runs_are_kept_on_resuming(tmp_path, monkeypatch):
+    """A learner that has really changed is refused here. List it in the changelog then."""
+    monkeypatch.setattr(report, "write_report", lambda *_: None)
+    shutil.copytree(THIRD_RELEASE / "benchmark_v2", tmp_path / "old")
+    stored = BenchmarkResults.load(tmp_path / "old")
+    learners = ["model_based", "q_learning", "ppo"]
+    resumed = benchmark(
+        tmp_path / "old", learners, ["aoii", "fleet-10"], seeds=1, steps=100, jobs=1
+    )
+    assert (len(stored.rows), resumed.cells) == (6, stored.cells)
+
+
+@pytest.mark.parametrize(
+    "sample", [SECOND_RELEASE / "rule_v1.json", THIRD_RELEASE / "rule_v2.json"]
+)
+def test_a_rule_is_saved_again_unchanged(sample, tmp_path):
     SendingRule.load(sample).save(tmp_path / "again.json")
     assert json.loads((tmp_path / "again.json").read_text()) == json.loads(sample.read_text())
 
@@ -145,7 +189,7 @@ def test_a_benchmark_with_fines_and_a_fleet_gives_the_same_report(tmp_path):
 
 
 def cells_of(path):
-    """Every cell of a CSV file, as a number where it is one."""
+    """Every cell of a CSV file before its version, as a number where it is one."""
 
     def read(text):
         try:
@@ -154,18 +198,22 @@ def cells_of(path):
             return text
 
     with path.open(newline="") as file:
-        return [read(text) for row in csv.reader(file) for text in row]
+        rows = list(csv.reader(file))
+    return [read(text) for row in rows for text in row[: rows[0].index("format_version")]]
 
 
-def assert_same_table(path, sample):
-    expected = cells_of(SECOND_RELEASE / sample)
-    assert cells_of(path) == pytest.approx(expected, abs=1e-6, nan_ok=True)
+def assert_same_table(path, sample, releases=(SECOND_RELEASE, THIRD_RELEASE)):
+    for release in releases:
+        assert cells_of(path) == pytest.approx(cells_of(release / sample), abs=1e-6, nan_ok=True)
 
 
-def test_a_sweep_is_written_as_it_was(tmp_path):
-    table = sweep(AOII, {"b_max": [2, None]}, policies=["optimal", "greedy"], jobs=1)
+@pytest.mark.parametrize(
+    ("release", "other"), [(SECOND_RELEASE, "greedy"), (THIRD_RELEASE, "uniform")]
+)
+def test_a_sweep_is_written_as_it_was(release, other, tmp_path):
+    table = sweep(AOII, {"b_max": [2, None]}, policies=["optimal", other], jobs=1)
     table.save(tmp_path / "sweep.csv")
-    assert_same_table(tmp_path / "sweep.csv", "sweep_v1.csv")
+    assert_same_table(tmp_path / "sweep.csv", "sweep_v1.csv", [release])
 
 
 def test_a_budgets_table_is_written_as_it_was(cli, tmp_path):
@@ -178,3 +226,19 @@ def test_figure_data_is_written_as_it_was(tmp_path, monkeypatch):
     monkeypatch.setattr(reproduction, "FIGURES", reproduction.FIGURES[:1])
     reproduction.reproduce(tmp_path, slots=50, runs=3)
     assert_same_table(tmp_path / "figure1_aoii_alpha.csv", "figure_v1.csv")
+
+
+def test_the_latest_formats_keep_their_caveats_and_their_negative_fields():
+    (caveat,) = BenchmarkResults.load(DATA / "benchmark_v3").rows[0]["caveats"]
+    assert (caveat.kind, "3.63%" in caveat) == ("cap", True)
+    policy = Policy.load(DATA / "signed_policy_v1.json")
+    assert evaluate(capped.made(capped.walk, cap=8, b_max=2), policy).gap == 0
+
+
+@pytest.mark.parametrize("ending", ["csv", "json"])
+def test_a_sweep_with_caveats_is_written_as_it_was(ending, tmp_path):
+    def rounded_text(path):
+        return re.sub(r"\d+\.\d{7,}", lambda number: f"{float(number[0]):.6f}", path.read_text())
+
+    sweep(AOII, {"b_max": [2, None]}, jobs=1).save(tmp_path / f"sweep.{ending}")
+    assert rounded_text(tmp_path / f"sweep.{ending}") == rounded_text(DATA / f"sweep_v2.{ending}")

@@ -133,6 +133,8 @@ class FleetEnv(gym.Env[Observation, Any], HookableEnv):
         """Step or reset."""
         copies = self.copies
         landing = None if self.tap is None else self.tap.single(self, move)
+        if self._trail is not None:
+            self._trail.append(min(move, 0))
         rewards, costs, charges = copies.advance(np.array([move]))
         if landing is not None:
             self.place(landing)

@@ -4,7 +4,7 @@ import hashlib
 from collections import Counter
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from importlib import import_module
 from typing import Any, NamedTuple
 
@@ -17,6 +17,7 @@ from ..layout import OBSERVATIONS
 from ..model import Model, build
 from ..problem import Problem
 from ..registration import ENTRY_POINT
+from ..states import MAX_SYSTEM_STATES, size_of
 from .layout import FleetLayout
 
 MAX_SENSORS = 100_000
@@ -62,6 +63,7 @@ class Fleet(Problem):
         kinds = [(kind.system.digest, kind.buckets) for kind in self.kinds]
         layout = self.layout
         text = repr((kinds, layout.weights.tolist(), layout.sensors.tolist(), layout.channels))
+        text = text.replace("increment=", "gain=")  # as in the digests that benchmarks have stored
         return hashlib.sha256(text.encode()).hexdigest()[:16]
 
     @property
@@ -156,24 +158,35 @@ def _group_into_kinds(entries: Sequence[Entry]) -> _Kinds:
         )
 
     kinds_per_system = Counter(system for system, _ in kind_numbers)
-    models = {}
-    total_states = 0
-    for system, i in first_entries.items():
-        try:
-            models[system] = _build_sensor(entries[i])
-        except ValueError as error:
-            raise ValueError(f"sensors[{i}]: {error}") from None
-        total_states += kinds_per_system[system] * models[system].system.size
-        if total_states > MAX_KIND_STATES:
-            raise ValueError(
-                f"up to sensors[{i}], the kinds' systems have {total_states:,} states in all; the "
-                f"limit is {MAX_KIND_STATES:,}"
-            )
+    counts = {first_entries[system]: count for system, count in kinds_per_system.items()}
+    if len(kind_numbers) * MAX_SYSTEM_STATES > MAX_KIND_STATES:
+        _check_total_size(entries, counts)
+    models = {system: _build_entry(entries, i) for system, i in first_entries.items()}
     return _Kinds(
         models=tuple(models[system] for system, _ in kind_numbers),
         weights=[weight for _, weight in kind_numbers],
         of_entry=kind_of_entry,
     )
+
+
+def _check_total_size(entries: Sequence[Entry], counts: Mapping[int, int]) -> None:
+    """`counts` holds, for the first entry of each system, the kinds that have that system."""
+    total_states = 0
+    for i, count in counts.items():
+        build_it = partial(_build_entry, entries, i)
+        total_states += count * (size_of(build_it) or build_it().system.size)
+        if total_states > MAX_KIND_STATES:
+            raise ValueError(
+                f"up to sensors[{i}], the kinds' systems have {total_states:,} states in all; the "
+                f"limit is {MAX_KIND_STATES:,}"
+            )
+
+
+def _build_entry(entries: Sequence[Entry], i: int) -> Model:
+    try:
+        return _build_sensor(entries[i])
+    except ValueError as error:
+        raise ValueError(f"sensors[{i}]: {error}") from None
 
 
 def _system_key(entry: Entry) -> Hashable:

@@ -47,7 +47,7 @@ class FleetViewer:
             self.updates[-1] = sent[:SENSORS_SHOWN].copy()
         end = self.layout.starts[len(self.sensors)]
         self.latest = observation[:end].tolist()
-        self.heights.append(observation[self.columns] / self.layout.highs[self.columns])
+        self.heights.append(abs(observation[self.columns]) / self.layout.highs[self.columns])
         self.updates.append(np.zeros(len(self.sensors), np.bool_))
 
     def draw(self) -> Frame:

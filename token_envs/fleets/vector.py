@@ -90,6 +90,8 @@ class FleetVectorEnv(NativeBatch):
         """Step, reset or leave each copy."""
         copies = self.copies
         landings = None if self.tap is None else self.tap.batch(self, moves)
+        if self._trail is not None:
+            self._trail.append(moves.clip(max=0))
         rewards, costs, charges = copies.advance(moves)
         if landings is not None:
             placed = landings[:, -1] >= 0

@@ -16,7 +16,7 @@ from ..buckets import next_level
 from ..model import Description, Model, build
 from ..registration import ENTRY_POINT, EPISODE_STEPS, FLEET_ENTRY_POINT
 from . import spaces
-from .params import INT32_MAX, Params, params_of
+from .params import INT32_MAX, NO_LIMIT, Params, params_of, time_limit
 from .sampling import draws, is_below
 
 Info = dict[str, Array]
@@ -38,6 +38,10 @@ class State(NamedTuple):
     system_state: Array
     time: Array
 
+    def replace(self, **changes: Any) -> "State":
+        """A copy with these changes."""
+        return self._replace(**changes)
+
 
 class JaxEnv:
     """Pure functions with gymnax's interface, for `jit`, `vmap` and `scan`. `make` gives one.
@@ -50,22 +54,24 @@ class JaxEnv:
         default_params: Their tables.
         name: The id.
         num_actions: The first idles.
+        obs_shape: That of one observation.
     """
+
+    supports_transition_gradients = False
+    transition_gradients_enabled = False
 
     def __init__(self, model: Model, max_steps_in_episode: int = EPISODE_STEPS) -> None:
         self.model = model
         self.default_params = params_of(model, max_steps_in_episode)
         self.name = model.env_id or "unregistered"
         self.num_actions = len(model.system.actions)
+        self.obs_shape = (len(model.layout.fields),)
         self._is_scaled = model.observation == "scaled"
 
     @compiled
     def reset(self, key: Array, params: Params | None = None) -> tuple[Array, State]:
         """The first observation and state of an episode. The buckets are empty."""
-        params = params or self.default_params
-        (draw,) = draws(key, 1)
-        state = _first_state(draw, params)
-        return self.get_obs(state, params), state
+        return self.reset_env(key, params)
 
     @compiled
     def step(
@@ -80,32 +86,69 @@ class JaxEnv:
         `invalid_action`, `final_observation` from before any reset, and both flags.
         """
         params = params or self.default_params
+        final_observation, final_state, reward, terminated, info = self.step_env(
+            key, state, action, params
+        )
+        truncated = self.is_truncated(final_state, params)
+        first_state = _first_state(_draws_of_step(key, state)[0], params)
+        next_state = jax.tree.map(partial(jnp.where, truncated), first_state, final_state)
+        info |= {
+            "action_mask": self.action_mask(next_state, params),
+            "final_observation": final_observation,
+            "terminated": terminated,
+            "truncated": truncated,
+        }
+        return self.get_obs(next_state, params), next_state, reward, terminated, truncated, info
+
+    def reset_env(self, key: Array, params: Params | None = None) -> tuple[Array, State]:
+        """`reset`, uncompiled."""
+        params = params or self.default_params
+        (draw,) = draws(key, 1)
+        state = _first_state(draw, params)
+        return self.get_obs(state, params), state
+
+    def step_env(
+        self, key: Array, state: State, action: ArrayLike, params: Params | None = None
+    ) -> tuple[Array, State, Array, Array, Info]:
+        """`step` with no time limit: the observation, state, reward, `terminated` and info."""
+        params = params or self.default_params
         action = jnp.reshape(action, ())
         is_picked = jnp.arange(params.possible.shape[1]) == action
         is_valid = jnp.any(is_picked & self.action_mask(state, params))
         action = jnp.where(is_valid, action.astype(jnp.int32), IDLE)
 
-        random = draws(key, 2 + state.levels.size)
-        final_state = State(
+        random = _draws_of_step(key, state)
+        next_state = State(
             levels=_next_levels(random[2:], state, action, params),
             system_state=_next_system_state(random[1], state, action, params),
             time=state.time + 1,
         )
-        terminated = jnp.asarray(False)
-        truncated = final_state.time >= params.max_steps_in_episode
-        first_state = _first_state(random[0], params)
-        next_state = jax.tree.map(partial(jnp.where, truncated), first_state, final_state)
-
         reward = params.rewards[state.system_state, action]
         info = {
             "action_mask": self.action_mask(next_state, params),
             "cost": params.charges[state.system_state, action],
             "invalid_action": ~is_valid,
-            "final_observation": self.get_obs(final_state, params),
-            "terminated": terminated,
-            "truncated": truncated,
         }
-        return self.get_obs(next_state, params), next_state, reward, terminated, truncated, info
+        return self.get_obs(next_state, params), next_state, reward, jnp.asarray(False), info
+
+    def is_truncated(self, state: State, params: Params | None = None) -> Array:
+        """Whether the episode has reached its time limit."""
+        limit = (params or self.default_params).max_steps_in_episode
+        return state.time >= jnp.where(limit == NO_LIMIT, INT32_MAX, limit)
+
+    def is_terminated(self, state: State, params: Params | None = None) -> Array:
+        """Never."""
+        return jnp.zeros_like(state.time, jnp.bool_)
+
+    is_terminal = is_terminated
+
+    def discount(self, state: State, params: Params | None = None) -> Array:
+        """1, as in any state that has not terminated."""
+        return jnp.ones_like(state.time, jnp.float32)
+
+    def with_transition_gradients(self) -> "JaxEnv":
+        """Refused, since states are whole numbers."""
+        raise ValueError(f"{self.name} has no transition gradients; see token_agents.jax.oracle")
 
     def action_mask(self, state: State, params: Params | None = None) -> Array:
         """For each action, whether the system allows it and the buckets hold what it spends."""
@@ -113,7 +156,13 @@ class JaxEnv:
         is_affordable = state.levels[..., None, :] >= params.prices[state.system_state]
         return params.possible[state.system_state] & is_affordable.all(axis=-1)
 
-    def get_obs(self, state: State, params: Params | None = None) -> Array:
+    def observe(
+        self, key: Array, state: State, action: object, params: Params | None = None
+    ) -> Array:
+        """`get_obs`, with the arguments that gymnax gives."""
+        return self.get_obs(state, params)
+
+    def get_obs(self, state: State, params: Params | None = None, key: object = None) -> Array:
         """Each bucket's level, and then the system's fields."""
         params = params or self.default_params
         values = jnp.concatenate([state.levels, params.field_values[state.system_state]], axis=-1)
@@ -129,16 +178,43 @@ class JaxEnv:
         return spaces.classes().Discrete(self.num_actions)
 
     def observation_space(self, params: Params | None = None) -> Any:
-        """A `Box` of int32 from 0 to each field's highest value, or of float32 up to 1."""
+        """A `Box` of int32 up to each field's highest value, or of float32 up to 1.
+
+        It starts at 0, but for a field that can be negative.
+        """
         params = params or self.default_params
-        shape = (len(self.model.layout.fields),)
+        shape = self.obs_shape
+        is_signed = self.model.layout.lows < 0
         if self._is_scaled:
-            return spaces.classes().Box(0.0, 1.0, shape, jnp.float32)
-        highs = jnp.concatenate([params.buckets.capacity, params.field_values.max(axis=0)])
-        return spaces.classes().Box(jnp.zeros_like(highs), highs, shape, jnp.int32)
+            low = -jnp.asarray(is_signed, jnp.float32) if is_signed.any() else 0.0
+            return spaces.classes().Box(low, 1.0, shape, jnp.float32)
+        capacities = params.buckets.capacity
+        lows = jnp.concatenate([jnp.zeros_like(capacities), params.field_values.min(axis=0)])
+        highs = jnp.concatenate([capacities, params.field_values.max(axis=0)])
+        return spaces.classes().Box(jnp.minimum(lows, 0), highs, shape, jnp.int32)
+
+    def state_space(self, params: Params | None = None) -> Any:
+        """A `Dict` with the fields of `State`."""
+        params = params or self.default_params
+        classes = spaces.classes()
+        capacities = params.buckets.capacity
+        return classes.Dict(
+            {
+                "levels": classes.Box(
+                    jnp.zeros_like(capacities), capacities, capacities.shape, jnp.int32
+                ),
+                "system_state": classes.Discrete(len(params.field_values)),
+                "time": classes.Box(0, INT32_MAX - 1, (), jnp.int32),
+            }
+        )
 
     def __repr__(self) -> str:
         return f"JaxEnv({self.name}: {self.model.layout})"
+
+
+def _draws_of_step(key: Array, state: State) -> Array:
+    """One for a reset, one for the system, and one for each bucket."""
+    return draws(key, 2 + state.levels.size)
 
 
 def _first_state(draw: Array, params: Params) -> State:
@@ -206,12 +282,8 @@ def make(id: Description, **parameters: Any) -> tuple[JaxEnv, Params]:
     if options.pop("render_mode", None) is not None:
         raise ValueError("render_mode is not available in JAX; use gym.make to render")
 
-    steps = options.pop("max_episode_steps", None)
-    if steps is None:
-        steps = EPISODE_STEPS
-    elif steps == -1:
-        steps = INT32_MAX
-    env = JaxEnv(build(**options), checks.integer("max_episode_steps", steps, 1, INT32_MAX))
+    steps = time_limit("max_episode_steps", options.pop("max_episode_steps", None))
+    env = JaxEnv(build(**options), steps)
     return env, env.default_params
 
 

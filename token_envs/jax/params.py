@@ -9,12 +9,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from .. import checks
 from ..arrays import Floats
 from ..model import Model
+from ..registration import EPISODE_STEPS
 from ..rows import Rows
 from .sampling import Distributions, as_threshold, as_words
 
 INT32_MAX = 2**31 - 1
+NO_LIMIT = -1
 FLOAT32 = np.finfo(np.float32)
 
 
@@ -61,15 +64,28 @@ class Params:
     buckets: Buckets
 
     def replace(self, **changes: Any) -> "Params":
-        """A copy with these changes, such as another `max_steps_in_episode`."""
+        """A copy with these changes, such as another `max_steps_in_episode`.
+
+        That means what `max_episode_steps` does in `make`. A traced one cannot be checked.
+        """
+        name = "max_steps_in_episode"
+        if name in changes and not isinstance(changes[name], Array | np.ndarray):
+            changes[name] = time_limit(name, changes[name])
         return dataclasses.replace(self, **changes)
+
+
+def time_limit(name: str, steps: Any) -> int:
+    """The steps of an episode. None stands for the default, and −1 for the most that fit."""
+    if steps is None:
+        return EPISODE_STEPS
+    return INT32_MAX if steps == NO_LIMIT else checks.integer(name, steps, 1, INT32_MAX)
 
 
 def params_of(model: Model, max_steps_in_episode: int) -> Params:
     """It refuses a model that 32 bits cannot hold."""
     _check_integers(model)
     system = model.system
-    layout = model.layout
+    layout = model.state_layout
     starts = np.flatnonzero(system.start)
     start_row = Rows(np.array([0, starts.size]), starts, system.start[starts])
     return Params(
@@ -77,7 +93,7 @@ def params_of(model: Model, max_steps_in_episode: int) -> Params:
         start=Distributions.of(start_row),
         transitions=Distributions.of(system.rows),
         field_values=jnp.asarray(system.states, jnp.int32),
-        highs=jnp.asarray(layout.highs, jnp.float32),
+        highs=jnp.asarray(model.layout.highs, jnp.float32),
         rewards=_as_float32("cost", 0.0 - system.cost * system.allowed),
         charges=_as_float32("spend", np.moveaxis(system.spends * system.allowed, 0, -1)),
         possible=jnp.asarray(system.allowed),
@@ -92,11 +108,11 @@ def _buckets_of(model: Model) -> Buckets:
     probabilities = []
     for bucket in model.buckets:
         is_sure = bucket.chance == 1  # which has no threshold below 2⁶⁴
-        sure_refills.append(bucket.base + bucket.gain if is_sure else bucket.base)
+        sure_refills.append(bucket.base + bucket.increment if is_sure else bucket.base)
         probabilities.append(0.0 if is_sure else bucket.chance)
     return Buckets(
         sure_refill=jnp.array(sure_refills, jnp.int32),
-        extra_refill=jnp.array([bucket.gain for bucket in model.buckets], jnp.int32),
+        extra_refill=jnp.array([bucket.increment for bucket in model.buckets], jnp.int32),
         extra_threshold=as_words(as_threshold(probabilities)),
         capacity=jnp.array([bucket.capacity for bucket in model.buckets], jnp.int32),
     )
@@ -104,17 +120,18 @@ def _buckets_of(model: Model) -> Buckets:
 
 def _check_integers(model: Model) -> None:
     for bucket in model.buckets:
-        before_clipping = bucket.capacity + bucket.base + bucket.gain
+        before_clipping = bucket.capacity + bucket.base + bucket.increment
         if before_clipping > INT32_MAX:
             raise ValueError(
                 f"a bucket of {bucket.size:,} tokens counts to {before_clipping:,} {bucket.field}, "
                 f"and JAX's 32 bits hold {INT32_MAX:,}; lower b_max, or use refill='random'"
             )
     for name, values in model.system.fields.items():
-        if values[-1] > INT32_MAX:
+        farthest = max(values[0], values[-1], key=abs)
+        if abs(farthest) > INT32_MAX:
             raise ValueError(
-                f"field {name!r} goes up to {values[-1]:,}, and JAX's 32 bits hold {INT32_MAX:,}; "
-                "count it from a lower value"
+                f"field {name!r} goes up to {farthest:,}, and JAX's 32 bits hold {INT32_MAX:,}; "
+                "count it from a value nearer to 0"
             )
 
 

@@ -5,6 +5,7 @@ where gymnax is installed, and the stand-ins here where it is not.
 """
 
 import sys
+from collections.abc import Mapping
 from dataclasses import dataclass
 from importlib import import_module
 from importlib.util import find_spec
@@ -17,7 +18,7 @@ from jax.typing import ArrayLike, DTypeLike
 
 
 def classes() -> ModuleType:
-    """A module that has `Discrete` and `Box`."""
+    """A module that has `Discrete`, `Box` and `Dict`."""
     if find_spec("gymnax") is None:
         return sys.modules[__name__]
     return import_module("gymnax.environments.spaces")
@@ -55,3 +56,22 @@ class Box:
     def contains(self, x: ArrayLike) -> Array:
         x = jnp.asarray(x)
         return jnp.all((x >= self.low) & (x <= self.high))
+
+
+@dataclass(frozen=True, eq=False)
+class Dict:
+    """A space for each name. A member is a mapping, or has those attributes."""
+
+    spaces: Mapping[str, Discrete | Box]
+
+    def sample(self, key: Array) -> dict[str, Array]:
+        keys = jax.random.split(key, len(self.spaces))
+        return {
+            name: self.spaces[name].sample(k) for name, k in zip(self.spaces, keys, strict=True)
+        }
+
+    def contains(self, x: object) -> Array:
+        parts = x if isinstance(x, Mapping) else {name: getattr(x, name) for name in self.spaces}
+        return jnp.all(
+            jnp.array([each.contains(parts[name]) for name, each in self.spaces.items()])
+        )

@@ -37,4 +37,5 @@ def aoi(alpha: float = 0.1, p_s: float = 0.8, delta_max: int = 60) -> System:
         cost=lambda state, update: state.age,
         start=1,
         budgets=[Budget(alpha, name="alpha")],
+        capped=["age"],
     )

@@ -62,4 +62,5 @@ def aoii(
         cost=lambda state, update: state.age,
         start=0,
         budgets=[Budget(alpha, name="alpha")],
+        capped=["age"],
     )

@@ -52,4 +52,5 @@ def harq(
         cost=lambda state, action: state.age,
         start=(1, 0),
         budgets=[Budget(alpha, name="alpha")],
+        capped=["age"],
     )

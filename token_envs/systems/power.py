@@ -53,4 +53,5 @@ def power(
         cost=lambda state, action: state.age,
         start=(1, 0),
         budgets=[Budget(alpha, name="alpha", spends=(0, *spends))],
+        capped=["age"],
     )

@@ -45,4 +45,5 @@ def two_rate(
             Budget(alpha_min, applies=lambda state: not state.request, name="quiet"),
             Budget(alpha_max, applies=lambda state: state.request, name="request"),
         ],
+        capped=["age"],
     )

@@ -44,4 +44,5 @@ def version_aoi(
         cost=lambda state, update: state.age,
         start=0,
         budgets=[Budget(alpha, name="alpha")],
+        capped=["age"],
     )

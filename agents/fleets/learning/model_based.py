@@ -1,8 +1,9 @@
 """Certainty-equivalent learning: estimate each kind of sensor, and plan that fleet's index policy.
 
-Each kind is estimated as for one sensor alone. The exploration bonus could not outbid a high price,
-and a sensor that failed at first would be starved. So in slot t the channels go to random sensors
-with probability 15 / √t.
+Each kind is estimated as for one sensor alone. An action tried n times looks cheaper by
+bonus × (range of costs) / √(n + 1), as in MBIE-EB (Strehl and Littman, 2008). That could not outbid
+a high price, and a sensor that failed at first would be starved. So in slot t the channels go to
+random sensors with probability 15 / √t.
 
 Prior knowledge: the fleet's layout, with the weights and the kinds. Transition probabilities, costs
 and refill rates are all estimated from what `reset` and `step` return.
@@ -17,17 +18,18 @@ from token_envs.arrays import Env, Floats, Ints
 from token_envs.fleets.layout import FleetLayout
 from token_envs.fleets.model import Fleet
 from token_envs.layout import observations_at
+from token_envs.model import Model
 
 from ...learning.experience import Experience
 from ...learning.model_based import FIRST_PLAN
 from ...learning.model_based import Settings as Settings
 from ...planning.errors import SolverError
+from ...policies.fleets.schedules import FleetPolicy, IndexPolicy, RandomOrder
 from ...support.errors import ignoring_warnings
 from ..planning.relaxed import relax
-from ..policies import FleetPolicy, IndexPolicy, RandomOrder
 from .auction import Auction, Transitions
 
-AIM = 1e-4  # the price need be no better than the estimates
+RTOL = 1e-4  # the price need be no better than the estimates
 AT_RANDOM = 15
 MAX_BACKLOG = 1_000_000  # sensors' steps
 
@@ -45,7 +47,7 @@ def learn(
         """The index policy of the estimated fleet, or None if that cannot be solved."""
         fleet = experience.estimated_fleet(bonus)
         with suppress(SolverError), ignoring_warnings():
-            return relax(fleet, aim=AIM).policy
+            return relax(fleet, rtol=RTOL).policy
         return None
 
     indices: Floats | None = None  # by cell
@@ -89,7 +91,7 @@ class FleetExperience:
 
     def estimated_fleet(self, bonus: float) -> Fleet:
         self._count_backlog()
-        models = tuple(kind.estimated_model(bonus) for kind in self._kinds)
+        models = tuple(_optimistic_model(kind, bonus) for kind in self._kinds)
         return Fleet(models, self.layout, parameters={})
 
     def _count_backlog(self) -> None:
@@ -110,3 +112,10 @@ class FleetExperience:
             states = np.array([cell, next_cell]) - layout.first_cells[kind]
             before, after = observations_at(layout.kinds[kind], states)
             self._kinds[kind].add(before, int(action), cost, after, times=int(count))
+
+
+def _optimistic_model(experience: Experience, bonus: float) -> Model:
+    costs = experience.estimated_costs()
+    cost_range = np.ptp(costs) or 1.0
+    lowered = costs - bonus * cost_range / np.sqrt(experience.counts.visits + 1)
+    return experience.estimated_model(experience.estimated_transitions(), lowered)

@@ -20,11 +20,11 @@ from token_envs import checks
 from token_envs.arrays import Env, Floats, Ints
 from token_envs.fleets.layout import FleetLayout
 
-from ...adapters import DrawsFrom
+from ...adapters.isolation.torch_draws import DrawsFrom
 from ...learning.environments import spread_seed
 from ...learning.isolation import one_torch_thread
 from ...learning.ppo import features
-from ..policies import IndexPolicy
+from ...policies.fleets.schedules import IndexPolicy
 from .auction import Auction, Transitions, fleet_layout_of
 
 MIN_UPDATES = 200

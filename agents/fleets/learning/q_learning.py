@@ -24,7 +24,7 @@ from token_envs.arrays import Array, Bools, Env, Floats, Ints
 from token_envs.compiled import kernel
 from token_envs.fleets.layout import FleetLayout
 
-from ..policies import IndexPolicy
+from ...policies.fleets.schedules import IndexPolicy
 from .auction import Auction, fleet_layout_of
 
 MIN_STEPS_PER_COPY = 4000

@@ -7,7 +7,6 @@ from scipy import sparse
 
 from token_envs.arrays import Bools, Floats
 from token_envs.model import Model
-from token_envs.system import System
 
 from ...planning.markov.mdp import Mdp
 
@@ -19,7 +18,6 @@ class Arm(NamedTuple):
     cost: Floats  # by action and state
     allowed: Bools
     start: Floats
-    at_cap: Bools
 
     @classmethod
     def of(cls, model: Model, *, whole: bool = False) -> "Arm":
@@ -33,14 +31,6 @@ class Arm(NamedTuple):
         return cls(
             matrices=(idle, update),
             cost=np.tile(mdp.cost.T, n_levels),
-            allowed=model.layout.allowed.ravel(),
+            allowed=model.state_layout.allowed.ravel(),
             start=mdp.start.T.ravel(),
-            at_cap=np.tile(states_at_cap(model.system), n_levels),
         )
-
-
-def states_at_cap(system: System) -> Bools:
-    """Whether each system state has the greatest age. Without an age, none has."""
-    if system.age is None:
-        return np.zeros(system.size, np.bool_)
-    return np.asarray(system.ages == system.ages.max())

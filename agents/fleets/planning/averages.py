@@ -5,25 +5,26 @@ limit from this start, whatever the chain's periods and classes. It would miss a
 so the Poisson equation must then show the same gain in every state that can occur. Where it cannot,
 the chain is written out and solved by elimination.
 
-A schedule is given as its *probabilities* by phase, set of senders and state. The phases follow in
-turn, and only round robin has more than one.
+GMRES serves a controller whose nodes follow in turn whatever it sees, as one node does. Its
+*probabilities* are then by node, set of senders and state.
 """
 
-import math
+from collections.abc import Iterable
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import sparse
 
 from token_envs.arrays import Array, Bools, Floats
 
-from ...planning.fast.long_run import IteratingChainSolver
-from ...planning.markov.matrices import csr
-from ...planning.markov.sizes import is_large
-from ...planning.outcome import Outcome
+from ...planning.chains.averages import Outcome
+from ...planning.chains.product import product_of
+from ...planning.dispatcher import solvers
+from ...planning.markov.matrices import is_large
+from ...policies.controller_table import ControllerTable
+from ...policies.fleets.schedules import FleetPolicy, RandomOrder
 from ...support.deadlines import check_deadline
 from ...support.threads import serial_blas
-from ..policies import FleetPolicy, RandomOrder, RoundRobin
+from ..caps import cap_flags, capped_fields, with_caps
 from .joint import JointMdp, restarted_gmres
 
 CHUNK = 100_000  # states
@@ -31,79 +32,101 @@ ACCURACY = 1e-12
 AGREEMENT = 1e-8
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, repr=False)
 class FleetOutcome(Outcome):
     """A fleet's long-run averages.
 
     Attributes:
         cost: The mean over the sensors of weight times cost.
         rates: Each sensor's updates per slot.
-        at_cap: The mean share of time that a sensor spends at its greatest age.
+        at_cap: The mean share of time that a sensor spends at its greatest age, or any other cap.
+        at_caps: That share for each capped field.
+        cap_bias: 0 if no time is spent at a cap, and otherwise None: it is not measured.
         sensor_costs: Each sensor's average cost, before its weight.
     """
 
     sensor_costs: tuple[float, ...]
 
 
-def schedule_probabilities(joint: JointMdp, policy: FleetPolicy) -> Array:
-    """A policy's probabilities by phase, set and state. A deterministic one's are booleans."""
+def schedule_table(joint: JointMdp, policy: FleetPolicy) -> ControllerTable:
+    """A schedule by joint state and set. A deterministic one's probabilities are booleans."""
     subsets = joint.subsets
     fleet = subsets.fleet
     own = policy.layout
-    n_sensors = len(joint.arms)
-    n_phases = 1
-    if isinstance(policy, RoundRobin):
-        n_phases = n_sensors // math.gcd(n_sensors, own.channels)
+    n_nodes = policy._n_nodes
     # The policy may group the same sensors into other kinds.
     to_own_cells = own.first_cells[own.sensors] - fleet.first_cells[fleet.sensors]
 
     rng = np.random.default_rng(0)
-    chosen_sets = np.zeros((n_phases, 1, joint.size), np.uint8)
+    chosen_sets = np.zeros((n_nodes, joint.size), np.uint8)
     for first in range(0, joint.size, CHUNK):
         check_deadline()
         cells = subsets.cells(np.arange(first, min(first + CHUNK, joint.size)))
         own_cells = cells + to_own_cells
         allowed = own.allowed[own_cells] & fleet.allowed[cells]
-        for phase in range(n_phases):
-            picks = policy.choose(own_cells, allowed, phase, rng)
-            chosen_sets[phase, 0, first : first + CHUNK] = subsets.granted(picks, cells)
-    if not isinstance(policy, RandomOrder):
-        return np.asarray(chosen_sets == np.arange(joint.actions)[:, None])
+        for node in range(n_nodes):
+            picks = policy.choose(own_cells, allowed, node, rng)
+            chosen_sets[node, first : first + CHUNK] = subsets.granted(picks, cells)
 
-    # Every allowed set that is as large as the one drawn is equally likely.
-    set_sizes = subsets.members.sum(axis=1)
-    is_possible = subsets.choices & (set_sizes[:, None] == set_sizes[chosen_sets])
-    return np.asarray(is_possible / is_possible.sum(axis=1, keepdims=True))
+    if isinstance(policy, RandomOrder):
+        # Every allowed set that is as large as the one drawn is equally likely.
+        set_sizes = subsets.members.sum(axis=1)
+        is_possible = subsets.choices & (set_sizes[:, None] == set_sizes[chosen_sets])
+        by_set = is_possible / is_possible.sum(axis=0)
+    else:
+        by_set = chosen_sets.ravel() == np.arange(joint.actions)[:, None]
+    return ControllerTable(by_set.T, joint.size, _in_turn(n_nodes, joint.size))
+
+
+def _in_turn(n_nodes: int, n_states: int) -> Array | None:
+    """The `next_nodes` of a controller that goes round its nodes."""
+    if n_nodes == 1:
+        return None
+    return np.roll(np.arange(n_nodes, dtype=np.min_scalar_type(n_nodes)), -1).repeat(n_states)
+
+
+def schedule_occupancy(joint: JointMdp, table: ControllerTable) -> Iterable[Floats]:
+    """The long-run share of time from the start, one set of senders at a time, by state."""
+    occupancy = None
+    if is_large(joint.size) and table.pairs is None:
+        in_turn = _in_turn(len(table.probabilities) // joint.size, joint.size)
+        if np.array_equal(np.asarray(table.next_nodes), np.asarray(in_turn)):
+            occupancy = _occupancy_by_gmres(joint, table)
+    return _occupancy_by_elimination(joint, table) if occupancy is None else occupancy
 
 
 @serial_blas()
-def schedule_averages(joint: JointMdp, probabilities: Array) -> FleetOutcome:
+def schedule_averages(joint: JointMdp, table: ControllerTable) -> FleetOutcome:
     """The long-run averages of a schedule, from the start."""
-    distribution = None
-    if is_large(joint.size):
-        distribution = _distribution_by_gmres(joint, probabilities)
-    if distribution is None:
-        distribution = _distribution_by_elimination(joint, probabilities)
-
-    occupancies = _arm_occupancies(joint, probabilities, distribution)
+    occupancies = _arm_occupancies(joint, schedule_occupancy(joint, table))
     pairs = list(zip(occupancies, joint.arms, strict=True))
-    rows = [((own * arm.cost).sum(), own[1].sum(), own[:, arm.at_cap].sum()) for own, arm in pairs]
-    costs, rates, at_cap = np.transpose(rows)
-    return FleetOutcome(
+    costs, rates = np.transpose([((own * arm.cost).sum(), own[1].sum()) for own, arm in pairs])
+    outcome = FleetOutcome(
         cost=float(joint.weights @ costs),
-        rates=tuple(rates.tolist()),
-        at_cap=float(at_cap.mean()),
+        rates=tuple(rates.clip(max=1).tolist()),
+        at_cap=0.0,
         sensor_costs=tuple(costs.tolist()),
     )
 
+    names = capped_fields(joint.fleet)
+    systems = [joint.fleet.kinds[kind].system for kind in joint.fleet.layout.sensors]
+    times = [
+        own.reshape(-1, system.size).sum(axis=0) @ cap_flags(system, names)
+        for own, system in zip(occupancies, systems, strict=True)
+    ]
+    return with_caps(outcome, names, np.mean(times, axis=0))
 
-def _arm_occupancies(joint: JointMdp, probabilities: Array, distribution: Floats) -> list[Floats]:
-    """Each sensor's own occupancy measure, by its action and its state."""
+
+def _arm_occupancies(joint: JointMdp, occupancy: Iterable[Floats]) -> list[Floats]:
+    """Each sensor's own occupancy measure, by its action and its state.
+
+    `occupancy` gives the fleet's, one set at a time.
+    """
     sizes = joint.subsets.sizes
     occupancies = [np.zeros(arm.cost.shape) for arm in joint.arms]
-    for number, members in enumerate(joint.subsets.members):
+    for members, by_state in zip(joint.subsets.members, occupancy, strict=True):
         check_deadline()
-        with_this_set = (distribution * probabilities[:, number]).sum(axis=0).reshape(sizes)
+        with_this_set = by_state.reshape(sizes)
         for sensor, sends in enumerate(members):
             by_own_state = np.moveaxis(with_this_set, sensor, 0).reshape(sizes[sensor], -1)
             occupancies[sensor][int(sends)] += by_own_state.sum(axis=1)
@@ -111,20 +134,20 @@ def _arm_occupancies(joint: JointMdp, probabilities: Array, distribution: Floats
 
 
 class _Cycle:
-    """The chain that takes one turn through all the phases. Its matrix is called P below."""
+    """The chain that takes one turn through all the nodes. Its matrix is called P below."""
 
     def __init__(self, joint: JointMdp, probabilities: Array) -> None:
         self.joint = joint
         self.probabilities = probabilities
-        self.costs = [(phase * joint.cost.T).sum(axis=0) for phase in probabilities]
-        self._used_sets = [np.flatnonzero(phase.any(axis=1)) for phase in probabilities]
-        self._expectations = [joint.expectation_under(phase) for phase in probabilities]
+        self.costs = [(by_set * joint.cost.T).sum(axis=0) for by_set in probabilities]
+        self._used_sets = [np.flatnonzero(by_set.any(axis=1)) for by_set in probabilities]
+        self._expectations = [joint.expectation_under(by_set) for by_set in probabilities]
 
     def distributions(self, distribution: Floats) -> list[Floats]:
-        """The distribution at the start of each phase, and after the last."""
+        """The distribution in each node, and after the last."""
         path = [distribution]
-        for phase, sets in zip(self.probabilities, self._used_sets, strict=True):
-            path.append(self.joint.next_distribution(path[-1], phase, sets))
+        for by_set, sets in zip(self.probabilities, self._used_sets, strict=True):
+            path.append(self.joint.next_distribution(path[-1], by_set, sets))
         return path
 
     def forwards(self, distribution: Floats) -> Floats:
@@ -133,10 +156,10 @@ class _Cycle:
 
     def backwards(self, values: Floats, with_costs: bool = False) -> Floats:
         """Ph, or with the costs of the cycle c + Ph."""
-        for phase in reversed(range(len(self.costs))):
-            values = self._expectations[phase](values)
+        for node in reversed(range(len(self.costs))):
+            values = self._expectations[node](values)
             if with_costs:
-                values = values + self.costs[phase]
+                values = values + self.costs[node]
         return values
 
     def reachable(self) -> Bools:
@@ -149,8 +172,9 @@ class _Cycle:
             reached = wider
 
 
-def _distribution_by_gmres(joint: JointMdp, probabilities: Array) -> Floats | None:
-    """The share of time in each phase and state, if it can be certified."""
+def _occupancy_by_gmres(joint: JointMdp, table: ControllerTable) -> Iterable[Floats] | None:
+    """By set and state, if it can be certified."""
+    probabilities = table.probabilities.T.reshape(joint.actions, -1, joint.size).swapaxes(0, 1)
     cycle = _Cycle(joint, probabilities)
     reachable = cycle.reachable()
     cycle_costs = reachable * cycle.backwards(np.zeros(joint.size), with_costs=True)
@@ -174,24 +198,15 @@ def _distribution_by_gmres(joint: JointMdp, probabilities: Array) -> Floats | No
     cost = (distribution * cycle.costs).sum()
     error = abs(gains - cost).max() + 1e-15 * abs(values).max()
     scale = max(abs(gains).max(), 1e-3 * abs(cycle_costs).max())
-    return distribution if error <= AGREEMENT * scale else None
+    if not error <= AGREEMENT * scale:
+        return None
+    return ((distribution * by_node).sum(axis=0) for by_node in probabilities.swapaxes(0, 1))
 
 
-def _distribution_by_elimination(joint: JointMdp, probabilities: Array) -> Floats:
-    """The same from the explicit chain, whose states are pairs of a phase and a joint state."""
-    n_phases = len(probabilities)
-    blocks = np.full((n_phases, n_phases), None)
-    for phase, by_set in enumerate(probabilities):
-        diagonals = [sparse.diags_array(row.astype(np.float64)) for row in by_set]
-        blocks[phase, (phase + 1) % n_phases] = (
-            sparse.hstack(diagonals, "csr") @ joint.explicit.matrix
-        )
-    chain = sparse.block_array(blocks, format="csr")
-    chain.eliminate_zeros()
-    start = np.pad(joint.start, (0, chain.shape[0] - joint.size))
-    chain = csr(chain.data, chain.indices, chain.indptr, start.size)
-    return (
-        IteratingChainSolver(may_mix_quickly=False)
-        .long_run(chain, start)
-        .reshape(n_phases, joint.size)
-    )
+def _occupancy_by_elimination(joint: JointMdp, table: ControllerTable) -> Iterable[Array]:
+    """The same from the explicit chain, for any controller."""
+    states = table.states
+    rows, matrix, start = product_of(joint.explicit, table, states)
+    by_pair = solvers.chain_solver(may_mix_quickly=False).long_run(matrix, start)
+    by_set = table.probabilities[rows].T
+    return (np.bincount(states[rows], by_pair * each, joint.size) for each in by_set)

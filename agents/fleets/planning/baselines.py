@@ -10,10 +10,16 @@ from token_envs.arrays import Floats
 from token_envs.fleets.model import Fleet
 from token_envs.model import Model
 
-from ..model import check_cells, fleet_origin
-from ..policies import FleetPolicy, IndexPolicy, RandomOrder, RoundRobin
+from ...policies.fleets.schedules import (
+    FleetPolicy,
+    IndexPolicy,
+    RandomOrder,
+    RoundRobin,
+    check_cells,
+)
+from ..model import fleet_origin
 from .arms import Arm
-from .whittle import whittle_indices
+from .whittle import indices_of
 
 FLEET_BASELINES = {
     "round_robin": "offers the channels to the sensors in turn",
@@ -71,7 +77,7 @@ def _lyapunov_drift(model: Model) -> Floats:
 
 
 def _whittle_index(model: Model) -> Floats:
-    indices = whittle_indices(model, progress=False)
+    indices = indices_of(model, progress=False)
     if not indices.indexable:
         raise ValueError(
             f"{model.env_id} with {model.parameters} is not indexable, so there is no Whittle "

@@ -2,34 +2,30 @@
 
 from dataclasses import dataclass
 from functools import partial
-from weakref import WeakKeyDictionary
 
 import numpy as np
 
 from token_envs.arrays import Actions
 from token_envs.fleets.model import Fleet
 
+from ...planning.dispatcher import solvers
 from ...planning.errors import SolverError
-from ...planning.fast.auto import Planner
-from ...planning.markov.certificate import certify
-from ...planning.markov.plan import Guess
-from ...planning.markov.sizes import is_large
-from ...planning.methods.progress import Progress
-from ...planning.monitor import SolveMonitor
+from ...planning.markov.certificate import Guess, certify
+from ...planning.markov.matrices import is_large
+from ...planning.methods.progress import Progress, SolveMonitor
+from ...planning.solver import optimum_of
+from ...policies.fleets.schedules import FleetPolicy, TablePolicy
+from ...policies.fleets.subsets import Subsets
 from ..model import fleet_origin
-from ..policies import FleetPolicy, TablePolicy
-from ..subsets import Subsets
-from .averages import FleetOutcome, schedule_averages, schedule_probabilities
+from .averages import FleetOutcome, schedule_averages, schedule_table
 from .joint import JointMdp
 from .relaxed import relax
 
 METHOD = "policy_iteration"
 EXACT_METHODS = ("auto", METHOD)
 
-_OPTIMA = WeakKeyDictionary[Fleet, float]()
 
-
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, repr=False)
 class FleetSolution(FleetOutcome):
     """`cost` is the exact cost of `policy`, and no schedule costs less than `lower_bound`.
 
@@ -54,15 +50,14 @@ def solve_fleet(
     size = Subsets(fleet.layout).size
     monitor = SolveMonitor(f"solving {size:,} states", time_limit)
     solution = monitor.run(lambda: _solve(fleet, max_iterations, monitor), progress)
-    _OPTIMA[fleet] = solution.cost
+    optimum_of(fleet).keep(solution)
     return solution
 
 
 def fleet_optimum(fleet: Fleet) -> float:
     """The optimal cost, solved once for as long as the fleet lives."""
-    if fleet not in _OPTIMA:
-        solve_fleet(fleet, progress=None)
-    return _OPTIMA[fleet]
+    cost = optimum_of(fleet).cost
+    return solve_fleet(fleet, progress=None).cost if cost is None else cost
 
 
 def check_undiscounted(discount: float | None) -> None:
@@ -82,11 +77,11 @@ def _solve(fleet: Fleet, max_iterations: int | None, monitor: SolveMonitor) -> F
 
     joint = JointMdp(fleet)
     guess = _start_from_index_policy(fleet, joint, monitor)
-    planner = Planner(lambda: joint.explicit, joint if is_large(joint.size) else None)
+    planner = solvers.planner_on(lambda: joint.explicit, joint if is_large(joint.size) else None)
     plan = planner.plan(joint.cost, guess, Progress(max_iterations, report))
 
     policy = as_schedule(plan.policy)
-    outcome = schedule_averages(joint, schedule_probabilities(joint, policy))
+    outcome = schedule_averages(joint, schedule_table(joint, policy))
     lower_bound = certify(outcome.cost, plan.lower_bound, METHOD)
     return FleetSolution(**vars(outcome), policy=policy, lower_bound=lower_bound, method=METHOD)
 
@@ -98,6 +93,5 @@ def _start_from_index_policy(fleet: Fleet, joint: JointMdp, monitor: SolveMonito
     except SolverError:
         return None
     monitor.offer(relaxed.lower_bound, joint.cost.max(), lambda: relaxed.policy)
-    (is_chosen,) = schedule_probabilities(joint, relaxed.policy)
-    sets = is_chosen.argmax(axis=0).astype(np.uint8)
+    sets = schedule_table(joint, relaxed.policy).probabilities.T.argmax(axis=0).astype(np.uint8)
     return Guess(sets.reshape(joint.shape))

@@ -15,13 +15,13 @@ from token_envs.arrays import Actions, Array, Floats, Ints
 from token_envs.fleets.model import Fleet
 
 from ...planning.errors import SolverError
-from ...planning.fast.gmres import Operator, gmres
+from ...planning.markov.gmres import Operator, gmres
+from ...planning.markov.graphs import Parts
 from ...planning.markov.matrices import Matrix, blocks_of, csr, stacked
 from ...planning.markov.mdp import MAX_TRANSITIONS
-from ...planning.markov.parts import Parts
 from ...planning.markov.sparse_mdp import SparseMdp
+from ...policies.fleets.subsets import AT_ANY_SIZE, Subsets
 from ...support.deadlines import check_deadline
-from ..subsets import AT_ANY_SIZE, Subsets
 from .arms import Arm
 
 MAX_RESTARTS = 20
@@ -42,6 +42,7 @@ class JointMdp:
 
     def __init__(self, fleet: Fleet) -> None:
         layout = fleet.layout
+        self.fleet = fleet
         self.subsets = Subsets(layout)
         arm_of_kind = [Arm.of(model) for model in fleet.kinds]
         self.arms = [arm_of_kind[kind] for kind in layout.sensors]

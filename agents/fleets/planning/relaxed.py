@@ -20,27 +20,29 @@ import numpy as np
 from token_envs.arrays import Floats
 from token_envs.fleets.model import Fleet
 
-from ...adapters import EnvLike
 from ...planning.errors import SolverError
-from ...planning.markov.costs import promised
-from ...planning.monitor import SolveMonitor
+from ...planning.markov.bellman import promised
+from ...planning.methods.progress import SolveMonitor
+from ...planning.methods.solvers import Orderings
+from ...policies.fleets.schedules import IndexPolicy, check_cells
+from ...support.caveats import Caveats, ShowsCaveats
 from ...support.deadlines import check_deadline
-from ..model import check_cells, fleet_of, fleet_origin
-from ..policies import IndexPolicy
-from .subproblem import ArmSubproblem, Cut, Orderings
+from ..caps import capped_fields, caveats_of_caps
+from ..model import fleet_origin
+from .subproblem import ArmSubproblem, Cut
 
 MAX_PRICES = 200
 MANY_KINDS = 100
 SAMPLE_SIZE = 60  # kinds, or a fifth of them
 SAMPLE_AIM = 1e-3
 PRICE_FACTORS = (1.1, 1.3, 2, 4)  # the steps away from the sample's price
-AIM = 1e-8  # the relative accuracy of the bound
+RTOL = 1e-8  # the relative accuracy of the bound
 
 _BOUNDS = WeakKeyDictionary[Fleet, "Relaxed"]()
 
 
-@dataclass(frozen=True, eq=False)
-class Relaxed:
+@dataclass(frozen=True, eq=False, repr=False)
+class Relaxed(ShowsCaveats):
     """The optimum of a fleet whose channels limit only the average number of senders.
 
     Attributes:
@@ -48,6 +50,7 @@ class Relaxed:
         price: What one update is charged there, in units of a sensor's weighted cost.
         policy: The index policy. A state's index is the value of updating over idling at that
             price, before paying it.
+        caveats: Those of the caps. The bound holds without them too, but may then be loose.
     """
 
     lower_bound: float
@@ -55,36 +58,13 @@ class Relaxed:
     policy: IndexPolicy
     # c + Ph − h by cell and action, if the sensors have relative values h.
     _shaped_costs: Floats | None = field(default=None, repr=False)
+    caveats: Caveats = field(default=(), repr=False, kw_only=True)
 
 
-def solve_relaxed(
-    env: EnvLike, *, time_limit: float | None = None, progress: bool | None = None
+def relaxed_optimum(
+    fleet: Fleet, *, time_limit: float | None = None, progress: bool | None = None
 ) -> Relaxed:
-    """A certified lower bound on a fleet's cost, and an index policy.
-
-    The work grows with the number of kinds of sensor, not with their counts.
-
-    Args:
-        env: A fleet.
-        time_limit: The most seconds to take.
-        progress: Show the bound rising, after two seconds. By default, only in a terminal.
-
-    Returns:
-        The `lower_bound`, the `price` of an update, and the `policy`.
-
-    Raises:
-        ValueError: If `env` is not a fleet, or its kinds have over 12,000,000 states in all.
-        SolverError: If the time limit passes, or the bound cannot be certified as the best. It
-            carries the `lower_bound` so far.
-
-    Examples:
-        >>> import gymnasium as gym
-        >>> from token_agents import solve_relaxed
-        >>> env = gym.make("token_envs:TokenFleet-v0", n_sensors=1000, channels=100)
-        >>> round(solve_relaxed(env).lower_bound, 3)
-        10.636
-    """
-    fleet = fleet_of(env)
+    """The certified bound and its index policy, under a monitor."""
     check_cells(fleet.layout)
     monitor = SolveMonitor(f"pricing {len(fleet.kinds):,} kinds of sensor", time_limit)
     relaxed = monitor.run(lambda: relax(fleet, monitor), progress)
@@ -94,7 +74,7 @@ def solve_relaxed(
 
 def relaxation(fleet: Fleet, progress: bool | None = False) -> Relaxed:
     """The same, solved once for as long as the fleet lives."""
-    return _BOUNDS.get(fleet) or solve_relaxed(fleet, progress=progress)
+    return _BOUNDS.get(fleet) or relaxed_optimum(fleet, progress=progress)
 
 
 class _FleetCut(NamedTuple):
@@ -105,6 +85,14 @@ class _FleetCut(NamedTuple):
     cost: float
     slope: float  # the updates that are wanted beyond what the channels carry, per sensor
     lower_bound: float  # on the dual at `price`
+
+
+class _Maximum(NamedTuple):
+    """What is known of the dual's maximum."""
+
+    best: _FleetCut  # the cut with the highest lower bound
+    upper_bound: float
+    at_caps: Floats  # of the relaxed optimum
 
 
 class _Market(NamedTuple):
@@ -118,6 +106,9 @@ class _Market(NamedTuple):
         price = cuts[0].price
         cost, demand, bound = self.shares @ [(cut.cost, cut.rate, cut.lower_bound) for cut in cuts]
         return _FleetCut(cuts, price, cost, demand - self.supply, bound - price * self.supply)
+
+    def at_caps(self, total: _FleetCut) -> Floats:
+        return np.asarray(self.shares @ [cut.at_caps for cut in total.cuts])
 
     def solve(self, price: float, near: _FleetCut | None = None) -> _FleetCut:
         """Every kind at one price. With no cut that is `near`, each starts from a like kind's."""
@@ -139,19 +130,20 @@ class _Market(NamedTuple):
         return _Market([self.arms[kind] for kind in kinds], shares / shares.sum(), self.supply)
 
 
-def relax(fleet: Fleet, monitor: SolveMonitor | None = None, aim: float = AIM) -> Relaxed:
-    """Maximise the dual to the relative accuracy `aim`, and read the indices at its best price."""
+def relax(fleet: Fleet, monitor: SolveMonitor | None = None, rtol: float = RTOL) -> Relaxed:
+    """Maximise the dual to the relative accuracy `rtol`, and read the indices at its best price."""
     layout = fleet.layout
     orderings: Orderings | None = {} if len(fleet.kinds) >= MANY_KINDS else None
+    capped = capped_fields(fleet)
     arms = []
     for kind, weight in zip(fleet.kinds, layout.weights.tolist(), strict=True):
         check_deadline()
-        arms.append(ArmSubproblem(kind, weight, orderings))
+        arms.append(ArmSubproblem(kind, weight, capped, orderings))
     n_sensors = layout.sensors.size
     market = _Market(arms, layout.counts / n_sensors, layout.channels / n_sensors)
 
-    best, upper_bound = _maximise_dual(market, monitor, aim)
-    if not upper_bound - best.lower_bound <= max(promised(upper_bound), aim * abs(upper_bound)):
+    best, upper_bound, at_caps = _maximise_dual(market, monitor, rtol)
+    if not upper_bound - best.lower_bound <= max(promised(upper_bound), rtol * abs(upper_bound)):
         raise SolverError(
             f"the relaxed optimum was only found to lie from {best.lower_bound:.9g} to "
             f"{upper_bound:.9g}"
@@ -163,18 +155,20 @@ def relax(fleet: Fleet, monitor: SolveMonitor | None = None, aim: float = AIM) -
     weights = layout.weights.repeat(np.diff(layout.first_cells))
     indices = layout.by_kind((idling - updating) * weights)
     policy = IndexPolicy(layout, indices, origin=fleet_origin(fleet))
-    if not np.isfinite(shaped_costs).all():
-        return Relaxed(float(best.lower_bound), best.price, policy)
-    return Relaxed(float(best.lower_bound), best.price, policy, shaped_costs)
+    return Relaxed(
+        lower_bound=float(best.lower_bound),
+        price=best.price,
+        policy=policy,
+        _shaped_costs=shaped_costs if np.isfinite(shaped_costs).all() else None,
+        caveats=caveats_of_caps(capped, at_caps),
+    )
 
 
-def _maximise_dual(
-    market: _Market, monitor: SolveMonitor | None, aim: float
-) -> tuple[_FleetCut, float]:
-    """The cut with the highest lower bound, and an upper bound on the dual's maximum."""
+def _maximise_dual(market: _Market, monitor: SolveMonitor | None, rtol: float) -> _Maximum:
+    """Kelley's method."""
     rising, falling = _first_cuts(market)
     if falling is None:
-        return rising, rising.cost
+        return _Maximum(rising, rising.cost, market.at_caps(rising))
     best = max(rising, falling, key=lambda cut: cut.lower_bound if cut.price < np.inf else -np.inf)
 
     for _ in range(MAX_PRICES):
@@ -183,7 +177,7 @@ def _maximise_dual(
         crossing = (falling.cost - rising.cost) / (rising.slope - falling.slope)
         price = float(np.clip(crossing, rising.price, falling.price))
         upper_bound = rising.cost + price * rising.slope
-        tolerance = aim * min(abs(upper_bound), promised(upper_bound) / AIM / 4)
+        tolerance = rtol * min(abs(upper_bound), promised(upper_bound) / RTOL / 4)
         is_stuck = price in (rising.price, falling.price)
         if upper_bound - best.lower_bound <= tolerance or is_stuck:
             break
@@ -197,7 +191,10 @@ def _maximise_dual(
             falling = newest
         if newest.lower_bound > best.lower_bound:
             best = newest
-    return best, upper_bound
+
+    weight = rising.slope / (rising.slope - falling.slope)  # in the mixture that fills the channels
+    at_caps = (1 - weight) * market.at_caps(rising) + weight * market.at_caps(falling)
+    return _Maximum(best, upper_bound, at_caps)
 
 
 def _first_cuts(market: _Market) -> tuple[_FleetCut, _FleetCut | None]:
@@ -208,8 +205,7 @@ def _first_cuts(market: _Market) -> tuple[_FleetCut, _FleetCut | None]:
     rising = None
     falling = None
     if len(market.arms) >= MANY_KINDS:
-        sample_cut, _ = _maximise_dual(market.sample(), None, SAMPLE_AIM)
-        price = sample_cut.price
+        price = _maximise_dual(market.sample(), None, SAMPLE_AIM).best.price
         cut = None
         for factor in PRICE_FACTORS if price > 0 else ():
             cut = market.solve(price, near=cut)

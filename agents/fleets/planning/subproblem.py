@@ -4,31 +4,22 @@ Its optimal weighted cost g(price) is concave and piecewise linear in the price.
 costs  cost + price × rate,  so each policy gives a cutting plane that lies on or above g.
 """
 
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from token_envs.arrays import Actions, Floats
 from token_envs.model import Model
 
-from ...planning.fast.auto import Planner
-from ...planning.fast.long_run import long_run
-from ...planning.fast.need import PRECISE
-from ...planning.fast.warm_start import warm_start
-from ...planning.markov.costs import offset_of
+from ...planning.chains.averages import occupancy_measure
+from ...planning.dispatcher import solvers
+from ...planning.markov.bellman import offset_of
+from ...planning.markov.certificate import Guess
+from ...planning.markov.long_run import PRECISE
+from ...planning.markov.matrices import is_large
 from ...planning.markov.mdp import Mdp
-from ...planning.markov.plan import Guess
-from ...planning.markov.sizes import is_large
-from ...planning.markov.sparse_mdp import SparseMdp
-from ...planning.outcome import occupation
-
-if TYPE_CHECKING:
-    from ...planning.fast.explicit import SharedOrderingSolver
-    from ...planning.markov.elimination.gth import Ordering
-
-CHEAP_ELIMINATION = 1e8  # multiplications
-
-Orderings = dict[tuple[bytes, bytes], "Ordering | None"]
+from ...planning.methods.solvers import Orderings
+from ..caps import cap_flags
 
 
 class Cut(NamedTuple):
@@ -37,6 +28,7 @@ class Cut(NamedTuple):
     Attributes:
         cost: The policy's weighted cost, before it pays.
         rate: Its updates per slot.
+        at_caps: Its share of time under each of the `cap_flags`.
         lower_bound: On g(price).
         policy: Its actions, in the planner's form.
         shaped_costs: c + Ph − h by cell and action, in the sensor's own units and before paying.
@@ -46,6 +38,7 @@ class Cut(NamedTuple):
     price: float
     cost: float
     rate: float
+    at_caps: Floats
     lower_bound: float
     policy: Actions | None = None
     shaped_costs: Floats | None = None
@@ -65,25 +58,33 @@ class ArmSubproblem:
     """One kind of sensor, to be solved at many prices.
 
     Args:
+        capped: The fleet's capped fields.
         orderings: Given if the fleet has enough kinds to repay compiled kernels. Small sensors with
             one pattern of transitions then share an order of elimination, which is kept here.
     """
 
-    def __init__(self, model: Model, weight: float, orderings: Orderings | None = None) -> None:
+    def __init__(
+        self,
+        model: Model,
+        weight: float,
+        capped: tuple[str, ...],
+        orderings: Orderings | None = None,
+    ) -> None:
         self.mdp = mdp = Mdp(model)
         self.weight = weight
+        self._cap_flags = cap_flags(model.system, capped)
         self._shared = None
         if orderings is not None and not is_large(mdp.size):
-            self._shared = _shared_solver(mdp.explicit, orderings)
+            self._shared = solvers.shared_solver(mdp.explicit, orderings)
         if self._shared is None:
-            self._planner = Planner.of(mdp)
+            self._planner = solvers.planner(mdp)
         else:
-            self._planner = Planner(lambda: mdp.explicit, self._shared)
+            self._planner = solvers.planner_on(lambda: mdp.explicit, self._shared)
 
     def never_sending(self) -> Cut:
         """The cut of the policy that is best at an infinite price."""
-        cost, rate = self._cost_and_rate(np.zeros(self.mdp.shape, np.uint8))
-        return Cut(np.inf, cost, rate, lower_bound=-np.inf)
+        averages = self._averages(np.zeros(self.mdp.shape, np.uint8))
+        return Cut(np.inf, *averages, lower_bound=-np.inf)
 
     def solve(self, price: float, near: Cut | None, hint: Actions | None = None) -> Cut:
         """Solve at `price`, starting from the policy of a `hint` or of a cut that is `near`."""
@@ -93,21 +94,20 @@ class ArmSubproblem:
         if hint is not None and hint.shape == mdp.shape:
             guess: Guess | None = Guess(hint, is_near=self._shared is not None)
         else:
-            guess = warm_start(mdp)
+            guess = solvers.warm_start(mdp)
         # In the sensor's own units, so that a small weight does not loosen the tolerance.
         payments = np.array([0, price / self.weight])
         priced_cost = mdp.cost + payments
         plan = self._planner.plan(priced_cost, guess)
 
         if near is not None and near.has_policy(plan.policy):
-            cost = near.cost
-            rate = near.rate
+            averages = near.cost, near.rate, near.at_caps
         else:
-            cost, rate = self._cost_and_rate(plan.policy)
+            averages = self._averages(plan.policy)
 
         shaped_costs = np.where(mdp.choices, plan.shaped_costs, 0).T.reshape(-1, mdp.n_actions)
         shaped_costs += offset_of(priced_cost) - payments
-        return Cut(price, cost, rate, self.weight * plan.lower_bound, plan.policy, shaped_costs)
+        return Cut(price, *averages, self.weight * plan.lower_bound, plan.policy, shaped_costs)
 
     def solve_between(self, price: float, low: Cut, high: Cut, tolerance: float) -> Cut:
         """Solve at a price between those of two cuts.
@@ -147,23 +147,14 @@ class ArmSubproblem:
             return self.shaped_costs(self.solve(cut.price, near=cut))
         return cut.shaped_costs
 
-    def _cost_and_rate(self, policy: Actions) -> tuple[float, float]:
+    def _averages(self, policy: Actions) -> tuple[float, float, Floats]:
+        """The `cost`, `rate` and `at_caps` of its cut."""
         probabilities = self.mdp.probabilities(policy)
-        shares = None if self._shared is None else self._shared.long_run(policy)
-        if shares is None:
-            shares = long_run(self.mdp, probabilities, PRECISE, self._planner.structured)
-        occupancy = occupation(shares, probabilities)
+        state_occupancy = None if self._shared is None else self._shared.long_run(policy)
+        if state_occupancy is None:
+            state_occupancy = solvers.long_run(
+                self.mdp, probabilities, PRECISE, self._planner.structured
+            )
+        occupancy = occupancy_measure(state_occupancy, probabilities)
         cost = self.weight * float((occupancy * self.mdp.cost).sum())
-        return cost, float(occupancy[:, 1].sum())
-
-
-def _shared_solver(mdp: SparseMdp, orderings: Orderings) -> "SharedOrderingSolver | None":
-    from ...planning.fast.explicit import SharedOrderingSolver
-    from ...planning.markov.elimination.minimum_degree import MinimumDegree
-
-    graph = mdp.any_action
-    pattern = graph.indptr.tobytes(), graph.indices.tobytes()
-    if pattern not in orderings:
-        orderings[pattern] = MinimumDegree(graph).within(CHEAP_ELIMINATION)
-    ordering = orderings[pattern]
-    return None if ordering is None else SharedOrderingSolver(mdp, ordering)
+        return cost, float(occupancy[:, 1].sum()), occupancy.sum(axis=1) @ self._cap_flags

@@ -6,11 +6,12 @@ sign, and then that state switches. A switch to idling sets the state's index. A
 higher price, shows that there is none (Niño-Mora, 2007; Gast, Gaujal and Khun, 2023).
 
 A switch changes one row of the policy's sparse linear system, so one factorisation serves many.
-A slight discount keeps that system regular where the policy splits the chain.
+A slight discount keeps that system regular where the policy splits the chain. The indices are
+the limit as it vanishes, so for an arm that stands still while idle they are those of Gittins.
 """
 
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 from scipy import sparse
@@ -18,11 +19,13 @@ from scipy.linalg.blas import dger
 from scipy.sparse.linalg import splu
 
 from token_envs.arrays import Floats
+from token_envs.caps import Cap
+from token_envs.model import Model
 
-from ...adapters import EnvLike, model_of
 from ...planning.errors import SolverError
 from ...planning.markov.matrices import origins_of
-from ...policies.limits import check_size
+from ...policies.base import check_size
+from ...support.caveats import Caveat, Caveats, ShowsCaveats
 from ...support.progress import Progress, progress_bar
 from ...support.threads import serial_blas
 from .arms import Arm
@@ -38,8 +41,8 @@ ACTIVE = 1
 PASSIVE = -1
 
 
-@dataclass(frozen=True, eq=False)
-class Whittle:
+@dataclass(frozen=True, eq=False, repr=False)
+class Whittle(ShowsCaveats):
     """One sensor's Whittle indices.
 
     Attributes:
@@ -47,55 +50,42 @@ class Whittle:
             inf where one of them is best at every price. It is NaN where updating is masked, and
             everywhere if there are no indices.
         indexable: Whether the set of idling states only grows with the price.
+        caveats: One for each cap, since the indices near it are too low.
     """
 
     table: Floats
     indexable: bool
+    caveats: Caveats = field(default=(), repr=False)
 
 
-def whittle_indices(env: EnvLike, *, progress: bool | None = None) -> Whittle:
-    """The Whittle index of each state of one sensor, for the long-run average cost.
-
-    Args:
-        env: A system with two actions. Its buckets count as part of its state. With `b_max=None`
-            the price takes the place of its budgets.
-        progress: Show a progress bar. By default, only in a terminal.
-
-    Returns:
-        The `table`, and whether the system is `indexable`.
-
-    Raises:
-        ValueError: If `env` has no model, more than two actions, or over 100,000 states.
-        SolverError: If rounding hides the answer.
-
-    Examples:
-        On a perfect channel, the index of the age h is h (h + 1) / 2:
-
-        >>> import gymnasium as gym
-        >>> from token_agents import whittle_indices
-        >>> env = gym.make("token_envs:TokenAoI-v0", p_s=1.0, b_max=None)
-        >>> whittle_indices(env).table[:4].round(6)
-        array([ 1.,  3.,  6., 10.])
-    """
-    model = model_of(env)
+def indices_of(model: Model, *, progress: bool | None = None) -> Whittle:
+    """The Whittle index of each of one sensor's states."""
     layout = model.layout
     if len(layout.actions) != 2:
         raise ValueError(f"Whittle indices need two actions, got {', '.join(layout.actions)}")
     check_size(layout.size, MAX_STATES, "Whittle indices")
     arm = Arm.of(model, whole=True)
     with progress_bar("indexing", int(arm.allowed.sum()), progress) as report, serial_blas():
-        indices = _indices_of(arm, report)
+        indices = _regularised_indices(arm, report)
     if indices is None:
         return Whittle(np.full(layout.shape, np.nan), indexable=False)
     table = np.where(arm.allowed, indices, np.nan).reshape(layout.shape)
-    return Whittle(table, indexable=True)
+    return Whittle(table, indexable=True, caveats=tuple(map(_near_cap, model.system._caps)))
+
+
+def _near_cap(cap: Cap) -> Caveat:
+    text = (
+        f"the {cap.field} cap of {cap.value} holds down the indices near it; set it well beyond "
+        "the values whose indices you use"
+    )
+    return Caveat("cap", text, f"The cap on {cap.field} holds down the indices near it.")
 
 
 class _LostToRounding(ArithmeticError):
     """Rounding errors could have misled the search."""
 
 
-def _indices_of(arm: Arm, report: Progress) -> Floats | None:
+def _regularised_indices(arm: Arm, report: Progress) -> Floats | None:
     for regularisation in REGULARISATIONS:
         with suppress(_LostToRounding):
             return _raise_price(Marginals(arm, regularisation), report)
@@ -119,6 +109,10 @@ def _raise_price(marginals: "Marginals", report: Progress) -> Floats | None:
         state = int(crossings.argmin())
         crossing = crossings.item(state)
         if crossing == np.inf:
+            # Where idling only delays the future, both are of the order of 1 − discount.
+            is_unresolved = (abs(marginals.benefit_and_work) <= marginals.errors).all(axis=0)
+            if (is_unresolved & (signs != 0) & np.isinf(indices)).any():
+                raise _LostToRounding
             return indices
 
         error = benefit_error.item(state) + abs(crossing) * work_error.item(state)

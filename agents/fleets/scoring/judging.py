@@ -6,19 +6,28 @@ from typing import NamedTuple
 
 from token_envs.fleets.model import Fleet
 
-from ...adapters import EnvLike, Reading, Runs
-from ...planning.outcome import relative_gap
+from ...adapters.agents.actors import CallingConvention
+from ...adapters.running.rollouts import Runs
+from ...adapters.types import EnvLike
+from ...planning.chains.averages import relative_gap
+from ...policies.fleets.subsets import why_too_large
+from ...support.caveats import Caveat, Caveats
 from ..model import fleet_of
 from ..planning.exact import fleet_optimum
 from ..planning.relaxed import relaxation
-from ..subsets import why_too_large
 from .evaluation import measure_fleet
 from .simulation import simulate_fleet, usual_effort
 
 EXACT_STATES = 250_000
 WARMUP = 1000
 MOST_SLOTS = 5000
-AS_USUAL = Reading()
+AS_USUAL = CallingConvention()
+TO_BOUND = Caveat(
+    "bounds",
+    "the gap is to the relaxed bound, which even the optimal schedule is above; read it as the "
+    "most that a better schedule could gain",
+    "The gap is to a bound, and so overstates the gap to the optimum.",
+)
 
 
 class Judgement(NamedTuple):
@@ -28,6 +37,7 @@ class Judgement(NamedTuple):
     gap: float
     rates: tuple[float, ...]
     interval: tuple[float, float] | None
+    caveats: Caveats
 
 
 def is_small(fleet: Fleet) -> bool:
@@ -43,17 +53,18 @@ def reference_cost(fleet: Fleet) -> float:
     return relaxation(fleet).lower_bound
 
 
-def judge(env: EnvLike, agent: object, reading: Reading = AS_USUAL) -> Judgement:
+def judge(env: EnvLike, agent: object, convention: CallingConvention = AS_USUAL) -> Judgement:
     """Running statistics stand still, and every schedule is sampled from the same seeds."""
     fleet = fleet_of(env)
-    reading = replace(reading, frozen=True)
+    convention = replace(convention, frozen=True)
     interval = None
     if is_small(fleet):
-        outcome, _ = measure_fleet(env, agent, reading)
+        outcome, _ = measure_fleet(env, agent, convention)
     else:
         effort = usual_effort(env, agent, MOST_SLOTS)
         runs = Runs.seeded(0, effort.runs, WARMUP, effort.slots)
-        outcome = simulate_fleet(env, agent, reading, runs)
+        outcome = simulate_fleet(env, agent, convention, runs)
         interval = outcome.interval
+        outcome._noting([TO_BOUND])
     gap = relative_gap(outcome.cost, reference_cost(fleet))
-    return Judgement(outcome.cost, gap, outcome.rates, interval)
+    return Judgement(outcome.cost, gap, outcome.rates, interval, outcome.caveats)

@@ -12,25 +12,23 @@ from token_envs.fleets.sampling import Copies
 from token_envs.fleets.vector import FleetVectorEnv
 from token_envs.hooks import RESET
 
-from ...adapters import (
-    EnvLike,
-    Reading,
-    Rollouts,
-    Runs,
-    can_run_on_copies,
-    policy_in,
-    roll_out,
-)
+from ...adapters.agents.actors import CallingConvention
+from ...adapters.isolation.sandbox import can_run_on_copies
+from ...adapters.running.rollouts import Rollouts, Runs, roll_out
+from ...adapters.tabulating.tabulation import policy_in
+from ...adapters.types import EnvLike
+from ...planning.chains.averages import relative_gap
 from ...planning.errors import SolverError
-from ...planning.markov.costs import promised
-from ...planning.outcome import relative_gap
+from ...planning.markov.bellman import promised
+from ...policies.fleets.schedules import FleetPolicy
 from ...scoring.estimates import t_interval
-from ...support.errors import warn
+from ...scoring.evaluation import warn_of_unknown
+from ...support.errors import gathering_caveats
 from ...support.progress import is_shown, progress_bar
+from ..caps import capped_fields, with_caps
 from ..model import as_env, fleet_of, is_unwrapped
 from ..planning.averages import FleetOutcome
 from ..planning.relaxed import relaxation
-from ..policies import FleetPolicy
 from .evaluation import OWN_SCHEDULE, check_schedule_can_obey
 from .totals import AT_CAP, SHAPED, UPDATES, CostTotals
 
@@ -44,15 +42,15 @@ MOST_SLOTS_OF_A_REAL_AGENT = 5000
 MAX_WIDTH = 1_000_000
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, repr=False)
 class FleetEstimate(FleetOutcome):
     """A fleet's sampled averages, beside the relaxed bound.
 
     Attributes:
         interval: The confidence interval of the cost.
         lower_bound: No schedule costs less.
-        gap_to_bound: cost / lower_bound − 1. Even the optimal schedule has one, so this overstates
-            the exact gap.
+        gap_to_bound: (cost − lower_bound) / |lower_bound|. Even the optimal schedule has one, so
+            this overstates the exact gap.
         read_as: One sentence: how the agent was called, and what was done with its answer.
     """
 
@@ -84,29 +82,42 @@ def usual_effort(env: EnvLike, agent: object, most_slots: int) -> Effort:
 def simulate_fleet(
     env: EnvLike,
     agent: object,
-    reading: Reading,
+    convention: CallingConvention,
     runs: Runs,
     confidence: float = 0.95,
     progress: bool | None = False,
 ) -> FleetEstimate:
     """Run one of our own schedules directly, or any other agent through its wrappers."""
+    with gathering_caveats() as doubts:
+        estimate = _estimate(env, agent, convention, runs, confidence, progress)
+    return estimate._noting(doubts)
+
+
+def _estimate(
+    env: EnvLike,
+    agent: object,
+    convention: CallingConvention,
+    runs: Runs,
+    confidence: float,
+    progress: bool | None,
+) -> FleetEstimate:
     fleet = fleet_of(env)
     agent = policy_in(agent)
-    check_schedule_can_obey(agent, fleet, reading)
+    check_schedule_can_obey(agent, fleet, convention)
     try:
         relaxed = relaxation(fleet, progress)
         totals = CostTotals(fleet, relaxed._shaped_costs)
         lower_bound = relaxed.lower_bound
     except (SolverError, ValueError) as error:
-        warn(f"the bound is unknown: {error}")
+        warn_of_unknown("bound", error)
         totals = CostTotals(fleet, None)
         lower_bound = math.nan
 
-    if isinstance(agent, FleetPolicy) and reading.returns is None and is_unwrapped(env):
+    if isinstance(agent, FleetPolicy) and convention.returns is None and is_unwrapped(env):
         costs, sums = _run_schedule(agent, runs, totals, progress)
         read_as = OWN_SCHEDULE
     else:
-        costs, sums, read_as = _run_agent(env, agent, reading, runs, totals, progress)
+        costs, sums, read_as = _run_agent(env, agent, convention, runs, totals, progress)
     means = sums / (runs.seeds.size * runs.slots)
 
     # The shaped cost is far the steadier near the index policy, but may not be for a poor schedule.
@@ -114,16 +125,17 @@ def simulate_fleet(
     cost = float(costs[:, steadier].mean())
     low, high = t_interval(costs[:, steadier], confidence)
     rounding = float(promised(cost)) if steadier == SHAPED else 0.0
-    return FleetEstimate(
+    estimate = FleetEstimate(
         cost=cost,
         rates=tuple(means[UPDATES].tolist()),
-        at_cap=float(means[AT_CAP].mean()),
+        at_cap=0.0,
         sensor_costs=tuple(means[steadier].tolist()),
         interval=(low - rounding, high + rounding),
         lower_bound=lower_bound,
         gap_to_bound=relative_gap(cost, lower_bound),
         read_as=read_as,
     )
+    return with_caps(estimate, capped_fields(fleet), means[AT_CAP:].mean(axis=1))
 
 
 def _run_schedule(
@@ -160,14 +172,14 @@ def _run_schedule(
 def _run_agent(
     env: EnvLike,
     agent: object,
-    reading: Reading,
+    convention: CallingConvention,
     runs: Runs,
     totals: CostTotals,
     progress: bool | None,
 ) -> Rollouts:
     """The same for any agent, through the real wrappers."""
     fleet = totals.fleet
-    takes_batches = reading.batched is None or reading.batched
+    takes_batches = convention.batched is None or convention.batched
     if takes_batches and is_unwrapped(env) and can_run_on_copies(agent, env):  # far quicker
         width = fleet.layout.sensors.size * fleet.layout.channels
         n_copies = min(runs.seeds.size, math.ceil(MAX_WIDTH / width))
@@ -175,4 +187,6 @@ def _run_agent(
         env = FleetVectorEnv(fleet, num_envs=n_copies, max_episode_steps=episode_steps)
     with progress_bar("simulating", runs.seeds.size, progress) as report:
         shown_report = report if is_shown(progress) else None
-        return roll_out(as_env(env), agent, reading, runs, totals, shown_report, check_model=True)
+        return roll_out(
+            as_env(env), agent, convention, runs, totals, shown_report, check_model=True
+        )

@@ -13,10 +13,11 @@ from token_envs.compiled import kernel
 from token_envs.fleets.model import Fleet
 from token_envs.fleets.sampling import Copies
 
+from ..caps import cap_flags, capped_fields
 from ..model import HasCopies
-from ..planning.arms import states_at_cap
 
-# The columns of a copy's totals, and the rows of the sums by sensor.
+# The columns of a copy's totals, and the rows of the sums by sensor. From `AT_CAP` on there is a
+# row for each of the `cap_flags`.
 PLAIN, SHAPED, UPDATES, AT_CAP = range(4)
 
 
@@ -27,12 +28,14 @@ class CostTotals:
         self.fleet = fleet
         self._shaped_costs = np.zeros((0, 2)) if shaped_costs is None else shaped_costs
         # As in the fleet's tables, each kind's states are followed by its reset state.
-        at_cap = [np.append(states_at_cap(model.system), False) for model in fleet.kinds]
-        self._at_cap = np.concatenate(at_cap)
+        capped = capped_fields(fleet)
+        flags = [np.pad(cap_flags(kind.system, capped), ((0, 1), (0, 0))) for kind in fleet.kinds]
+        self._at_cap = np.concatenate(flags)
 
     def zeros(self, n_copies: int) -> tuple[Floats, Floats]:
-        """Each copy's two total costs; and a sensor's two costs, updates and slots at the cap."""
-        return np.zeros((n_copies, 2)), np.zeros((4, self.fleet.layout.sensors.size))
+        """Each copy's two total costs; and a sensor's two costs, updates and slots at the caps."""
+        n_rows = AT_CAP + self._at_cap.shape[1]
+        return np.zeros((n_copies, 2)), np.zeros((n_rows, self.fleet.layout.sensors.size))
 
     def count(
         self, copies: Copies, chosen: Bools, sums: Floats, cells: Ints | None = None
@@ -89,5 +92,7 @@ def _count(
             sums[PLAIN, i] += plain
             sums[SHAPED, i] += shaped
             sums[UPDATES, i] += action
-            sums[AT_CAP, i] += at_cap[state]
+            if at_cap[state, 0]:
+                for flag in range(at_cap.shape[1]):
+                    sums[AT_CAP + flag, i] += at_cap[state, flag]
     return totals

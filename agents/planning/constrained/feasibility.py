@@ -9,8 +9,8 @@ import numpy as np
 
 from token_envs.arrays import Ints
 
+from ..chains.averages import summarise
 from ..errors import CannotFinish
-from ..outcome import summarise
 from .lagrangian import Lagrangian
 from .simplex import cheapest_mixture
 

@@ -8,16 +8,16 @@ from token_envs.arrays import Floats
 
 from ...policies.policy import Policy
 from ...support.files import Document
+from ..chains.averages import Outcome, summarise
 from ..errors import SolverError
-from ..outcome import Outcome, summarise
-from ..solution import as_policy
+from ..optimum.solution import as_policy
 from .lagrangian import Candidate, Lagrangian
 
 SIGNS = ((1, 1), (1, -1), (-1, 1), (-1, -1))
 MAX_SCALINGS = 2000
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, repr=False)
 class FourPolicyMixture(Outcome):
     """Draw one of `policies` by `weights` at the start of a run.
 

@@ -11,34 +11,23 @@ leave out the offset of `Lagrangian.costs`.
 
 import math
 from dataclasses import dataclass
-from typing import Protocol
 
 import numpy as np
 
 from token_envs.arrays import Actions, Floats
 
-from ..fast.long_run import long_run
-from ..fast.need import Need
-from ..markov.certificate import rounded_down
-from ..markov.costs import Costs
+from ..chains.averages import occupancy_measure
+from ..dispatcher import solvers
+from ..markov.bellman import Costs
+from ..markov.certificate import Guess, Plan, rounded_down
+from ..markov.long_run import StoppingCriterion
 from ..markov.mdp import Mdp
-from ..markov.plan import Guess, Plan
-from ..methods.progress import Progress
-from ..monitor import SolveMonitor
-from ..outcome import occupation
-from ..solution import as_policy
+from ..methods.progress import Progress, SolveMonitor
+from ..methods.textbook import Planner
+from ..optimum.solution import as_policy
 
 ROUNDING = 1e-13
-SHARE_ACCURACY = 1e-11
-
-
-class InnerPlanner(Protocol):
-    """Solves the MDP at given multipliers."""
-
-    def plan(
-        self, cost: Floats, guess: Guess | None = None, progress: Progress | None = None
-    ) -> Plan:
-        """The optimal plan for a `cost` by state and action."""
+OCCUPANCY_ACCURACY = 1e-11
 
 
 @dataclass(frozen=True, eq=False)
@@ -72,7 +61,7 @@ class Lagrangian:
     def __init__(
         self,
         mdp: Mdp,
-        planner: InnerPlanner,
+        planner: Planner,
         limit: int | None = None,
         monitor: SolveMonitor | None = None,
         *,
@@ -147,9 +136,11 @@ class Lagrangian:
 
     def measure(self, probabilities: Floats) -> Candidate:
         """Evaluate a policy."""
-        stakes = self.cost_table.max(axis=1, keepdims=True) - self.costs.least
-        shares = long_run(self.mdp, probabilities, Need(SHARE_ACCURACY, stakes))
-        occupancy = occupation(shares, probabilities)
+        weights = self.cost_table.max(axis=1, keepdims=True) - self.costs.least
+        state_occupancy = solvers.long_run(
+            self.mdp, probabilities, StoppingCriterion(OCCUPANCY_ACCURACY, weights)
+        )
+        occupancy = occupancy_measure(state_occupancy, probabilities)
         cost = float((occupancy * self.cost_table).sum())
         excess = np.tensordot(self.excess, occupancy, 2)
         excess[abs(excess) < ROUNDING * np.tensordot(abs(self.excess), occupancy, 2)] = 0

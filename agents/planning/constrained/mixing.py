@@ -14,7 +14,7 @@ from token_envs.arrays import Floats
 from .lagrangian import Candidate, Lagrangian
 from .simplex import cheapest_mixture
 
-# A mixture is optimal within this aim. It is a few times that of the bounds which it is held to.
+# A mixture is optimal within this relative tolerance, a few times that of the gain bounds.
 MIXTURE_AIM = 4e-9
 
 

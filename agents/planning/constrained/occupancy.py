@@ -4,10 +4,10 @@ import numpy as np
 
 from token_envs.arrays import Floats
 
-from ..fast.textbook import certified_backup
-from ..markov.costs import Costs
-from ..markov.plan import Plan
+from ..markov.bellman import Costs
+from ..markov.certificate import Plan
 from ..methods.linear_program import linear_program
+from ..methods.textbook import certified_backup
 from .feasibility import find_feasible_policies
 from .lagrangian import Lagrangian
 from .mixing import Mixture, mix

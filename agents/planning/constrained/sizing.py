@@ -4,7 +4,7 @@ import bisect
 import copy
 import math
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cache
 
 import numpy as np
@@ -12,12 +12,11 @@ import numpy as np
 from token_envs import checks
 from token_envs.model import Model
 
-from ...adapters import EnvLike, model_of
-from ...policies.limits import MAX_STATES
+from ...policies.base import MAX_STATES
+from ...support.caveats import Caveats, ShowsCaveats
+from ..chains.averages import relative_gap
 from ..markov.mdp import fits
-from ..outcome import relative_gap
-from ..solution import monitor_for
-from ..tokens import token_solution
+from ..optimum.solution import monitor_for, token_solution
 from .solver import constrained_bracket
 
 LARGEST = 4096
@@ -25,58 +24,30 @@ STALLED = 64  # from so many of the dearest action, a gap that no longer falls n
 NOISE = 1e-7
 
 
-@dataclass(frozen=True)
-class Sizing:
+@dataclass(frozen=True, repr=False)
+class Sizing(ShowsCaveats):
     """A bucket size, and how close it comes.
 
     Attributes:
         b_max: The size.
         cost: The token optimum there.
         bound: The constrained optimum, at the rates that the buckets really refill at.
-        gap: cost / bound − 1.
+        gap: (cost − bound) / |bound|.
+        caveats: Those of the optimum at that size.
     """
 
     b_max: int
     cost: float
     bound: float
     gap: float
+    caveats: Caveats = field(default=(), repr=False, compare=False)
 
 
-def smallest_bucket(
-    env: EnvLike,
-    within: float = 0.01,
-    *,
-    largest: int = LARGEST,
-    time_limit: float | None = None,
-    progress: bool | None = None,
+def size_buckets(
+    model: Model, within: float, largest: int, time_limit: float | None, progress: bool | None
 ) -> Sizing:
-    """The least `b_max` whose optimum is within a fraction of the constrained optimum.
-
-    All buckets get the same size. The cost never rises with it, so the search bisects.
-
-    Args:
-        env: The environment. Its own `b_max` is ignored.
-        within: The fraction: 0.01 is 1%.
-        largest: The greatest size to try. The planner's state limit applies too.
-        time_limit: The most seconds for the whole search.
-        progress: As for `solve`.
-
-    Returns:
-        That `b_max`, its `cost`, the `bound` and the `gap` between them.
-
-    Raises:
-        ValueError: If no size up to `largest` comes close enough.
-        SolverError: If time runs out, or an optimum cannot be certified. It carries the best
-            `policy` of any size so far, and the bracket from the bound to its cost.
-
-    Examples:
-        >>> import gymnasium as gym
-        >>> from token_agents import smallest_bucket
-        >>> smallest_bucket(gym.make("token_envs:TokenAoII-v0"), within=0.2).b_max
-        5
-    """
+    """The least `b_max` whose optimum is `within` a fraction of the constrained one."""
     within = checks.positive("within", within)
-    model = model_of(env)
     least = math.ceil(model.system.spends.max(initial=1))
     largest = checks.integer("largest", largest, least, MAX_STATES)
     model = model.resized(least)
@@ -94,9 +65,9 @@ def smallest_bucket(
     def sizing(b_max: int) -> Sizing:
         monitor.label = f"trying b_max={b_max}"
         floor, bound = constrained_optimum()
-        best = token_solution(model.resized(b_max), floor=floor)
+        best = token_solution(model.resized(b_max), floor=floor, with_caps=True)
         monitor.offer(floor, best.cost, lambda: best.policy)
-        return Sizing(b_max, best.cost, bound, relative_gap(best.cost, bound))
+        return Sizing(b_max, best.cost, bound, relative_gap(best.cost, bound), best.caveats)
 
     def search() -> Sizing:
         """Double the size until it is enough, and then bisect."""

@@ -1,7 +1,7 @@
 """Solve the constrained problem: the system with its budgets and no buckets."""
 
 from contextlib import suppress
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -10,28 +10,27 @@ from token_envs import checks
 from token_envs.arrays import Floats
 from token_envs.model import Model
 
-from ...adapters import EnvLike, model_of
-from ...policies.limits import check_size
+from ...policies.base import check_size
 from ...policies.policy import Policy
 from ...support.errors import warn
 from ...support.files import PathLike
+from ..chains.averages import Outcome, summarise
+from ..chains.caveats import OPTIMUM, advice_on_caps, time_at_caps, with_cap_bias
+from ..chains.chain import Chain
+from ..dispatcher import by_method_or_auto, planner_for, solvers
 from ..errors import CannotFinish
-from ..fallback import by_method_or_auto
-from ..fast.auto import Planner
-from ..fast.textbook import TextbookPlanner
 from ..markov.certificate import certify
 from ..markov.mdp import Mdp
 from ..methods import linear_program
-from ..monitor import SolveMonitor
-from ..outcome import summarise
-from ..solution import Solution, as_policy, monitor_for, warn_of_cap
+from ..methods.progress import SolveMonitor
+from ..optimum.solution import Solution, as_policy, monitor_for
 from .column_generation import column_generation
 from .feasibility import find_feasible_policies
 from .four_policies import FourPolicyMixture, four_policy_mixture
 from .lagrangian import Lagrangian
 from .mixing import Mixture
 from .occupancy import mixture_by_linear_program
-from .stationary import RARELY, stationary_policy
+from .stationary import RARELY, in_proportion, stationary_policy
 from .threshold import threshold_search
 from .triangle_bisection import triangle_bisection
 
@@ -45,7 +44,7 @@ METHODS = (
     "column_generation",
 )
 BUDGETS = {"threshold": 1, "triangle_bisection": 2}
-# What solves the MDP at each multiplier. The other methods use the fast planner.
+# What solves the MDP at each multiplier. The other methods use "auto".
 INNER_METHODS = {
     "threshold": "rvia",
     "triangle_bisection": "rvia",
@@ -54,7 +53,7 @@ INNER_METHODS = {
 }
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, repr=False)
 class ConstrainedSolution(Solution):
     """`policy` is stationary and randomised, and meets every budget on a single long run.
 
@@ -94,8 +93,10 @@ class ConstrainedSolution(Solution):
                 f"of {tuple(system.rates.tolist())} at multipliers {self.multipliers}"
             )
         mdp = Mdp(self._chain.model)
-        dual = Lagrangian(mdp, Planner.of(mdp))
-        return four_policy_mixture(dual, np.array(self.multipliers), gamma, self.policy.origin)
+        dual = Lagrangian(mdp, solvers.planner(mdp))
+        mixture = four_policy_mixture(dual, np.array(self.multipliers), gamma, self.policy.origin)
+        advice = advice_on_caps(system, self.parameters)
+        return mixture._noting(time_at_caps(mixture.at_caps, "the mixture", advice))
 
     def plot_triangles(self, path: PathLike) -> None:
         """Draw the triangles closing in on the multipliers.
@@ -114,47 +115,14 @@ class ConstrainedSolution(Solution):
         style.save(plot.triangles_figure(self.triangles, self.multipliers), path)
 
 
-def solve_constrained(
-    env: EnvLike,
-    method: str = "auto",
-    *,
-    time_limit: float | None = None,
-    progress: bool | None = None,
-) -> ConstrainedSolution:
-    """The optimum without buckets, which the token optimum approaches as `b_max` grows.
-
-    Args:
-        env: An environment. Its buckets are ignored; the policy runs where `b_max=None`.
-        method: "auto" chooses the fastest route. "threshold" (one budget) and
-            "triangle_bisection" (two) are the paper's, with RVIA inside. For any number of budgets
-            there are "lp" and "column_generation"; "policy_iteration" and "rvia" are the latter
-            with that method inside. If one cannot finish, "auto" does, with a `RuntimeWarning`.
-        time_limit: As for `solve`.
-        progress: As for `solve`.
-
-    Returns:
-        What `solve` returns, with the `multipliers`, the `mixture` and the `triangles`.
-
-    Raises:
-        ValueError: If `env` has no model, the method does not suit the number of budgets, or no
-            policy can meet them.
-        SolverError: As for `solve`; and if no stationary policy reaches the optimum.
-
-    Examples:
-        >>> import gymnasium as gym
-        >>> from token_agents import solve_constrained
-        >>> best = solve_constrained(gym.make("token_envs:TokenAoII-v0"))
-        >>> round(best.cost, 4), round(best.rates[0], 4)
-        (5.0512, 0.1)
-    """
-    model = model_of(env).resized(None)
-    best = constrained_solution(model, method, None, time_limit, progress)
-    warn_of_cap(model, best)
-    return best
-
-
 def constrained_solution(
-    model: Model, method: str, limit: int | None, time_limit: float | None, progress: bool | None
+    model: Model,
+    method: str,
+    limit: int | None,
+    time_limit: float | None,
+    progress: bool | None,
+    *,
+    with_caps: bool = False,
 ) -> ConstrainedSolution:
     """The certified optimum, with at most `limit` iterations for each inner problem."""
     _check_method(model, method)
@@ -171,17 +139,21 @@ def constrained_solution(
         for note in notes:
             warn(note)
 
+        table = as_policy(dual.mdp, policy.probabilities)
+        chain = Chain(model, table, mdp=dual.mdp, probabilities=policy.probabilities)
+        if with_caps:
+            outcome = with_cap_bias(outcome, chain, policy.occupancy.sum(axis=1), OPTIMUM)
         parts = [as_policy(dual.mdp, part.probabilities) for part in mixture.candidates]
         solution = ConstrainedSolution(
             **vars(outcome),
-            policy=as_policy(dual.mdp, policy.probabilities),
+            policy=table,
             lower_bound=min(outcome.cost, dual.lower_bound),
             method=name,
             multipliers=tuple(dual.best_multipliers.tolist()),
             mixture=tuple(zip(mixture.weights.tolist(), parts, strict=True)),
             triangles=triangles,
         )
-        return solution._on(model, solution.policy.table)
+        return solution._with_chain(chain)
 
     return monitor.run(lambda: by_method_or_auto(solve_by, method), progress)
 
@@ -190,6 +162,23 @@ def constrained_bracket(model: Model) -> tuple[float, float]:
     """A lower bound and the optimum. They exist even where no stationary policy reaches them."""
     dual, mixture, _ = _search(Mdp(model), "auto", None, None)
     return dual.lower_bound, mixture.cost + dual.costs.offset
+
+
+def constrained_averages(model: Model) -> Outcome:
+    """Those of the optimal mixture, with the bias of the one policy that spends its time alike."""
+    dual, mixture, _ = _search(Mdp(model), "auto", None, None)
+    outcome = replace(
+        summarise(model.system, mixture.occupancy), cost=mixture.cost + dual.costs.offset
+    )
+    if not outcome.at_cap:
+        return outcome
+    probabilities = in_proportion(
+        mixture.occupancy.T[..., None], mixture.candidates[0].probabilities
+    )
+    chain = Chain(
+        model, as_policy(dual.mdp, probabilities), mdp=dual.mdp, probabilities=probabilities
+    )
+    return with_cap_bias(outcome, chain, mixture.occupancy.sum(axis=1), OPTIMUM)
 
 
 def optimal_multipliers(model: Model) -> Floats:
@@ -207,7 +196,7 @@ def _check_method(model: Model, method: str) -> None:
             f"{n_budgets}; use 'lp' or 'auto'"
         )
     if method == "lp":
-        check_size(model.layout.size, linear_program.MAX_STATES, "the linear program")
+        check_size(model.state_layout.size, linear_program.MAX_STATES, "the linear program")
 
 
 class _Search(NamedTuple):
@@ -218,13 +207,13 @@ class _Search(NamedTuple):
 
 def _search(mdp: Mdp, method: str, limit: int | None, monitor: SolveMonitor | None) -> _Search:
     """Run one method, and check its mixture against the dual bound."""
-    inner_method = INNER_METHODS.get(method)
-    planner = TextbookPlanner(mdp, inner_method) if inner_method else Planner.of(mdp)
+    inner_method = INNER_METHODS.get(method, "auto")
+    planner = planner_for(mdp, inner_method)
     dual = Lagrangian(mdp, planner, limit, monitor, resumes_values=inner_method == "rvia")
 
     if method in ("threshold", "triangle_bisection", "lp"):
         # Budgets that cannot be met are refused first. The policies that this finds are not kept.
-        find_feasible_policies(Lagrangian(mdp, Planner.of(mdp), monitor=monitor))
+        find_feasible_policies(Lagrangian(mdp, solvers.planner(mdp), monitor=monitor))
 
     triangles = np.zeros((0, 3, 2))
     if method == "threshold":

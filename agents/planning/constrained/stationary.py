@@ -13,26 +13,33 @@ import numpy as np
 
 from token_envs.arrays import Array, Floats
 
+from ...support.caveats import Caveat, Caveats
+from ..chains.averages import overspend, summarise
+from ..dispatcher import solvers
 from ..errors import CannotFinish
-from ..fast.long_run import IteratingChainSolver
-from ..markov.chains import classes_of
+from ..markov.certificate import Plan
 from ..markov.end_components import EndComponents
-from ..markov.plan import Plan
-from ..outcome import overspend, summarise
+from ..markov.long_run import classes_of
 from .lagrangian import Candidate, Lagrangian
 from .mixing import Mixture, mix
 
 OVERSPEND = 1e-9
-NEARNESS = 1e-7  # the aim within which the policy must cost what the mixture does
+NEARNESS = 1e-7  # relative, between the policy's cost and the mixture's
 TIE_WIDTHS = (0.01, 1, 100)  # in tolerances
 N_COINS = 6
-RARELY = (
+RARELY = Caveat(
+    "trap",
     "no stationary policy is exactly optimal here; the one returned moves very rarely between "
-    "parts of the system, so only a vast run shows its averages"
+    "parts of the system, so only a vast run shows its averages",
+    "The optimal policy moves very rarely between parts of the system.",
+    is_grave=True,
 )
-ON_AVERAGE = (
+ON_AVERAGE = Caveat(
+    "overspent",
     "a run ends up in one of several separate parts of the system, and the budgets hold on average "
-    "over those, not in each"
+    "over those, not in each",
+    "The budgets hold on average over runs, and not in each.",
+    is_grave=True,
 )
 
 
@@ -40,14 +47,14 @@ class StationaryPolicy(NamedTuple):
     """The policy, and what its user should be warned of."""
 
     policy: Candidate
-    warnings: tuple[str, ...]
+    warnings: Caveats
 
 
 class _Attempt(NamedTuple):
     mixture: Mixture
     elsewhere: Floats  # what to do where it spends no time
     tolerance: float  # how far above the optimum it may be
-    warnings: tuple[str, ...] = ()
+    warnings: Caveats = ()
 
 
 def stationary_policy(dual: Lagrangian, mixture: Mixture) -> StationaryPolicy:
@@ -129,7 +136,7 @@ class _Attempts:
         for weight, candidate in zip(self.mixture.weights, self.mixture.candidates, strict=True):
             chain = self.dual.mdp.chain(candidate.probabilities)
             _, is_recurrent = classes_of(chain, self.is_start)
-            own = IteratingChainSolver().transient_visits(
+            own = solvers.chain_solver().transient_visits(
                 chain, self.dual.system.start, is_recurrent
             )
             visits += weight * own[:, None] * candidate.probabilities

@@ -4,20 +4,21 @@ import numpy as np
 
 from token_envs.arrays import Actions, Floats
 
-from ..markov.actions import one_hot
+from ..markov.bellman import one_hot
 from ..markov.elimination.factors import Factors
 from ..markov.elimination.gth import Ordering
 from ..markov.elimination.minimum_degree import MinimumDegree
 from ..markov.linear_solver import DirectSolver, exit_rate_of, poisson_solution
 from ..markov.matrices import without_loops
 from ..markov.sparse_mdp import SparseMdp
+from ..methods.solvers import Orderings
 from .krylov import residuals
 from .krylov.gauss_seidel import PreconditionedSystem
 from .krylov.race import Race, Record
-from .step_control import FAR_REGULARISATION
+from .newton import FAR_REGULARISATION
 
 SETTLED = 1e-13
-
+CHEAP_ELIMINATION = 1e8  # multiplications
 FINEST = 1e-8  # Krylov steps are asked for no more. The next Newton step does the rest
 
 
@@ -44,6 +45,16 @@ class SharedOrderingSolver(DirectSolver):
         ordering = MinimumDegree(mdp.any_action).within(allowance)
         return None if ordering is None else cls(mdp, ordering)
 
+    @classmethod
+    def among(cls, mdp: SparseMdp, orderings: Orderings) -> "SharedOrderingSolver | None":
+        """The solver, if elimination is cheap. Its order is kept in `orderings` for other MDPs."""
+        graph = mdp.any_action
+        pattern = graph.indptr.tobytes(), graph.indices.tobytes()
+        if pattern not in orderings:
+            orderings[pattern] = MinimumDegree(graph).within(CHEAP_ELIMINATION)
+        ordering = orderings[pattern]
+        return None if ordering is None else cls(mdp, ordering)
+
     def changes(self, values: Floats) -> tuple[Floats, Floats]:
         """See `LinearSolver`."""
         return residuals.changes(self.mdp, values)
@@ -62,13 +73,13 @@ class SharedOrderingSolver(DirectSolver):
         Each transposed solve runs the chain for 1/ε slots. None if three leave it unsettled.
         """
         factors = self.factors_of(policy, FAR_REGULARISATION)
-        shares = self.mdp.start.ravel()
+        occupancy = self.mdp.start.ravel()
         for _ in range(3):
-            earlier = shares
-            shares = factors.solve(shares, trans="T")
-            shares /= shares.sum()
-            if abs(shares - earlier).sum() < SETTLED:
-                return shares.reshape(self.mdp.shape)
+            earlier = occupancy
+            occupancy = factors.solve(occupancy, trans="T")
+            occupancy /= occupancy.sum()
+            if abs(occupancy - earlier).sum() < SETTLED:
+                return occupancy.reshape(self.mdp.shape)
         return None
 
 

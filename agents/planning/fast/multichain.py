@@ -15,14 +15,12 @@ from token_envs.arrays import Actions, Floats, Ints
 
 from ...support.deadlines import check_deadline
 from ..errors import SolverError
-from ..markov.actions import one_hot
-from ..markov.certificate import ROUNDING, CertifiedBackup, rounded_down
-from ..markov.double_double import added, differences
+from ..markov.bellman import one_hot
+from ..markov.certificate import ROUNDING, CertifiedBackup, Plan, added, rounded_down
 from ..markov.elimination.factors import Factors, factorise
 from ..markov.end_components import EndComponents
-from ..markov.matrices import Matrix, graph_of, origins_of, take_rows
-from ..markov.plan import Plan
-from ..markov.sizes import is_large
+from ..markov.matrices import Matrix, graph_of, is_large, origins_of, take_rows
+from ..markov.sparse_mdp import differences
 
 STAY = -1
 ELIMINATION_NOISE = 1e-11

@@ -17,10 +17,9 @@ import numpy as np
 from token_envs.arrays import Floats
 
 from ...support.deadlines import check_deadline
-from ..markov.actions import improve
-from ..markov.bellman import BellmanOperator
+from ..markov.bellman import BellmanOperator, improve
+from ..markov.certificate import Guess
 from ..markov.matrices import Matrix
-from ..markov.plan import Guess
 from ..markov.sparse_mdp import SparseMdp
 from ..methods.progress import Progress
 
@@ -64,7 +63,7 @@ def modified_policy_iteration(bellman: BellmanOperator, progress: Progress) -> R
         values = values + sweeps.step.reshape(mdp.shape)
 
         sweeps_left -= sweeps.n_sweeps + len(mdp.choices)
-        final_tolerance = bellman.costs.tolerance(backup.upper, bellman.aim)
+        final_tolerance = bellman.costs.tolerance(backup.upper, bellman.rtol)
         needed = sweeps_needed(backup.span, sweeps.span, sweeps.n_sweeps, final_tolerance)
         is_hopeful = needed <= sweeps_left
 

@@ -9,10 +9,9 @@ from token_envs.arrays import Floats, Ints
 from token_envs.buckets import Bucket
 
 from ...support.deadlines import check_deadline
-from ..markov.certificate import CertifiedBackup, Problem
-from ..markov.costs import Costs, aim_for
+from ..markov.bellman import Costs, rtol_for
+from ..markov.certificate import CertifiedBackup, Guess, PlanningProblem
 from ..markov.mdp import Mdp
-from ..markov.plan import Guess
 from .newton import newton_steps
 from .selection import solver_for, suits_sweeps
 
@@ -24,7 +23,7 @@ EDGE_SHARE = 0.4
 
 def rough_backup(mdp: Mdp, guess: Guess | None = None) -> CertifiedBackup | None:
     """Take Newton steps until fewer actions change than there are levels. None if that is slow."""
-    problem = Problem(solver_for(mdp), Costs(mdp.cost), aim_for(mdp.size))
+    problem = PlanningProblem(solver_for(mdp), Costs(mdp.cost), rtol_for(mdp.size))
     for backup, changed_actions in islice(newton_steps(problem, guess), ROUGH_STEPS):
         check_deadline()
         is_near = mdp.size < WORTH_POLISHING or backup.span < 1000 * backup.tolerances.item()
@@ -40,7 +39,7 @@ def warm_start(mdp: Mdp) -> Guess | None:
         return None
     if len(buckets) == 1 and buckets[0].unit == 1:
         return None  # it needs few steps anyway, and fewer from the greedy baseline
-    dearest = mdp.model.layout.spends.max(axis=(1, 2), initial=1)
+    dearest = mdp.model.state_layout.spends.max(axis=(1, 2), initial=1)
     smaller = tuple(map(_halved, buckets, dearest))
     if smaller == buckets:
         return None

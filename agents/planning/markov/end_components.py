@@ -11,9 +11,8 @@ import numpy as np
 from token_envs.arrays import Bools
 
 from ...support.deadlines import check_deadline
-from .graphs import reachable
+from .graphs import Parts, reachable
 from .matrices import Indices, blocks_of, origins_of, scaled_rows, submatrix
-from .parts import Parts
 from .sparse_mdp import SparseMdp
 
 

@@ -1,11 +1,13 @@
-"""Searches of a directed graph: what can be reached, and the strongly connected components."""
+"""A directed graph's structure: what can be reached, its components, and parts that never meet."""
+
+from collections.abc import Sequence
 
 import numpy as np
 from scipy.sparse import csgraph
 
-from token_envs.arrays import Bools
+from token_envs.arrays import Bools, Floats, Ints
 
-from . import sizes
+from . import matrices
 from .matrices import Indices, Matrix, blocks_of, csr
 
 BLOCKS_TO_A_SEARCH = 2  # SciPy's searches cannot be interrupted, so larger ones go to kernels
@@ -65,5 +67,41 @@ def closed_components(graph: Matrix, labels: Indices) -> Bools:
 
 
 def _is_huge(graph: Matrix) -> bool:
-    has_many_edges = graph.nnz > BLOCKS_TO_A_SEARCH * sizes.BLOCK_ENTRIES
-    return has_many_edges and sizes.is_large(graph.shape[0])
+    has_many_edges = graph.nnz > BLOCKS_TO_A_SEARCH * matrices.BLOCK_ENTRIES
+    return has_many_edges and matrices.is_large(graph.shape[0])
+
+
+class Parts:
+    """A partition of the states into consecutive blocks. Most problems have one part."""
+
+    def __init__(self, sizes: Sequence[int] | Ints) -> None:
+        self.sizes = np.asarray(sizes, np.int64)
+        self.count = self.sizes.size
+        self.starts = self.sizes.cumsum() - self.sizes
+
+    def min(self, by_state: Floats) -> Floats:
+        """The least entry of each part."""
+        return self._reduce(np.minimum, by_state)
+
+    def max(self, by_state: Floats) -> Floats:
+        """The greatest entry of each part."""
+        return self._reduce(np.maximum, by_state)
+
+    def sum(self, by_state: Floats) -> Floats:
+        """The total of each part."""
+        return self._reduce(np.add, by_state)
+
+    def spread(self, by_part: Floats, shape: tuple[int, ...] = (-1,)) -> Floats:
+        """Each state's entry for its part, in a form that broadcasts to `shape`."""
+        if self.count == 1:
+            return by_part
+        return np.repeat(by_part, self.sizes).reshape(shape)
+
+    def normalised(self, weights: Floats) -> Floats:
+        """The weights, scaled to sum to 1 in each part."""
+        return weights / self.spread(self.sum(weights))
+
+    def _reduce(self, operation: np.ufunc, by_state: Floats) -> Floats:
+        if self.count == 1:
+            return np.array([operation.reduce(by_state, axis=None)])
+        return operation.reduceat(by_state.ravel(), self.starts)

@@ -12,7 +12,7 @@ import numpy as np
 from token_envs.arrays import Actions, Bools, Floats
 
 from .elimination.factors import Factors, factorise
-from .parts import Parts
+from .graphs import Parts
 from .sparse_mdp import SparseMdp
 
 # A step of this accuracy is as good as an exact one, since the next one mends its error.

@@ -1,4 +1,8 @@
-"""Small operations on sparse matrices in compressed sparse row form."""
+"""Small operations on sparse matrices in compressed sparse row form, and which ones are large.
+
+A small model is solved by NumPy and SciPy alone, and never imports Numba. A large one may use
+compiled kernels. Nothing but the size decides, so a model takes the same route in every run.
+"""
 
 from collections.abc import Iterator
 from itertools import pairwise
@@ -10,10 +14,20 @@ from scipy import sparse
 from token_envs.arrays import Array, Bools, Floats
 
 from ...support.deadlines import check_deadline
-from . import sizes
+
+LARGE = 3000  # states
+WORTH_ITERATING = 400  # states. With fewer, even a dense elimination takes a millisecond or two
+# About what one call into SciPy can handle in a tenth of a second. Nothing interrupts such a call,
+# so larger work is cut into blocks, with a look at the deadline between them.
+BLOCK_ENTRIES = 2_000_000
 
 Matrix: TypeAlias = Any  # a `scipy.sparse.csr_array`, for which SciPy gives no types
 Indices: TypeAlias = Array  # of 32 or 64 bits
+
+
+def is_large(states: int) -> bool:
+    """Whether so many states repay compiled kernels."""
+    return states >= LARGE
 
 
 def csr(data: Array, indices: Indices, bounds: Indices, n_columns: int) -> Matrix:
@@ -51,11 +65,11 @@ def scaled_rows(matrix: Matrix, factors: Floats | Bools) -> Matrix:
 
 def blocks_of(bounds: Indices) -> Iterator[slice]:
     """Ranges of rows that hold about `BLOCK_ENTRIES` entries each. It minds the deadline."""
-    if bounds[-1] <= sizes.BLOCK_ENTRIES:
+    if bounds[-1] <= BLOCK_ENTRIES:
         check_deadline()
         yield slice(0, bounds.size - 1)
         return
-    cuts = np.searchsorted(bounds, np.arange(sizes.BLOCK_ENTRIES, bounds[-1], sizes.BLOCK_ENTRIES))
+    cuts = np.searchsorted(bounds, np.arange(BLOCK_ENTRIES, bounds[-1], BLOCK_ENTRIES))
     for first, last in pairwise([0, *cuts.tolist(), bounds.size - 1]):
         check_deadline()
         if first < last:
@@ -81,7 +95,7 @@ def stacked(blocks: list[Matrix]) -> Matrix:
 
 def take_rows(matrix: Matrix, rows: Indices) -> Matrix:
     """Some rows, given by their numbers."""
-    if matrix.nnz <= sizes.BLOCK_ENTRIES:
+    if matrix.nnz <= BLOCK_ENTRIES:
         return matrix[rows]
     bounds = np.append(0, np.diff(matrix.indptr)[rows].cumsum())
     return stacked([matrix[rows[block]] for block in blocks_of(bounds)])

@@ -10,20 +10,18 @@ A policy is an array of actions by state, or of *probabilities* by action and st
 import itertools
 import math
 from functools import cached_property
-from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
 
 from token_envs.arrays import Actions, Array, Bools, Floats, Ints
-from token_envs.buckets import Bucket, next_level
+from token_envs.buckets import next_level, refills_of
 from token_envs.model import Model
 
-from ...policies.limits import MAX_STATES, check_size
-from .actions import one_hot
-from .graphs import reachable
+from ...policies.base import MAX_STATES, check_size
+from .bellman import one_hot
+from .graphs import Parts, reachable
 from .matrices import Matrix, blocks_of, csr, origins_of, scaled_rows, stacked
-from .parts import Parts
 from .sparse_mdp import SparseMdp
 
 MAX_TRANSITIONS = 200_000_000
@@ -44,13 +42,16 @@ class Mdp:
         patterns: For each system state, its way of treating the buckets.
         moves: The next level, by pattern, action, refill outcome and level.
         refills: The probability of each refill outcome, by pattern.
+        n_nodes: Those of a controller, if the levels hold one's memory.
     """
+
+    n_nodes = 1
 
     def __init__(self, model: Model, *, whole: bool = False) -> None:
         _check_limits(model)
         system = model.system
         self.model = model
-        self.size = model.layout.size
+        self.size = model.state_layout.size
         self.shape = (system.size, self.size // system.size)
         self.cost = system.cost
         self.n_actions = len(system.actions)
@@ -64,17 +65,22 @@ class Mdp:
         if self.restart:
             self.transitions = self.transitions * model.discount
 
-        examples, self.patterns = model.layout.patterns
+        examples, self.patterns = model.state_layout.patterns
         self.moves, self.refills = _bucket_moves(model, examples)
 
     def from_table(self, table: Array) -> Array:
         """Rearrange a table of the layout's shape and then the actions, by action and state."""
-        n_states, n_levels = self.shape
-        return np.ascontiguousarray(table.reshape(n_levels, n_states, self.n_actions).T)
+        by_node = table.reshape(self.n_nodes, -1, self.shape[0], self.n_actions)
+        return np.ascontiguousarray(by_node.T).reshape(self.n_actions, *self.shape)
 
     def to_table(self, array: Array) -> Array:
         """The way back, for an array by state or by action and state."""
-        return array.T.reshape(*self.model.layout.shape, *array.shape[:-2])
+        return array.T.reshape(*self.model.state_layout.shape, *array.shape[:-2])
+
+    def numbers_of(self, indices: Ints) -> Ints:
+        """The planners' number of each state, from its index in a flattened table."""
+        levels, system_states = np.divmod(indices, self.shape[0])
+        return np.asarray(system_states * self.shape[1] + levels)
 
     def probabilities(self, policy: Actions) -> Floats:
         """A deterministic policy, by action and state."""
@@ -83,6 +89,11 @@ class Mdp:
     def costs_under(self, probabilities: Floats) -> Floats:
         """The expected cost of a slot in each state, under a policy."""
         return np.asarray(np.einsum("asl,sa->sl", probabilities, self.cost))
+
+    @property
+    def level_axes(self) -> int:
+        """How many things a level combines: each bucket, and any memory."""
+        return len(self.model.buckets) + (self.n_nodes > 1)
 
     @property
     def start(self) -> Floats:
@@ -94,7 +105,7 @@ class Mdp:
     @cached_property
     def choices(self) -> Bools:
         """By action and state, whether it is allowed."""
-        return self.from_table(self.model.layout.masks)
+        return self.from_table(self.model.state_layout.masks)
 
     @cached_property
     def explicit(self) -> SparseMdp:
@@ -105,12 +116,27 @@ class Mdp:
         matrix = self._product(states, actions, is_allowed, rows_to_add=1)
         return SparseMdp(matrix, self.choices, self.start, Parts([self.size]), self.restart)
 
+    @cached_property
+    def graph(self) -> Matrix:
+        """The moves that any allowed action can make."""
+        return self.chain(self.choices.astype(np.float64))
+
+    @cached_property
+    def can_be_reached(self) -> Bools:
+        """By state, in one row: whether any policy leads there."""
+        return reachable(self.graph, self.start.ravel() > 0)
+
     def chain(self, probabilities: Floats) -> Matrix:
         """The transition matrix under a policy, without the restart."""
         n_levels = self.shape[1]
         if n_levels == 1:
             return self._chain_without_buckets(probabilities[..., 0].T.ravel())
-        states, actions = np.divmod(np.arange(self.cost.size), self.n_actions)
+        return self.chain_from(np.arange(self.shape[0]), probabilities)
+
+    def chain_from(self, system_states: Ints, probabilities: Floats) -> Matrix:
+        """Its rows for some system states, each at every level. There must be several levels."""
+        states = system_states.repeat(self.n_actions)
+        actions = np.arange(states.size) % self.n_actions
         weights = probabilities[actions, states]
         return self._product(states, actions, weights, rows_to_add=self.n_actions)
 
@@ -174,27 +200,12 @@ class Mdp:
         self.transitions = stacked([rows, home])[own_or_home]
 
 
-class _Refill(NamedTuple):
-    amount: int
-    probability: float
-
-
-def _refills_of(bucket: Bucket, applies: bool) -> list[_Refill]:
-    """What a bucket may receive in one slot."""
-    if not applies:
-        return [_Refill(0, 1.0)]
-    more = _Refill(bucket.base + bucket.gain, bucket.chance)
-    if bucket.chance == 1:
-        return [more]
-    return [_Refill(bucket.base, 1 - bucket.chance), more]
-
-
 def _bucket_moves(model: Model, examples: Ints) -> tuple[Array, Floats]:
     """`Mdp.moves` and `Mdp.refills`, given one system state of each pattern."""
-    layout = model.layout
+    layout = model.state_layout
     n_actions = len(layout.actions)
     outcomes_by_pattern = [
-        list(itertools.product(*map(_refills_of, model.buckets, layout.applies[:, state])))
+        list(itertools.product(*map(refills_of, model.buckets, layout.applies[:, state])))
         for state in examples
     ]
     most_outcomes = max(map(len, outcomes_by_pattern))
@@ -219,21 +230,21 @@ def _bucket_moves(model: Model, examples: Ints) -> tuple[Array, Floats]:
 def transitions_in(model: Model) -> int:
     """At most: each of the system's, times the ways that the buckets refill, times the levels."""
     is_random = np.array([bucket.chance < 1 for bucket in model.buckets], np.int64)
-    outcomes: int = 2 ** int((is_random @ model.layout.applies).max())
-    n_levels = model.layout.size // model.system.size
+    outcomes: int = 2 ** int((is_random @ model.state_layout.applies).max())
+    n_levels = model.state_layout.size // model.system.size
     return int(model.system.rows.successors.size) * outcomes * n_levels
 
 
 def fits(model: Model) -> bool:
     """Whether a model is within the limits of exact work."""
-    return model.layout.size <= MAX_STATES and transitions_in(model) <= MAX_TRANSITIONS
+    return model.state_layout.size <= MAX_STATES and transitions_in(model) <= MAX_TRANSITIONS
 
 
 def _check_limits(model: Model) -> None:
-    check_size(model.layout.size)
+    check_size(model.state_layout.size)
     if not fits(model):
         raise ValueError(
-            f"the model has {model.layout.size:,} states and {transitions_in(model):,} "
+            f"the model has {model.state_layout.size:,} states and {transitions_in(model):,} "
             f"transitions; the limit is {MAX_TRANSITIONS:,} transitions. Lower b_max or the "
             "ranges of the fields"
         )

@@ -12,10 +12,8 @@ import numpy as np
 from token_envs.arrays import Actions, Bools, Floats
 
 from ...support.deadlines import check_deadline
-from .double_double import differences
-from .graphs import strong_components
+from .graphs import Parts, strong_components
 from .matrices import Indices, Matrix, blocks_of, csr, stacked, take_rows
-from .parts import Parts
 
 
 @dataclass(frozen=True, eq=False)
@@ -123,3 +121,13 @@ def chain_as_mdp(chain: Matrix, start: Floats, restart: float) -> SparseMdp:
     """The MDP whose only action follows `chain`. Its optimum is the chain's own cost."""
     only_choice = np.ones((1, start.size, 1), np.bool_)
     return SparseMdp(chain, only_choice, start.reshape(-1, 1), Parts([start.size]), restart)
+
+
+def differences(matrix: Matrix, origins: Indices, values: Floats) -> Floats:
+    """For each entry, P(s' | s) (h(s') − h(s)), where s is its origin and s' its column."""
+    leading, trailing = values
+    steps = leading.take(matrix.indices) - leading.take(origins)
+    if trailing.any():
+        steps += trailing.take(matrix.indices) - trailing.take(origins)
+    steps *= matrix.data
+    return np.asarray(steps)

@@ -18,7 +18,7 @@ ATTEMPTS = (
 MAX_VIOLATION = 2e-7
 
 
-class Optimum(NamedTuple):
+class ProgramSolution(NamedTuple):
     """The solution of a linear program, and the dual values of its constraints."""
 
     x: Floats
@@ -26,7 +26,7 @@ class Optimum(NamedTuple):
     inequality_duals: Floats
 
 
-def linprog(**program: object) -> Optimum:
+def linprog(**program: object) -> ProgramSolution:
     """Solve a program, given as for `scipy.optimize.linprog`."""
     for method, tolerance, presolve in ATTEMPTS:
         options = {
@@ -45,7 +45,7 @@ def linprog(**program: object) -> Optimum:
     raise CannotFinish("HiGHS could not solve the linear program")
 
 
-def _linprog_here(arguments: dict[str, Any]) -> Optimum | None:
+def _linprog_here(arguments: dict[str, Any]) -> ProgramSolution | None:
     from scipy import optimize
 
     result = optimize.linprog(**arguments)
@@ -54,4 +54,4 @@ def _linprog_here(arguments: dict[str, Any]) -> Optimum | None:
     # On an ill-conditioned basis, HiGHS can report success with an inequality plainly broken.
     if (arguments["A_ub"] @ result.x - arguments["b_ub"]).max(initial=0) > MAX_VIOLATION:
         return None
-    return Optimum(result.x, result.eqlin.marginals, result.ineqlin.marginals)
+    return ProgramSolution(result.x, result.eqlin.marginals, result.ineqlin.marginals)

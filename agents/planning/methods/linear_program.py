@@ -22,11 +22,10 @@ from scipy.sparse.csgraph import connected_components
 from token_envs.arrays import Floats
 
 from ..errors import CannotFinish
-from ..markov.bellman import BellmanOperator
-from ..markov.costs import Costs
+from ..markov.bellman import BellmanOperator, Costs
+from ..markov.certificate import Guess
 from ..markov.graphs import leads_to
 from ..markov.matrices import Indices, Matrix, csr, submatrix
-from ..markov.plan import Guess
 from ..markov.sparse_mdp import SparseMdp
 from . import highs
 

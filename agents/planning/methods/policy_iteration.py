@@ -17,10 +17,9 @@ import numpy as np
 from token_envs.arrays import Actions, Floats
 
 from ..errors import CannotFinish
-from ..markov.actions import improve, select
-from ..markov.bellman import Backup, BellmanOperator
+from ..markov.bellman import Backup, BellmanOperator, improve, select
+from ..markov.certificate import Guess
 from ..markov.linear_solver import LinearSolver
-from ..markov.plan import Guess
 from .progress import Progress
 
 REGULARISATION = 1e-10

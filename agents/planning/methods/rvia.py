@@ -18,7 +18,7 @@ from token_envs.arrays import Floats
 
 from ..errors import CannotFinish
 from ..markov.bellman import BellmanOperator
-from ..markov.plan import Guess
+from ..markov.certificate import Guess
 from .progress import Progress
 
 DAMPING = 0.6

@@ -12,11 +12,14 @@ import numpy as np
 from token_envs.arrays import Floats
 from token_envs.model import Model
 
-from ...adapters import EnvLike, NoTable, Reading, discount_of, learned_values, tabulate
-from ...planning.policy_values import policy_values
+from ...adapters.agents.actors import CallingConvention
+from ...adapters.agents.critics import discount_of, learned_values
+from ...adapters.environments.probing import NoTable
+from ...adapters.tabulating.tabulation import tabulate
+from ...adapters.types import EnvLike
+from ...planning.chains.chain import Chain
+from ...planning.optimum.solution import token_solution
 from ...planning.solver import discounted
-from ...planning.tokens import token_solution
-from ...policies.policy import Policy
 from ...support.errors import collecting_warnings
 
 NEVER_VISITED = 1e-15
@@ -51,13 +54,13 @@ class Critic:
 
 
 def critic_of(
-    model: Model, env: EnvLike, agent: object, reading: Reading, shares: Floats
+    model: Model, env: EnvLike, agent: object, convention: CallingConvention, occupancy: Floats
 ) -> Critic | None:
     """None unless the agent has learned values that have an exact counterpart."""
     discount = discount_of(agent)
     if discount is None or discount == 1:
         return None
-    states = np.flatnonzero(shares > NEVER_VISITED)
+    states = np.flatnonzero(occupancy > NEVER_VISITED)
     learned = learned_values(env, agent, states)
     if learned is None:
         return None
@@ -72,14 +75,13 @@ def critic_of(
     else:
         try:
             with collecting_warnings():  # scoring has given them already
-                drawing = tabulate(env, agent, replace(reading, deterministic=False))
+                drawing = tabulate(env, agent, replace(convention, deterministic=False))
         except NoTable:
             return None
-        probabilities = Policy(model.layout, drawing.table).probabilities
-        costs_to_come = policy_values(model, probabilities).by_observation
+        costs_to_come = Chain(model, drawing.controller).values.by_state
 
     exact = -costs_to_come.ravel()[states]
-    weights = shares.ravel()[states]
+    weights = occupancy.ravel()[states]
     bias, spread_error = _mean_and_deviation(learned.values - exact, weights)
     mean, spread = _mean_and_deviation(exact, weights)
     error = math.hypot(bias, spread_error)

@@ -7,10 +7,10 @@ from typing import TYPE_CHECKING
 from token_envs import checks
 from token_envs.printing import printable
 
+from ...support.caveats import as_lines
 from ...support.files import PathLike
 from . import report
-from .findings import Findings, costliest_mistakes
-from .mistakes import Mistakes
+from .findings import Findings, Mistakes, costliest_mistakes
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -78,7 +78,8 @@ class Explanation(Findings):
         return printable(report.as_text(self))
 
     def __repr__(self) -> str:
-        return f"Explanation(gap={self.score.gap:.2%}, cause={self.cause!r})"
+        brief = f"Explanation(gap={self.score.gap:.2%}, cause={self.cause!r})"
+        return "\n".join([brief, *as_lines(self.caveats)])
 
     def _repr_html_(self) -> str:
         return report.as_html(self)

@@ -1,19 +1,64 @@
 """The facts of an explanation, from which its report and its picture are made."""
 
 from dataclasses import dataclass
+from html import escape
 
 import numpy as np
 
 from token_envs.arrays import Floats
 from token_envs.layout import observations_at
+from token_envs.printing import printable
+from token_envs.states import describe_state
 
-from ...planning.advantages import Optimum
+from ...planning.optimum.values import OptimalValues
 from ...policies.policy import Policy
+from ...support.caveats import Caveats
+from ...support.text import aligned, percent
 from ..evaluation import Score
 from ..traps import Trap
 from .critic import Critic
 from .losses import Account
-from .mistakes import Mistake, Mistakes
+
+
+@dataclass(frozen=True)
+class Mistake:
+    """One action that an agent takes in one state, where another is better.
+
+    Attributes:
+        state: Each field's name and value.
+        time: The share of all slots in which it is in that state and takes that action.
+        action: The name of that action.
+        best: The name of the best one.
+        loss: What it adds to the cost per slot.
+        share: That, as a share of the gap.
+    """
+
+    state: dict[str, int]
+    time: float
+    action: str
+    best: str
+    loss: float
+    share: float
+
+
+class Mistakes(list[Mistake]):
+    """A list that prints as a table."""
+
+    def __str__(self) -> str:
+        return printable("\n".join(aligned(self._cells())))
+
+    def _repr_html_(self) -> str:
+        titles, *rows = self._cells()
+        lines = ["".join(f"<th>{escape(title)}</th>" for title in titles)]
+        lines += ["".join(f"<td>{escape(cell)}</td>" for cell in row) for row in rows]
+        return "<table>" + "".join(f"<tr>{line}</tr>" for line in lines) + "</table>"
+
+    def _cells(self) -> list[list[str]]:
+        cells = [["state", "time", "action", "best", "share of gap"]]
+        for each in self:
+            state = describe_state(each.state, each.state.values())
+            cells.append([state, percent(each.time), each.action, each.best, percent(each.share)])
+        return cells
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -34,8 +79,13 @@ class Findings:
     critic: Critic | None
     _title: str
     _account: Account
-    _optimum: Optimum
+    _optimum: OptimalValues
     _optimal_policy: Policy
+
+    @property
+    def caveats(self) -> Caveats:
+        """Those of the `score`."""
+        return self.score.caveats
 
 
 def costliest_mistakes(why: Findings, n: int) -> Mistakes:

@@ -4,34 +4,39 @@ import numpy as np
 
 from token_envs.model import Model
 
-from ...planning.markov.graphs import reachable
-from ...planning.markov.mdp import Mdp
-from ...policies.baselines import Uniform, simple_policy
-from ..agent_chain import AgentChain
+from ...adapters.tabulating.tabulation import tabulate
+from ...planning.chains.chain import Chain
+from ...policies.baselines import simple_policy
 
 SAME_PROBABILITY = 1e-6
 
 
-def baseline_like(model: Model, chain: AgentChain) -> str | None:
+def baseline_like(model: Model, chain: Chain) -> str | None:
     """The baseline that acts as the agent does, in every state that the agent can reach."""
-    if chain.counters:
+    if chain.table.has_memory and _acts_as_uniform(model, chain):
         return "uniform"
+    own = chain.table.probabilities[chain.rows]
+    states = chain.states
     for name in ("never", "greedy", "random"):
-        baseline = simple_policy(name, model)
-        assert not isinstance(baseline, Uniform)
-        difference = abs(baseline.probabilities - chain.probabilities).max(axis=-1)
-        differs = difference > SAME_PROBABILITY
-        if chain.shares[differs].any():
-            continue
-        mdp = Mdp(model)
-        graph = mdp.chain(mdp.from_table(chain.probabilities))
-        is_reached = reachable(graph, mdp.start.ravel() > 0).reshape(mdp.shape)
-        if not differs[mdp.to_table(is_reached)].any():
+        theirs = tabulate(model, simple_policy(name, model)).controller.probabilities[states]
+        differs = abs(theirs - own).max(axis=-1) > SAME_PROBABILITY
+        if not chain.state_occupancy[differs].any() and not differs[chain.is_reached].any():
             return name
     return None
 
 
-def tokens_lost(model: Model, chain: AgentChain) -> tuple[float, ...]:
+def _acts_as_uniform(model: Model, chain: Chain) -> bool:
+    """Two memories cannot be compared, so their occupancy measures are."""
+    try:
+        uniform = tabulate(model, simple_policy("uniform", model)).controller
+    except ValueError:  # this system has no such baseline
+        return False
+    if uniform.is_close_to(chain.table, 0):
+        return True
+    return bool(abs(Chain(model, uniform).occupancy - chain.occupancy).sum() < SAME_PROBABILITY)
+
+
+def tokens_lost(model: Model, chain: Chain) -> tuple[float, ...]:
     """For each bucket, the share of its arriving tokens that find it full.
 
     In the long run, whatever arrives and is not spent has been lost.

@@ -17,12 +17,13 @@ from token_envs.actions import IDLE
 from token_envs.arrays import Floats
 from token_envs.model import Model
 
-from ...planning.advantages import Optimum, optimum_of
+from ...planning.chains.averages import overspend
+from ...planning.chains.chain import Chain
 from ...planning.errors import SolverError
-from ...planning.markov.costs import Costs
-from ...planning.outcome import overspend
-from ..agent_chain import AgentChain
-from ..evaluation import OVERSPEND, averages_of
+from ...planning.markov.bellman import Costs
+from ...planning.optimum.values import OptimalValues
+from ...planning.solver import optimal_values
+from ..evaluation import OVERSPEND
 from ..traps import Trap
 
 ACCURACY = 1e-9
@@ -80,19 +81,19 @@ class Account:
         return LABELS[max(self.totals, key=self.totals.__getitem__)]
 
 
-def account_for(model: Model, chain: AgentChain) -> Account:
+def account_for(model: Model, chain: Chain) -> Account:
     """The account of an agent on `model`, after checking that it adds up."""
-    optimum = optimum_of(model)
+    optimum = optimal_values(model)
     system = model.system
     losses = chain.occupancy * optimum.advantages
     occupancy = chain.system_occupancy
     budget_terms = 0 - optimum.multipliers * np.tensordot(system.excess, occupancy, 2)
     totals = _by_kind(losses, optimum) | {"budget": float(budget_terms.sum())}
 
-    outcome = averages_of(chain)
+    outcome = chain.evaluate_precisely().outcome
     sizes = abs(system.cost) + np.tensordot(optimum.multipliers, abs(system.excess), 1)
-    scale = max(float((occupancy * sizes).sum()), abs(optimum.cost), 1e-3 * Costs(system.cost).unit)
-    difference = outcome.cost - optimum.cost
+    scale = max(float((occupancy * sizes).sum()), abs(optimum.gain), 1e-3 * Costs(system.cost).unit)
+    difference = outcome.cost - optimum.gain
     if not abs(sum(totals.values()) - difference) <= ACCURACY * scale:
         raise SolverError(
             f"the losses sum to {sum(totals.values()):.12g}, and cost − optimum is "
@@ -103,7 +104,7 @@ def account_for(model: Model, chain: AgentChain) -> Account:
     return Account(losses, budget_terms, totals, overspends, rounding=10 * ACCURACY * scale)
 
 
-def _by_kind(losses: Floats, optimum: Optimum) -> dict[str, float]:
+def _by_kind(losses: Floats, optimum: OptimalValues) -> dict[str, float]:
     should_wait = optimum.actions == IDLE
     of_idling = losses[..., IDLE]
     of_updates = losses[..., 1:].sum(axis=-1)

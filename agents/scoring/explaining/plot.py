@@ -13,6 +13,7 @@ from token_envs.layout import Layout
 
 from ...policies.plot import draw_key, draw_policy, draw_table
 from ...support import style
+from ...support.caveats import footnotes_of
 from .findings import Findings
 from .report import sentences
 
@@ -31,7 +32,7 @@ def explanation_figure(why: Findings) -> Figure:
     agent.suptitle("The agent", fontsize=11)
     draw_policy(optimum, why._optimal_policy)
     optimum.suptitle("The optimum", fontsize=11)
-    draw_key(policies, layout.actions)
+    draw_key(policies, why.score.policy)
 
     _draw_shares(time, layout, why.score.occupancy.sum(axis=-1), "Blues")
     time.suptitle("The agent's share of time", fontsize=11)
@@ -44,6 +45,7 @@ def explanation_figure(why: Findings) -> Figure:
 
     title = textwrap.shorten(why._title, 130, placeholder=" ...")
     figure.suptitle(style.literal(f"{title}\n{next(sentences(why))}"), fontsize=10)
+    style.add_footnotes(figure, footnotes_of(why.caveats))
     return figure
 
 

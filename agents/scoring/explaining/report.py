@@ -5,7 +5,8 @@ from collections.abc import Iterator
 from dataclasses import asdict
 from html import escape
 
-from ...planning.outcome import relative_gap
+from ...planning.chains.averages import relative_gap
+from ...support.caveats import as_lines
 from ...support.files import Document
 from ...support.text import percent
 from .critic import Critic
@@ -17,11 +18,13 @@ WORTH_SAYING = 5e-4  # a share
 
 
 def as_text(why: Findings, n_mistakes: int = MISTAKES_SHOWN) -> str:
-    """One finding to a line, and then the costliest mistakes."""
+    """One finding to a line, and then the costliest mistakes and the caveats."""
     lines = list(sentences(why))
     mistakes = costliest_mistakes(why, n_mistakes)
     if mistakes:
         lines += ["", str(mistakes)]
+    if why.caveats:
+        lines += ["", *as_lines(why.caveats)]
     return "\n".join(lines)
 
 
@@ -31,7 +34,8 @@ def as_html(why: Findings) -> str:
     items = "".join(f"<li>{finding}</li>" for finding in findings)
     mistakes = costliest_mistakes(why, MISTAKES_SHOWN)
     table = mistakes._repr_html_() if mistakes else ""
-    return f"<p><strong>{headline}</strong></p><ul>{items}</ul>{table}"
+    caveats = "".join(f"<p>{escape(line)}</p>" for line in as_lines(why.caveats))
+    return f"<p><strong>{headline}</strong></p><ul>{items}</ul>{table}{caveats}"
 
 
 def as_document(why: Findings, n_mistakes: int) -> Document:
@@ -40,6 +44,7 @@ def as_document(why: Findings, n_mistakes: int) -> Document:
     if why.trap is not None:
         trap = {name: value for name, value in vars(why.trap).items() if name[0] != "_"}
     return vars(why.score) | {
+        "absolute_gap": why.score.absolute_gap,
         "cause": why.cause,
         "totals": why.totals,
         "mistakes": [asdict(mistake) for mistake in costliest_mistakes(why, n_mistakes)],
@@ -100,7 +105,7 @@ def _overspending(why: Findings) -> Iterator[str]:
     score = why.score
     if score.feasible:
         return
-    system = score._agent.model.system
+    system = score._chain.model.system
     budgets = zip(system.budgets, score.rates, system.rates, why._account.budget_terms, strict=True)
     for name, rate, allowed, term in budgets:
         if rate > allowed:

@@ -1,12 +1,11 @@
 """Write a tuned deadband as ESPHome filters."""
 
 from ...support.files import PathLike, write_text
+from ..rules.tuned.platforms import ESPHOME_SECONDS
 from ..rules.tuned.rule import SendingRule
 from .templating import identifier, render
 
-# The times that ESPHome can count, in seconds.
-SHORTEST_SLOT = 0.002
-LONGEST_WAIT = 2**31 / 1000
+SHORTEST_SLOT = 0.002  # seconds, that ESPHome can count
 
 
 def export_esphome(rule: SendingRule, path: PathLike) -> None:
@@ -33,7 +32,7 @@ def export_esphome(rule: SendingRule, path: PathLike) -> None:
         raise ValueError("ESPHome filters need the length of a slot; tune again with --slot")
     slot = rule.slot_seconds
     filters = rule.esphome.as_filters(slot)
-    if slot < SHORTEST_SLOT or filters["heartbeat"] >= LONGEST_WAIT:
+    if slot < SHORTEST_SLOT or filters["heartbeat"] >= ESPHOME_SECONDS:
         raise ValueError(
             f"ESPHome counts from 2 ms to 24 days, but the slot is {slot:g} s and the heartbeat "
             f"{filters['heartbeat']:g} s; see --slot and --max-silence"

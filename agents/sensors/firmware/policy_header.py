@@ -13,9 +13,11 @@ from token_envs.layout import Layout
 
 from ...policies.policy import Policy
 from ..rules.fitted.levels import given_edges
-from ..rules.tuned.rule import FIRST_RANDOM, MAX_COUNT, period_of
+from ..rules.tuned.program import FIRST_RANDOM, MAX_COUNT
+from ..rules.tuned.rule import period_of
 from .templating import Code, identifier, render
 
+MAX_SIGNED = 2**31 - 1
 # How the header of each built-in system keeps its age. Any other takes its whole state.
 AGES = {
     "TokenAoII-v0": "incorrect",
@@ -35,7 +37,7 @@ KEPT_FIELDS = {
 }
 
 
-class Table(NamedTuple):
+class ConstantArray(NamedTuple):
     """A constant array."""
 
     name: str
@@ -52,11 +54,21 @@ class Field(NamedTuple):
     high: int
     is_kept: bool
 
+    @property
+    def parameter(self) -> str:
+        """Its name where it is passed. A signed one becomes `argument` once it counts from 0."""
+        return f"signed_{self.argument}" if self.low < 0 else self.argument
+
+    @property
+    def declaration(self) -> Code:
+        """That with its type."""
+        return Code(f"{'int32_t' if self.low < 0 else 'uint32_t'} {self.parameter}")
+
 
 class Lookup(NamedTuple):
     """How the action is found: by a threshold on `age`, or else in a table of `bits` per state."""
 
-    table: Table
+    table: ConstantArray
     position: Code
     age: Code | None = None
     bits: int = 0
@@ -77,9 +89,9 @@ class CBucket(NamedTuple):
     refill: int
     odds: int
     price: int | None
-    prices: Table | None
+    prices: ConstantArray | None
     prices_by_state: bool
-    applies: Table | None
+    applies: ConstantArray | None
 
 
 def policy_header(policy: Policy, prefix: str) -> str:
@@ -145,19 +157,22 @@ def _fields(layout: Layout, kept: Sequence[str]) -> list[Field]:
     arguments = _distinct([f"in_{identifier(name)}" for name in layout.system_fields])
     fields = []
     for (name, values), argument in zip(layout.system_fields.items(), arguments, strict=True):
-        checks.integer(f"the highest value of {name}", values[-1], 0, 2**31)
+        checks.integer(
+            f"the highest value of {name}", values[-1], -MAX_SIGNED, MAX_SIGNED + (values[0] >= 0)
+        )
+        checks.integer(f"the lowest value of {name}", values[0], -MAX_SIGNED)
         fields.append(Field(name, argument, values[0], values[-1], name in kept))
     return fields
 
 
 def _step_parameters(fields: list[Field]) -> Code:
     """The fields that the caller must supply, each after a comma."""
-    return Code("".join(f", uint32_t {field.argument}" for field in fields if not field.is_kept))
+    return Code("".join(f", {field.declaration}" for field in fields if not field.is_kept))
 
 
 def _decide_arguments(fields: list[Field]) -> Code:
     """Every field, from the sender's own member or from the caller, each after a comma."""
-    sources = [f"s->{field.name}" if field.is_kept else field.argument for field in fields]
+    sources = [f"s->{field.name}" if field.is_kept else field.parameter for field in fields]
     return Code("".join(f", {source}" for source in sources))
 
 
@@ -244,10 +259,10 @@ def _prices_by_action(layout: Layout, k: int) -> Ints | None:
     return None
 
 
-def _table(name: str, values: ArrayLike) -> Table:
+def _table(name: str, values: ArrayLike) -> ConstantArray:
     flat = np.ravel(values)
     c_type = "double" if flat.dtype.kind == "f" else f"{np.min_scalar_type(flat.max()).name}_t"
-    return Table(name, c_type, flat.tolist())
+    return ConstantArray(name, c_type, flat.tolist())
 
 
 def _packed(table: Array, bits: int) -> Array:

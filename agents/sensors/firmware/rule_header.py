@@ -2,7 +2,8 @@
 
 from ..logs.units import spoken
 from ..rules.tuned.forecast import LARGEST
-from ..rules.tuned.rule import FIRST_RANDOM, SendingRule
+from ..rules.tuned.program import FIRST_RANDOM
+from ..rules.tuned.rule import SendingRule
 from .templating import render
 
 

@@ -57,7 +57,7 @@ class Column:
 
 
 @dataclass(frozen=True, eq=False)
-class Table:
+class Cells:
     """A file's cells, before any is read as a number or a time.
 
     Attributes:

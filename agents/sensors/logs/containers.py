@@ -19,9 +19,9 @@ from token_envs.arrays import Ints
 
 from ...support import extras
 from ...support.errors import ignoring_warnings
-from .columns import Column, Table, check_shape
+from .columns import Cells, Column, check_shape
 from .decoding import decode
-from .json_tables import JSON_START, json_table
+from .json_tables import is_json, json_table
 from .log import Texts
 from .table import read_table
 
@@ -74,7 +74,7 @@ def open_table(
     delimiter: str | None,
     header_row: int | None,
     decimal: str | None,
-) -> Table:
+) -> Cells:
     """The table in an unpacked file: a workbook, Parquet, JSON or delimited text."""
     if data.startswith(ZIP):
         return _workbook_table(data, limit, sheet, header_row, decimal)
@@ -83,7 +83,7 @@ def open_table(
     if data.startswith(PARQUET):
         return _parquet_table(data, limit)
     text, notes = decode(data, encoding)
-    if delimiter is None and JSON_START.match(text):
+    if delimiter is None and is_json(text):
         table = json_table(text)
     else:
         table = read_table(text, delimiter, header_row, decimal)
@@ -107,7 +107,7 @@ def _reading_with_library(kind: str) -> Iterator[None]:
 
 def _workbook_table(
     data: bytes, limit: int, wanted: str | None, header_row: int | None, decimal: str | None
-) -> Table:
+) -> Cells:
     """One sheet, read as tab-separated text. By default, the first of the longest."""
     extras.require("logs", "openpyxl")
     import openpyxl
@@ -148,7 +148,7 @@ def _sheet_as_text(sheet: Any, limit: int) -> tuple[str, int]:
     return text.getvalue(), n_rows
 
 
-def _parquet_table(data: bytes, limit: int) -> Table:
+def _parquet_table(data: bytes, limit: int) -> Cells:
     extras.require("logs", "pyarrow")
     import pyarrow as pa
     from pyarrow import parquet
@@ -174,7 +174,7 @@ def _parquet_table(data: bytes, limit: int) -> Table:
             if not pa.types.is_nested(values.type):
                 texts = np.concatenate([_arrow_texts(chunk) for chunk in values.chunks])
                 columns.append(Column(len(columns) + 1, name, texts))
-    return Table(columns, "Parquet")
+    return Cells(columns, "Parquet")
 
 
 def _arrow_texts(values: Any) -> Texts:

@@ -22,7 +22,7 @@ COUNTER_NAME = re.compile(
     r"#?|.*(id|index|idx|no\.?|nr\.?|num|number|row|record|sample|seq|count)|[inx]", re.I
 )
 # Where spaces part the columns, these go on from the cell before.
-SEQUEL = r"\d\d?:\d.*|[ap]m|utc|gmt|[a-z]{1,2}[sd]?t|[-+]\d\d:?00"
+SEQUEL = r"\d\d?:\d.*|[ap]\.?m?\.?|utc|gmt|[a-z]{1,2}[sd]?t|[-+]\d\d:?00"
 
 
 def first_reading(rows: Rows) -> int:
@@ -83,6 +83,8 @@ def best_header(above: Rows, width: int) -> int:
 
 def lined_up(names: list[str], columns: list[Column], spaced: bool) -> list[str] | None:
     """A name for each column, or None if it is not clear which belongs to which."""
+    if not spaced:
+        names = _with_room_for_clock(names, columns)
     n_missing = len(columns) - len(names)
     if spaced and n_missing < 0:
         return None
@@ -113,6 +115,66 @@ def lined_up(names: list[str], columns: list[Column], spaced: bool) -> list[str]
     if _counts_time(names[0], columns[0]) and not _counts_time(names[0], columns[n_missing]):
         return from_the_left
     return None
+
+
+def _with_room_for_clock(names: list[str], columns: list[Column]) -> list[str]:
+    """One name such as "Date and Time" may stand for two cells, and leave the last column bare."""
+    n_named = max((i + 1 for i, name in enumerate(names) if name), default=0)
+    if n_named >= len(columns) or not columns[n_named].kind:
+        return names
+    for i, (date, clock) in enumerate(pairwise(columns[: n_named + 1])):
+        is_split = date.kind == "time" and date.is_like("[^:]*") and clock.is_like(r"\d\d?:\d.*")
+        is_named_too = i + 1 < n_named and (not names[i + 1] or TIME_NAME.search(names[i + 1]))
+        if is_split and TIME_NAME.search(names[i]) and not is_named_too:
+            return [*names[: i + 1], "", *names[i + 1 : n_named]]
+    return names
+
+
+def names_on_two_lines(above: Rows, chosen: int) -> Rows:
+    """The chosen row of a header, with the row above or below it if that has the rest of its names.
+
+    A row of units has none. Nor has a title, which begins in the first cell.
+    """
+    names = above[chosen]
+    filled = [name for name in names if name]
+    is_wanting = len(set(filled)) < len(filled) or "" in names[:-1]
+    for other in (chosen - 1, chosen + 1):
+        if not 0 <= other < len(above) or len(above[other]) != len(names):
+            continue
+        words = [cell for cell in above[other] if cell]
+        n_names = sum(_is_word(cell) and not UNIT.fullmatch(cell) for cell in words)
+        if len(words) < 2 or 2 * n_names <= len(words):
+            continue
+        is_indented = not above[other][0]
+        if other < chosen and (is_indented or (is_wanting and not names[0])):
+            return [above[other], names]
+        if other > chosen and is_wanting:
+            return [names, above[other]]
+    return [names]
+
+
+def under(line: str, header: str) -> list[str] | None:
+    """The words of an aligned line, each in the place of the header's word in line with it."""
+    spans = [word.span() for word in re.finditer(r"\S+", header.expandtabs())]
+    cells = [""] * len(spans)
+    for word in re.finditer(r"\S+", line.expandtabs()):
+        misses = [
+            min(
+                abs(start - word.start()),
+                abs(end - word.end()),
+                abs(start + end - sum(word.span())) / 2,
+            )
+            for start, end in spans
+        ]
+        place = misses.index(min(misses))
+        if misses[place] > 1 or cells[place]:
+            return None
+        cells[place] = word[0]
+    return cells
+
+
+def _is_word(cell: str) -> bool:
+    return kind_of(cell) == "text" and any(map(str.isalpha, cell))
 
 
 def padded(row: list[str], width: int) -> list[str]:

@@ -8,10 +8,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .columns import Column, Table, check_shape, unreadable
+from .columns import Cells, Column, check_shape, unreadable
 
 # Comments or a Markdown fence may stand above it.
 JSON_START = re.compile(r'(?P<above>(?:\s*+(?:#|//|```).*+\n)*+)\s*(\[\s*){0,2}\{\s*"')
+PLAIN_LIST_START = re.compile(r'\s*(\[\s*){1,2}(-?\d[\d.eE+-]*|null|true|false|NaN|"[^"]*")\s*,')
 MAX_LIST_ITEMS = 16  # of a list inside a record, each of which becomes a column
 SERIES = "series"  # the column that tells several lists of records apart
 ADVICE = "JSON needs one object to a line, or a list of records"
@@ -28,7 +29,17 @@ class _Records(NamedTuple):
     context: dict[str, object]
 
 
-def json_table(text: str) -> Table:
+def is_json(text: str) -> bool:
+    """Whether it begins as records do, or is one whole list of plain values or of rows."""
+    if JSON_START.match(text):
+        return True
+    try:
+        return bool(PLAIN_LIST_START.match(text) and _parse(text))
+    except (ValueError, RecursionError):
+        return False
+
+
+def json_table(text: str) -> Cells:
     """The records in some JSON. Nested names are joined by dots."""
     check_shape(text.count("\n"), 1)
     start = JSON_START.match(text)
@@ -42,6 +53,8 @@ def json_table(text: str) -> Table:
             raise ValueError(f"it is not valid JSON ({error})") from None
         return _table_of(_lines(text), "JSON")
 
+    if all(len(records.items) <= MAX_LIST_ITEMS for records in lists):
+        lists = list(_lists_of_values(document, "")) or lists
     if not lists:
         return _table_of([document], "JSON")
     # A short list beside a long one holds details, such as the channels' names.
@@ -77,6 +90,18 @@ def _lists_of_records(value: object, path: str, context: dict[str, object]) -> I
                 fields = _plain_fields(item)
                 inner += _lists_of_records(item, f"{path}.{i}".lstrip("."), context | fields)
         yield from inner or [_Records(path, [_as_object(item) for item in value], context)]
+
+
+def _lists_of_values(value: object, path: str) -> Iterator[_Records]:
+    """Each long list of plain values, as records of one field. So is a document that is one."""
+    if isinstance(value, list) and value and not isinstance(value[0], dict | list):
+        if len(value) > MAX_LIST_ITEMS or not path:
+            names = [name for name in path.split(".") if name and not name.isdecimal()]
+            name = names[-1] if names else "reading"
+            yield _Records(path, [{name: item} for item in value], {})
+    elif isinstance(value, dict | list):
+        for key, member in value.items() if isinstance(value, dict) else enumerate(value):
+            yield from _lists_of_values(member, f"{path}.{key}".lstrip("."))
 
 
 def _holds_more_records(items: list[object]) -> bool:
@@ -118,7 +143,7 @@ def _joined(lists: list[_Records]) -> Iterator[object]:
             yield {SERIES: path} | context | item if isinstance(item, dict) else item
 
 
-def _table_of(items: Iterable[object], form: str) -> Table:
+def _table_of(items: Iterable[object], form: str) -> Cells:
     cells: dict[str, dict[int, str]] = defaultdict(dict)  # by column and row
     bad_items = []
     n_rows = 0
@@ -140,7 +165,7 @@ def _table_of(items: Iterable[object], form: str) -> Table:
         texts[list(by_row)] = list(by_row.values())
         _, _, last_name = name.rpartition(".")
         columns.append(Column(number, name, texts, aliases=(last_name,)))
-    return Table(columns, form, notes=tuple(notes))
+    return Cells(columns, form, notes=tuple(notes))
 
 
 def _flatten(record: dict[str, object]) -> Iterator[tuple[str, str]]:

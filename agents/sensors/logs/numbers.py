@@ -15,7 +15,7 @@ MISSING = {"", "-", "--", "?", "na", "n/a", "nan", "null", "#n/a", "<na>"}
 MISSING |= {"unavailable", "unknown"}  # Home Assistant's
 # A number in any grouping, perhaps with a unit after it.
 NUMBER = re.compile(
-    r"([-+−]?(?:\d{1,3}(?:\s\d{3})+(?:[.,]\d*)?|\d[\d.,'\u2019]*|[.,]\d+)(?:[eE][-+]?\d+)?)"
+    r"([-+−]?(?:\d{1,3}(?:\s\d{3})+(?:[.,]\d*)?|\d[\d.,'\u2019\uff0e]*|[.,]\d+)(?:[eE][-+]?\d+)?)"
     r"\s*([^\d.,:/-][^\d]{0,7}|[^\d\s.,:/-]{1,5}/m[23])?"
 )
 PREFIXES = {"n": -9, "µ": -6, "μ": -6, "u": -6, "m": -3, "c": -2, "": 0, "h": 2, "k": 3, "K": 3}
@@ -25,8 +25,8 @@ PREFIXED = re.compile(
 )
 # A comma that may part thousands.
 GROUPED = re.compile(r"[-+]?[1-9]\d{0,2},\d{3}")
-# A typeset minus sign, and the apostrophes and spaces that group digits.
-TIDY = str.maketrans({"−": "-"} | dict.fromkeys("'\u2019 \xa0\u202f\u2009"))
+# A typeset minus sign, a full-width point, and the apostrophes and spaces that group digits.
+TIDY = str.maketrans({"−": "-", "\uff0e": "."} | dict.fromkeys("'\u2019 \xa0\u202f\u2009"))
 
 
 def read_numbers(texts: Texts, decimal: str | None, delimiter: str) -> Floats:

@@ -9,7 +9,7 @@ import pandas as pd
 
 from token_envs.arrays import Bools, Floats, Ints
 
-from .columns import Column, Table
+from .columns import Cells, Column
 from .log import Texts
 
 EVERY = "*"
@@ -23,7 +23,7 @@ ID_NAME = re.compile(
 )
 
 
-def select(table: Table, conditions: Sequence[str]) -> tuple[Table, set[int]]:
+def select(table: Cells, conditions: Sequence[str]) -> tuple[Cells, set[int]]:
     """The rows that meet each COLUMN=VALUE, and the numbers of those columns."""
     used_columns = set()
     for condition in conditions:

@@ -1,28 +1,24 @@
-"""Put a log's readings into equal slots."""
+"""Put a log's readings into equal slots. `pace.py` tells which silences are outages."""
 
 from dataclasses import dataclass
 from datetime import timedelta
 
 import numpy as np
 
-from token_envs.arrays import Bools, Floats
+from token_envs.arrays import Bools, Floats, Ints
 
+from . import pace
 from .log import Log
 from .units import duration, spoken
 
 MAX_SLOTS = 10_000_000
-# A log is refused if its few longest gaps make up more than this share of it.
+# Timestamps are strays if there are fewer than so many beyond one of the log's few longest gaps,
+# and those gaps make up more than this share of it.
+STRAY_ROWS = 10
 STRAY_GAPS = 3
 STRAY_SHARE = 0.9
-# A log's spacing has changed if over this share of its time is in long runs of equal, wide steps.
-WIDE_SHARE = 0.2
-STEADY_STEPS = 24
-WIDE = 3  # times the usual step
-# A log is regularly spaced if this share of its steps is within a quarter of their median.
-REGULAR_SHARE = 2 / 3
-# An outage is longer than this many median steps; in an irregular log, this many long ones.
-OUTAGE_MEDIAN_STEPS = 4.5
-OUTAGE_LONG_STEPS = 20
+
+Duration = str | float | timedelta | None
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,25 +26,28 @@ class Slotted:
     """One reading per slot, oldest first, none missing.
 
     Attributes:
-        in_outage: The slots that only hold an old reading through an outage.
+        in_outage: The slots that only hold an old reading through an outage. If the whole would be
+            too long, each outage has one alone.
+        outage_slots: Their true number.
+        left_out: The slots' worth of time outside the stretch that is used.
     """
 
     values: Floats
     in_outage: Bools
     seconds: float | None
     notes: tuple[str, ...]
+    outage_slots: int
+    left_out: float = 0.0
 
 
-def into_slots(log: Log, slot: str | float | timedelta | None) -> Slotted:
-    """One reading for each `slot`: a duration, "row" for each row, or None for the usual step."""
+def into_slots(log: Log, slot: Duration, max_gap: Duration = None) -> Slotted:
+    """One reading for each `slot`: a duration, "row" for each row, or None for the usual step.
+
+    A step of over `max_gap` is an outage. By default, the log's own pace decides.
+    """
     by_row = isinstance(slot, str) and slot.strip().lower() == "row"
-    seconds = None
-    if slot is not None and not by_row:
-        seconds = duration(slot)
-        if seconds is None:
-            raise ValueError(
-                f"slot must be 'row' or a duration above zero, such as 5min, got {slot!r}"
-            )
+    seconds = None if by_row else _seconds_of(slot, "slot must be 'row' or")
+    longest = _seconds_of(max_gap, "max_gap must be")
 
     values = np.where(np.isfinite(log.values), log.values, np.nan)
     notes = list(log.notes)
@@ -58,43 +57,73 @@ def into_slots(log: Log, slot: str | float | timedelta | None) -> Slotted:
     if n_missing:
         notes.append(f"Missing values: {n_missing:,}; the reading before each is held.")
     if log.times is None:
-        return _row_by_row(values, seconds, [*notes, "No timestamps: each row is one slot."])
+        notes.append("No timestamps: each row is one slot.")
+        return _row_by_row(values, seconds, longest, notes)
 
     values, times = _oldest_first(values, log.times, by_row, notes)
-    usual = _usual_interval(times)
     if by_row:
-        return _row_by_row(values, usual, [*notes, "Each row is one slot, whatever its time."])
+        notes.append("Each row is one slot, whatever its time.")
+        return _row_by_row(values, pace.usual_step(times), longest, notes)
+    return _by_time(values, times, seconds, longest, notes)
+
+
+def _seconds_of(given: Duration, rule: str) -> float | None:
+    seconds = None if given is None else duration(given)
+    if given is not None and seconds is None:
+        raise ValueError(f"{rule} a duration above zero, such as 5min, got {given!r}")
+    return seconds
+
+
+def _row_by_row(
+    values: Floats, seconds: float | None, longest: float | None, notes: list[str]
+) -> Slotted:
+    rows = np.flatnonzero(~np.isnan(values))
+    steps = np.diff(rows, append=values.size)
+    if longest is None:
+        most_rows = pace.longest_usual(steps[:-1].astype(np.float64))
+    elif seconds is None:
+        raise ValueError("max_gap needs the length of a slot; give --slot")
+    else:
+        most_rows = longest / seconds
+    return _held(values[rows], steps, steps > most_rows, seconds, notes)
+
+
+def _by_time(
+    values: Floats, times: Floats, seconds: float | None, longest: float | None, notes: list[str]
+) -> Slotted:
+    _check_no_strays(times)
+    bursts = pace.bursts_in(times, values)
+    if bursts is not None and seconds is not None and seconds <= bursts.seconds:
+        longest = longest or 2 * bursts.seconds  # so short a slot asks for every row, and no sleep
+    elif bursts is not None:
+        notes.append(_bursts_note(bursts, times))
+        values, times = bursts.readings, times[bursts.firsts]
+    usual = pace.usual_step(times)
     if usual is None:
         raise ValueError("the log is too short: it has one timestamp; --slot row ignores the times")
-    if seconds is None:
-        kept = _rows_at_usual_spacing(times, usual, notes)
-        values = values[kept]
-        times = times[kept]
+
+    span = times[-1] - times[0]
+    change = pace.spacing_change(times, usual)
+    if change is not None and seconds is None:  # the wide part would be filled with held readings
+        values, times = values[change.rows], times[change.rows]
+        wide = spoken(change.wide)
+        notes.append(
+            f"The spacing changes between {wide} and {spoken(usual)}. Only the {times.size:,} rows "
+            f"in the longest stretch at {spoken(usual)} are used; for all, give --slot '{wide}'."
+        )
     seconds = seconds or usual
-    by_slot = _last_in_each_slot(values, times, seconds, usual, notes)
-    longest_step = _longest_usual_step(times[~np.isnan(values)])
-    return _held(by_slot, longest_step / seconds, seconds, notes)
 
+    jitter = min(seconds, usual) / 2
+    row_slots = np.floor((times - times[0] + jitter) / seconds)
+    rows = _last_in_each_slot(values, row_slots, notes)
+    steps = np.diff(row_slots[rows], append=row_slots[-1] + 1)
 
-def _row_by_row(values: Floats, seconds: float | None, notes: list[str]) -> Slotted:
-    rows = np.flatnonzero(~np.isnan(values))
-    return _held(values, _longest_usual_step(rows.astype(np.float64)), seconds, notes)
-
-
-def _longest_usual_step(times: Floats) -> float:
-    """The step between two readings beyond which the logger or the probe was off.
-
-    An irregularly spaced log, such as one of changes alone, is often silent for long. So it is
-    judged by its 90th percentile, and leniently.
-    """
-    steps = np.diff(times)
-    steps = steps[steps > 0]
-    if not steps.size:
-        return np.inf
-    median = float(np.median(steps))
-    if (abs(steps - median) <= median / 4).mean() >= REGULAR_SHARE:
-        return OUTAGE_MEDIAN_STEPS * median
-    return OUTAGE_LONG_STEPS * float(np.quantile(steps, 0.9))
+    usual_limit = pace.longest_usual(np.diff(times[~np.isnan(values)]))
+    is_outage = steps > max((longest or usual_limit) / seconds, 1)
+    if longest is None and change is None:
+        is_outage &= ~_rests(values, times, usual_limit, notes)[rows]
+    left_out = (span - (times[-1] - times[0])) / seconds
+    return _held(values[rows], steps, is_outage, seconds, notes, left_out)
 
 
 def _oldest_first(
@@ -119,56 +148,36 @@ def _oldest_first(
     return values[order], times[order]
 
 
-def _usual_interval(times: Floats) -> float | None:
-    """The median step forwards, rounded to whole seconds if it is that close to them."""
+def _check_no_strays(times: Floats) -> None:
+    """Beyond a real pause the log goes on. Beyond the gap to a wrong timestamp it does not."""
     steps = np.diff(times)
-    steps = steps[steps > 0]
-    if not steps.size:
-        return None
-    median = float(np.percentile(steps, 50, method="lower"))
-    if abs(median - round(median)) < 0.005 * median:
-        return float(round(median))
-    return round(median, 6) or median
+    longest = np.argsort(steps)[-STRAY_GAPS:][::-1]
+    if steps.size <= 10 * STRAY_GAPS or steps[longest].sum() <= STRAY_SHARE * steps.sum():
+        return
+    rest = steps.sum() - steps[longest].sum()
+    for gap in longest[steps[longest] > rest]:
+        if min(gap + 1, steps.size - gap) < STRAY_ROWS:
+            start, end = times[gap : gap + 2].clip(-1e15, 1e15).astype("datetime64[s]")
+            raise ValueError(
+                f"the gap from {start} to {end} has hardly a row beyond it; remove the stray "
+                "timestamp, or ignore the times with --slot row"
+            )
 
 
-def _rows_at_usual_spacing(times: Floats, usual: float, notes: list[str]) -> slice:
-    """All rows, unless a large part of the log has a wider spacing, as old hourly means do.
-
-    That part would be filled with held readings. The longest stretch without it is kept instead.
-    """
-    steps = np.diff(times)
-    keeps_wide_pace = (steps[1:] > WIDE * usual) & (abs(np.diff(steps)) <= 0.1 * steps[1:])
-    edges = np.flatnonzero(np.diff(keeps_wide_pace, prepend=False, append=False))
-    runs = edges.reshape(-1, 2) + np.array([0, 1])  # the first and the last row of each
-    runs = runs[runs[:, 1] - runs[:, 0] >= STEADY_STEPS]
-    wide_seconds = (times[runs[:, 1]] - times[runs[:, 0]]).sum()
-    if wide_seconds <= WIDE_SHARE * (times[-1] - times[0]):
-        return slice(None)
-
-    stretches = np.concatenate([[0], runs.ravel(), [times.size - 1]]).reshape(-1, 2)
-    first, last = stretches[np.diff(stretches).argmax()].tolist()
-    wide = spoken(float(steps[runs[0, 0]]))
-    notes.append(
-        f"The spacing changes between {wide} and {spoken(usual)}. Only the {last - first + 1:,} "
-        f"rows in the longest stretch at {spoken(usual)} are used; for all, give --slot '{wide}'."
+def _bursts_note(bursts: pace.Bursts, times: Floats) -> str:
+    period = pace.usual_step(times[bursts.firsts]) or 0
+    step = pace.usual_step(times[: bursts.firsts[1]]) or bursts.seconds
+    return (
+        f"The rows come in {bursts.firsts.size:,} bursts, about {spoken(period)} apart; the last "
+        "reading of each is used. To use every row, and cut the sleeps as outages, give "
+        f"--slot '{spoken(step)}'."
     )
-    return slice(first, last + 1)
 
 
-def _last_in_each_slot(
-    values: Floats, times: Floats, seconds: float, usual: float, notes: list[str]
-) -> Floats:
-    """Each slot's last reading, or NaN. Shared slots and gaps are added to `notes`."""
-    jitter = min(seconds, usual) / 2
-    row_slots = np.floor((times - times[0] + jitter) / seconds)
-    _check_span(times, row_slots[-1] + 1, seconds)
-
-    is_present = ~np.isnan(values)
-    slots = row_slots[is_present].astype(np.int64)
-    is_last = np.append(np.diff(slots) > 0, True)
-    by_slot = np.full(int(row_slots[-1]) + 1, np.nan)
-    by_slot[slots[is_last]] = values[is_present][is_last]
-
+def _last_in_each_slot(values: Floats, row_slots: Floats, notes: list[str]) -> Ints:
+    """The row of each slot's last reading. Shared slots and gaps are added to `notes`."""
+    rows = np.flatnonzero(~np.isnan(values))
+    is_last = np.append(np.diff(row_slots[rows]) > 0, True)
     n_shared = int((~is_last).sum())
     if n_shared:
         notes.append(
@@ -176,39 +185,52 @@ def _last_in_each_slot(
         )
     gaps = np.diff(row_slots) - 1
     if gaps.max() > 0:
-        n_empty = int(gaps.clip(0).sum())
+        n_empty = gaps.clip(0).sum()
         notes.append(
-            f"Gaps: {n_empty:,} slots ({n_empty / by_slot.size:.1%}) have no row, at most "
-            f"{gaps.max():,.0f} in a row; the reading before each is held."
+            f"Gaps: {n_empty:,.0f} slots ({n_empty / (row_slots[-1] + 1):.1%}) have no row, at "
+            f"most {gaps.max():,.0f} in a row; the reading before each is held."
         )
-    return by_slot
+    return np.asarray(rows[is_last])
 
 
-def _check_span(times: Floats, n_slots: float, seconds: float) -> None:
-    span = f"{n_slots:,.0f} slots of {spoken(seconds)}"
+def _rests(values: Floats, times: Floats, usual_limit: float, notes: list[str]) -> Bools:
+    """By row, whether a rest follows it. A row with no reading shows a failed probe."""
     steps = np.diff(times)
-    longest_gaps = np.sort(steps)[-STRAY_GAPS:].sum()
-    if steps.size > 10 * STRAY_GAPS and longest_gaps > STRAY_SHARE * steps.sum():
-        longest = steps.argmax()
-        start, end = times[longest : longest + 2].clip(-1e15, 1e15).astype("datetime64[s]")
-        raise ValueError(
-            f"the gap from {start} to {end} would stretch the log to {span}; remove the "
-            "stray timestamp, or ignore the times with --slot row"
+    is_read = ~np.isnan(values)
+    rows = np.flatnonzero(is_read[:-1] & is_read[1:])
+    is_rest = np.zeros(values.size, np.bool_)
+    if (steps[rows] > usual_limit).any():
+        is_rest[rows] = pace.rests_among(steps[rows] > usual_limit, steps[rows], values[rows])
+    if is_rest.any():
+        rests = steps[is_rest[:-1]]
+        notes.append(
+            f"Rests: {rests.sum() / steps.sum():.1%} of the time, in steps of up to "
+            f"{spoken(float(rests.max()))}. The logger seems to report by change, so they count. "
+            f"If it was off then, give --max-gap '{spoken(usual_limit)}'."
         )
-    if n_slots > MAX_SLOTS:
+    return is_rest
+
+
+def _held(
+    readings: Floats,
+    steps: Floats | Ints,
+    is_outage: Bools,
+    seconds: float | None,
+    notes: list[str],
+    left_out: float = 0.0,
+) -> Slotted:
+    """Hold each reading for its number of slots. In an outage, only the first of those counts."""
+    outage_slots = int((steps[is_outage] - 1).sum())
+    if steps.sum() > MAX_SLOTS:
+        steps = np.where(is_outage, steps.clip(max=2), steps)
+    if steps.sum() > MAX_SLOTS:
         raise ValueError(
-            f"the timestamps span {span}; the limit is {MAX_SLOTS:,}. Give a longer --slot, or "
-            "--slot row"
+            f"the timestamps span {steps.sum():,.0f} slots of {spoken(seconds or 1)}; the limit is "
+            f"{MAX_SLOTS:,}. Give a longer --slot, or --slot row"
         )
-
-
-def _held(values: Floats, longest_step: float, seconds: float | None, notes: list[str]) -> Slotted:
-    """Fill each missing value with the one before. Missing values at the start are dropped.
-
-    Where two readings are more than `longest_step` slots apart, the slots between are an outage.
-    """
-    known = np.flatnonzero(~np.isnan(values))
-    steps = np.diff(known, append=values.size)
-    in_outage = np.repeat(steps > longest_step, steps)
-    in_outage[known - known[0]] = False
-    return Slotted(np.repeat(values[known], steps), in_outage, seconds, tuple(notes))
+    lengths = steps.astype(np.int64)
+    in_outage = is_outage.repeat(lengths)
+    in_outage[lengths.cumsum() - lengths] = False
+    return Slotted(
+        readings.repeat(lengths), in_outage, seconds, tuple(notes), outage_slots, left_out
+    )

@@ -4,16 +4,18 @@ import csv
 import itertools
 import re
 from collections import Counter
+from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from . import delimiters
-from .columns import Column, Table, check_shape, kind_of, unreadable
+from .columns import Cells, Column, check_shape, kind_of, unreadable
 from .delimiters import ANY, FIXED, SPACES
-from .header import best_header, first_reading, lined_up, padded
+from .header import best_header, first_reading, lined_up, names_on_two_lines, padded, under
 from .log import Texts
+from .surplus import check_no_decimal_commas, comma_places
 
 SAMPLE_LINES = 300
 CHUNK = 5000  # rows
@@ -23,7 +25,7 @@ LABEL = re.compile(r"([^\W\d][\w ]{0,30}?) ?[=:] ?(?=[-+]?\.?\d|$)")
 
 def read_table(
     text: str, delimiter: str | None, header_row: int | None, decimal: str | None
-) -> Table:
+) -> Cells:
     """The table in some text. `header_row` is a line's number from 1, or 0 for no header."""
     n_lines = text.count("\n")
     check_shape(n_lines, 1)
@@ -46,9 +48,12 @@ def read_table(
 
     top = _read_top(text, delimiter, header_row, n_lines)
     check_shape(n_lines, top.width)
-    cells, body_notes = _read_body(text, top.body_start, delimiter, top.width)
+    may_split_numbers = delimiter == "," and decimal != "."
+    if may_split_numbers and top.names:
+        check_no_decimal_commas(top.rows, len(top.names))
+    cells, body_notes = _read_body(text, top.body_start, delimiter, top.width, may_split_numbers)
     columns = [Column(i + 1, "", cells[:, i]) for i in range(top.width)]
-    table = Table(columns, form, delimiter, (*notes, *body_notes))
+    table = Cells(columns, form, delimiter, (*notes, *body_notes))
     return _with_names(table, top)
 
 
@@ -61,6 +66,7 @@ class _Top(NamedTuple):
         names: Those in the header, if there is one.
         header_line: Its line's number, from 1.
         header_rows: The rows above the readings that have a cell for each of the names.
+        rows: The first of the readings.
     """
 
     body_start: int
@@ -68,6 +74,7 @@ class _Top(NamedTuple):
     names: list[str]
     header_line: int
     header_rows: list[list[str]]
+    rows: list[list[str]]
 
 
 def _read_top(text: str, delimiter: str, header_row: int | None, n_lines: int) -> _Top:
@@ -94,14 +101,20 @@ def _read_top(text: str, delimiter: str, header_row: int | None, n_lines: int) -
         common = [size for size, count in counts.items() if count > 0.05 * counts.total() + 1]
         width = max(width, *common, min(len(names), max(counts)))
 
+    if names and delimiter == SPACES and not header_row:
+        for i in {chosen - 1, chosen + 1} & set(range(len(above))):
+            above[i] = under(lines[i][0], lines[chosen][0]) or above[i]
     header_rows = []
-    if not header_row and len(names) == width:
-        header_rows = [row for row in above if len(row) == width]
+    if names and not header_row:
+        parts = names_on_two_lines(above, chosen)
+        if len(parts) > 1 or len(names) == width:
+            header_rows = [row for row in above if len(row) == len(names)]
+        names = [" ".join(filter(None, words)) for words in zip(*parts, strict=True)]
     header_line = text.count("\n", 0, lines[chosen].start()) + 1
-    return _Top(lines[first].start(), width, names, header_line, header_rows)
+    return _Top(lines[first].start(), width, names, header_line, header_rows, rows[first:])
 
 
-def _with_names(table: Table, top: _Top) -> Table:
+def _with_names(table: Cells, top: _Top) -> Cells:
     """The table with its columns named by the header, and by labels in the cells."""
     columns = table.columns
     if not top.names:
@@ -115,10 +128,27 @@ def _with_names(table: Table, top: _Top) -> Table:
         )
         return replace(table, columns=_labelled(columns), doubt=doubt)
     named = []
-    for i, column in enumerate(columns):
-        aliases = tuple(row[i] for row in top.header_rows)
-        named.append(replace(column, name=names[i], aliases=aliases))
-    return replace(table, columns=_labelled(named))
+    for column, name, place in zip(columns, names, _places(names, top.names), strict=True):
+        words = [] if place is None else [row[place] for row in top.header_rows]
+        named.append(replace(column, name=name, aliases=(*words, " ".join(words))))
+    notes = table.notes
+    if top.width > len(top.names) and table.delimiter != SPACES and any(names):
+        used = [str(column.number) for column in named if column.name]
+        notes += (
+            f"Line {top.header_line} has {len(top.names)} names for {top.width} cells a row. They "
+            f"were given to columns {used[0]} to {used[-1]}; --column also takes a number.",
+        )
+    return replace(table, columns=_labelled(named), notes=notes)
+
+
+def _places(names: list[str], in_header: list[str]) -> Iterator[int | None]:
+    """Where each column's name stood in the header."""
+    if names == in_header:
+        yield from range(len(names))
+        return
+    places = (place for place, name in enumerate(in_header) if name)
+    for name in names:
+        yield next(places) if name else None
 
 
 def _lines_above(header_row: int | None) -> int:
@@ -143,12 +173,15 @@ def _names(line: str, delimiter: str) -> list[str]:
     return [name.strip().lstrip("#").strip() for name in names]
 
 
-def _read_body(text: str, start: int, delimiter: str, width: int) -> tuple[Texts, list[str]]:
+def _read_body(
+    text: str, start: int, delimiter: str, width: int, may_split_numbers: bool
+) -> tuple[Texts, list[str]]:
     """The cells from the offset `start` on, and notes. Blank rows and torn ones are left out."""
     lines = map(re.Match.group, re.compile(".+\n?").finditer(text, start))
     reader: Any = delimiters.split(lines, delimiter)
     separator = delimiter if len(delimiter) == 1 else " "
     torn_rows = []
+    cut_rows = []
     chunks = []
     n_rows = 0
     try:
@@ -159,8 +192,10 @@ def _read_body(text: str, start: int, delimiter: str, width: int) -> tuple[Texts
             for row in filter(any, rows):
                 if len(row) == width:
                     whole_rows.append(row)
-                elif delimiter != SPACES and _is_whole(row, width):
+                elif delimiter != SPACES and _is_whole(row, width, may_split_numbers):
                     whole_rows.append(padded(row, width))
+                    if len(row) > width:
+                        cut_rows.append(row)
                 else:
                     torn_rows.append(separator.join(row))
             if whole_rows:
@@ -174,6 +209,12 @@ def _read_body(text: str, start: int, delimiter: str, width: int) -> tuple[Texts
     if delimiter == SPACES:
         advice += ", which takes 'fixed' for aligned columns and ' ' for single spaces"
     notes = unreadable(torn_rows, n_rows, "rows", "left out", advice)
+    if cut_rows:
+        example = separator.join(cut_rows[0])[:200]
+        notes.append(
+            f"Rows with over {width} cells: {len(cut_rows):,}, such as {example!r}; the cells at "
+            "their ends were left out."
+        )
     if not chunks:
         raise ValueError("it has a header but no readings")
     n_quoted_lines = reader.line_num - n_rows
@@ -182,10 +223,12 @@ def _read_body(text: str, start: int, delimiter: str, width: int) -> tuple[Texts
     return np.concatenate(chunks), notes
 
 
-def _is_whole(row: list[str], width: int) -> bool:
+def _is_whole(row: list[str], width: int, may_split_numbers: bool) -> bool:
     """A row may be short, or end in a remark. One that runs on into another has more numbers."""
     if len(row) <= width:
         return True
+    if may_split_numbers and not any(row[width:]) and comma_places(row):
+        return False  # a decimal comma may have pushed an empty cell out
     kinds = list(map(kind_of, row))
     ends_in_remark = set(kinds[width:]) <= {"text", ""}
     has_second_time = "time" in kinds[max(width - 1, 1) :]

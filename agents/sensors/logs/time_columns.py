@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from . import timestamps as stamps
-from .columns import Column, Table
+from .columns import Cells, Column
 from .time_numbers import TIME_NAME, Times, joined, numeric_times, times_by_format
 from .time_parts import TimeParts
 from .timestamps import DAY, MONTH, ZONES
@@ -21,7 +21,7 @@ SAMPLE_ROWS = 5000
 
 
 def find_times(
-    table: Table,
+    table: Cells,
     *,
     readings: Column | None,
     wanted: str | None,
@@ -77,7 +77,7 @@ def _has_few_values(times: Times, share: float) -> bool:
     return bool(np.unique(first_rows).size <= share * first_rows.size)
 
 
-def _named(table: Table, wanted: str) -> list[Column]:
+def _named(table: Cells, wanted: str) -> list[Column]:
     """One column by its name, or else several that are joined by commas."""
     try:
         return [table.find(wanted, "--time-column")]
@@ -153,9 +153,9 @@ def _date_columns(columns: list[Column], clocks: list[Column]) -> list[Column]:
 
 def _qualifies_a_clock(column: Column) -> bool:
     """Whether it holds AM and PM, or the names of more than one zone."""
-    if column.is_like("[ap]m"):
-        return True
     words = {text.lower() for text in column.sample}
+    if column.is_like(r"[ap]\.?m\.?") or words == {"a", "p"}:
+        return True
     return column.kind == "text" and len(words) > 1 and words <= ZONES.keys()
 
 

@@ -29,7 +29,7 @@ ZONES |= {"est": -5, "edt": -4, "cst": -6, "cdt": -5, "mst": -7, "mdt": -6, "pst
 MONTH = "(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*"
 NUMERIC_DATE = re.compile(r"(\d{1,4})([-/.]) ?(\d{1,2})\2 ?(\d{1,4})\.?")
 TIME_SIGNS = re.compile(
-    rf"(?<![-+\d])\d\d?:\d[\d:]|^\d\d?:\d(?: ?[ap]m)?$|^\[?\d{{1,4}}([-/.]) ?\d{{1,2}}\1 ?\d|"
+    rf"(?<![-+\d])\d\d?:\d[\d:]|^\d\d?:\d(?: ?[ap]m?)?$|^\[?\d{{1,4}}([-/.]) ?\d{{1,2}}\1 ?\d|"
     rf"\d\W*{MONTH}\W+\d|\b{MONTH}\W+\d+\D+\d|^(19|20)\d{{6}}[-T_ ]\d{{4}}|^\d{{8}}T\d",
     re.I,
 )
@@ -41,7 +41,7 @@ ODD_CLOCK = re.compile(
 )
 # The clock, with its half of the day and its zone. A name after an offset adds nothing to it.
 CLOCK = re.compile(
-    r"(?<!\d)(\d{1,2}:\d\d?(?::\d\d?(?:[.,]\d+)?)?(?:\s*[ap]\.?m\b\.?)?)"
+    r"(?<!\d)(\d{1,2}:\d\d?(?::\d\d?(?:[.,]\d+)?)?(?:\s*[ap]\.?m\b\.?|\s?[ap]\b)?)"
     r"\s*((?:[a-z][a-z_/]*)?\s*(?:[-+]\d{1,2}(?::?\d\d)?)?)"
     r"(?:\s*(?:\[[a-z][^\]]*\]|\([a-z][^)]*\)|[a-z]+/[\w/+-]+|[a-z]{1,3}[tz]\b(?<!oct|sat)))?",
     re.I,
@@ -202,17 +202,15 @@ def _past_midnights(seconds: Floats) -> Floats:
 
 
 def _clock_seconds(clocks: list[str]) -> list[float]:
-    """The seconds since midnight of clocks such as 14:05, 2:05:30,5 or 2:05 p.m."""
+    """The seconds since midnight of clocks such as 14:05, 2:05:30,5, 2:05p or 2:05 p.m."""
     totals = []
     for clock in clocks:
         digits = clock.lower().rstrip("apm. \u202f\xa0")
         half_of_day = clock[len(digits) :].strip().lower()
         parts = [*digits.replace(",", ".").split(":"), "0"]
         hours, minutes, seconds = map(float, parts[:3])
-        if half_of_day:
-            hours %= 12
-        if half_of_day.startswith("p"):
-            hours += 12
+        if half_of_day and hours <= 12:
+            hours = hours % 12 + 12 * half_of_day.startswith("p")
         is_valid = hours <= 24 and minutes < 60
         totals.append(3600 * hours + 60 * minutes + seconds if is_valid else np.nan)
     return totals

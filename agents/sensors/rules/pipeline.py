@@ -22,17 +22,17 @@ RuleT = TypeVar("RuleT")
 ReplayT = TypeVar("ReplayT")
 
 
-class Score(NamedTuple):
+class Standing(NamedTuple):
     """A rule's cost per slot, and the updates that it sent for that."""
 
     cost: float
     updates: float
 
-    def beats(self, other: "Score", margin: float) -> bool:
+    def beats(self, other: "Standing", margin: float) -> bool:
         """Whether its cost is lower by more than the share `margin`."""
         return self.cost < (1 - margin) * other.cost
 
-    def matches_for_less(self, other: "Score", margin: float) -> bool:
+    def matches_for_less(self, other: "Standing", margin: float) -> bool:
         """Whether it has about the other's cost, or less, with far fewer updates."""
         return not other.beats(self, margin) and MANY_TIMES * self.updates < other.updates
 
@@ -51,7 +51,7 @@ class Candidates(Generic[RuleT]):
     """
 
     rules: dict[str, RuleT]
-    scores: dict[str, Score]
+    scores: dict[str, Standing]
     favourite: str
     margin: float
     bucket: Bucket
@@ -73,7 +73,7 @@ class Candidates(Generic[RuleT]):
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Outcome(Generic[RuleT, ReplayT]):
+class RuleResults(Generic[RuleT, ReplayT]):
     """What `Tuning` and `Fit` have in common."""
 
     chosen: str
@@ -87,12 +87,12 @@ class Outcome(Generic[RuleT, ReplayT]):
 
 def choose_and_test(
     log: SplitLog, candidates: Candidates[RuleT], replay: Callable[[RuleT], ReplayT]
-) -> Outcome[RuleT, ReplayT]:
+) -> RuleResults[RuleT, ReplayT]:
     """Choose among the candidates, and `replay` each on the held-out part."""
     chosen = candidates.chosen
     replays = {name: replay(rule) for name, rule in candidates.rules.items()}
     budget_notes = _budget_notes(candidates.bucket, candidates.rate, log.held_out.size)
-    return Outcome(
+    return RuleResults(
         chosen=chosen,
         rules=candidates.rules,
         replay={"chosen": replays[chosen], **replays},
@@ -106,7 +106,7 @@ def choose_and_test(
 def _budget_notes(bucket: Bucket, rate: float, held_out_slots: int) -> list[str]:
     notes = []
     if bucket.rounds_down(rate):
-        notes.append(f"The rate {rate:.6g} was rounded down to {bucket.gain}/{bucket.unit}.")
+        notes.append(f"The rate {rate:.6g} was rounded down to {bucket.increment}/{bucket.unit}.")
     if held_out_slots * rate < FEW_UPDATES:
         notes.append(
             f"The budget allows under {FEW_UPDATES} updates in the held-out part; a longer log "

@@ -8,13 +8,14 @@ from token_envs.printing import printable
 
 from ...support.text import aligned
 from ..logs.units import spoken
-from .pipeline import Outcome, ReplayT, RuleT, Score
+from .pipeline import ReplayT, RuleResults, RuleT, Standing
 from .runs import surely_below
+from .split import MOSTLY_CUT
 
 SECONDS_PER_DAY = 86_400
 
 
-class Table(NamedTuple):
+class ResultsTable(NamedTuple):
     """The held-out results: a row of cells for each rule, by name."""
 
     title: str
@@ -25,16 +26,16 @@ class Table(NamedTuple):
 class Tested(NamedTuple):
     """A rule's score on the held-out part, and its cost in each stretch of that."""
 
-    score: Score
+    score: Standing
     blocks: Floats
 
 
 def report(
-    outcome: Outcome[RuleT, ReplayT],
+    outcome: RuleResults[RuleT, ReplayT],
     rate: float,
     seconds: float | None,
     setting: Sequence[str],
-    table: Table,
+    table: ResultsTable,
     paragraphs: Sequence[str],
 ) -> str:
     """`setting` has more lines about what was asked for, and `paragraphs` follow the table."""
@@ -43,11 +44,13 @@ def report(
         label = f"{name} (chosen)" if name == outcome.chosen else name
         rows.append([label, *cells])
 
+    doubts = [note for note in outcome.notes if note.startswith(MOSTLY_CUT)]
     opening = [
+        *doubts,
         _describe_parts(outcome.values.size, outcome.split, seconds),
         _describe_budget(rate, seconds),
         *setting,
-        *outcome.notes,
+        *(note for note in outcome.notes if note not in doubts),
     ]
     results = [table.title, *aligned(rows)]
     return printable("\n\n".join(["\n".join(opening), "\n".join(results), *paragraphs]))

@@ -9,7 +9,7 @@ from ...scoring.estimates import t_interval
 BLOCKS = 20  # stretches of a log, whose spread gives a result's confidence interval
 
 
-class Effort(NamedTuple):
+class ReplayEffort(NamedTuple):
     """A replay makes runs of about `slots` slots in all, within these limits on their number."""
 
     slots: int
@@ -20,8 +20,8 @@ class Effort(NamedTuple):
         return min(max(self.slots // slots_per_run, self.fewest_runs), self.most_runs)
 
 
-SEARCHING = Effort(slots=300_000, fewest_runs=2, most_runs=64)
-REPORTING = Effort(slots=2_500_000, fewest_runs=4, most_runs=200)
+SEARCHING = ReplayEffort(slots=300_000, fewest_runs=2, most_runs=64)
+REPORTING = ReplayEffort(slots=2_500_000, fewest_runs=4, most_runs=200)
 
 
 def surely_below(blocks: Floats, others: Floats) -> bool:

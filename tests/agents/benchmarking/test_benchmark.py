@@ -11,7 +11,7 @@ import numpy as np
 import own_agents
 import pytest
 from references import AOII
-from support import ROOT
+from support import ROOT, rounded
 
 from token_agents import BenchmarkResults, benchmark, evaluate
 
@@ -27,9 +27,9 @@ def test_outputs_and_a_failing_agent(cli, tmp_path):
     assert "no policy for the checkpoint at 200 steps" in out
     rows = list(csv.DictReader((tmp_path / "results.csv").read_text().splitlines()))
     first = next(own_agents.guesser(None, [100], 0))
-    assert float(rows[0]["gap"]) == evaluate(gym.make(AOII), first).gap
+    assert float(rows[0]["gap"]) == rounded(evaluate(gym.make(AOII), first).gap)
     assert [row["steps"] for row in rows] == ["100", "200", "500"] * 3 + ["100"] * 3 + ["500"] * 3
-    assert "| aoii | 5.9682 | 26.25% |" in (tmp_path / "summary.md").read_text()
+    assert r"| aoii | 5.9682 \[1\] | 26.25% \[1\] |" in (tmp_path / "summary.md").read_text()
     assert f"numpy {np.__version__}" in (tmp_path / "summary.md").read_text()
     assert all((tmp_path / name).stat().st_size > 5000 for name in ("curves.png", "iqm.pdf"))
 

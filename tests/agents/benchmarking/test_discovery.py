@@ -9,6 +9,7 @@ from references import AOII
 from stable_baselines3 import PPO
 from stable_baselines3.common.vec_env import DummyVecEnv, VecNormalize
 from stacks import flipped, rule
+from support import rounded
 
 from token_agents import evaluate
 
@@ -131,7 +132,7 @@ def test_running_statistics_are_taken_as_they_stand_and_go_on(run):
 
     cell = run(agent)
     assert cell["error"] is None
-    assert [point["cost"] for point in cell["curve"]] == costs
+    assert [point["cost"] for point in cell["curve"]] == rounded(costs)
 
 
 @pytest.mark.parametrize(

@@ -7,8 +7,8 @@ import numpy as np
 import pytest
 
 from token_agents import benchmark
-from token_agents.adapters.fingerprints import changed_parts, fingerprint
 from token_agents.benchmarking import learner_code
+from token_agents.benchmarking.fingerprints import changed_parts, fingerprint
 
 AGENT = """
 import dataclasses, functools, random, tools
@@ -44,6 +44,7 @@ def edited(tmp_path, monkeypatch):
     """The fingerprint of the agent, freshly imported after an edit."""
     monkeypatch.syspath_prepend(tmp_path)
     monkeypatch.setattr(sys, "dont_write_bytecode", True)
+    monkeypatch.delitem(sys.modules, "mine", raising=False)  # another test's
 
     def load(old="", new=""):
         for name, text in FILES.items():
@@ -84,7 +85,9 @@ def test_comments_and_unused_code_do_not_count(edited, old, new):
 
 def test_another_process_agrees(edited, tmp_path):
     here = edited()
-    code = "import mine, token_agents.adapters.fingerprints as f; print(f.fingerprint(mine.agent))"
+    code = (
+        "import mine, token_agents.benchmarking.fingerprints as f; print(f.fingerprint(mine.agent))"
+    )
     env = os.environ | {"PYTHONHASHSEED": "1"}
     there = subprocess.check_output([sys.executable, "-c", code], cwd=tmp_path, env=env, text=True)
     assert there.strip() == str(here)

@@ -8,6 +8,7 @@ from gymnasium.vector import AsyncVectorEnv, SyncVectorEnv
 from references import AOII
 from stable_baselines3 import PPO
 from stacks import rule
+from support import rounded
 
 from token_agents import benchmark, evaluate, simulate
 from token_agents.benchmarking import plot, report
@@ -140,7 +141,11 @@ def test_rates_and_overspending(tmp_path):
     tasks = {"free": gym.make(AOII, b_max=None), "buckets": gym.make(AOII)}
     results = benchmark(tmp_path, [always], tasks, seeds=1, steps=100, jobs=1)
     free, buckets = results.rows
-    assert (free["rates"], free["overspend"], free["gap"]) == ([1], pytest.approx(9), np.inf)
+    assert (free["rates"], free["overspend"], free["gap"]) == (
+        rounded([1]),
+        pytest.approx(9),
+        np.inf,
+    )
     assert (buckets["rates"], buckets["overspend"]) == ([pytest.approx(0.1)], 0)
     assert "overspent on free in 1 run(s), by up to 900%" in report.as_text(results)
     assert "taken,rates,overspend" in (tmp_path / "results.csv").read_text().splitlines()[0]

@@ -19,9 +19,9 @@ def test_figures_and_their_numbers(cli, tmp_path, monkeypatch):
     monkeypatch.setattr(reproduction, "FIGURES", short)
     methods = set()
 
-    def recorded(model, method):
+    def recorded(model, method, **options):
         methods.add(method)
-        return solve_model(model, method)
+        return solve_model(model, method, **options)
 
     monkeypatch.setattr(sweeping, "solve_model", recorded)
     monkeypatch.setattr(workers, "SERIAL_SECONDS", 1e9)

@@ -1,4 +1,5 @@
 import csv
+import gc
 import json
 import math
 
@@ -8,6 +9,7 @@ from references import AOII, HARQ, POWER
 
 from token_agents import evaluate, sweep
 from token_agents.support import workers
+from token_envs import System
 
 
 def test_rows_are_tidy_and_do_not_depend_on_the_workers(monkeypatch):
@@ -29,6 +31,7 @@ def test_rows_are_tidy_and_do_not_depend_on_the_workers(monkeypatch):
         "rate_alpha",
         "late",
         "note",
+        "caveats",
     ]
 
 
@@ -63,7 +66,7 @@ def test_the_command(cli, tmp_path):
     code, out, _ = cli("sweep", HARQ, *over, *files, "--jobs", 1, "--json")
     assert (code, json.loads(out)["rows"][-1]["cost"]) == (0, pytest.approx(3.863979))
     last = list(csv.DictReader((tmp_path / "t.csv").read_text().splitlines()))[-1]
-    assert (last["alpha"], last["b_max"], last["format_version"]) == ("0.3", "none", "1")
+    assert (last["alpha"], last["b_max"], last["format_version"]) == ("0.3", "none", "2")
     assert (tmp_path / "t.png").read_bytes().startswith(b"\x89PNG")
     for wrong in ("alpha", "alpha=1:0", "alpha=0:1:0", "alpha=a:b"):
         assert cli("sweep", HARQ, "--over", wrong)[0] == 2
@@ -77,3 +80,13 @@ def test_learning_both_ways(cli, tmp_path):
     assert last["multipliers"]["training_overspend"] > last["buckets"]["training_overspend"]
     assert last["multipliers"]["cost"] < last["buckets"]["cost"]
     assert {path.name for path in tmp_path.iterdir()} == {"budgets.csv", "budgets.png"}
+
+
+def test_it_holds_only_the_model_that_it_is_solving():
+    def count(env, policy):
+        gc.collect()
+        systems = [each for each in gc.get_objects() if type(each) is System]
+        return {"held": sum(system.size == 78 for system in systems)}
+
+    table = sweep(AOII, {"alpha": [0.1, 0.2, 0.3]}, delta_max=77, extra=count, jobs=1)
+    assert [row["held"] for row in table.rows] == [1, 1, 1]

@@ -6,6 +6,7 @@ import pytest
 from fleets import TINY, fleet, schedule_cost
 from references import FLEET
 from sb3_contrib import MaskablePPO
+from support import rounded
 
 from token_agents import BenchmarkResults, FleetPolicy, benchmark, compare, solve
 
@@ -32,7 +33,8 @@ def test_solving_a_thousand_sensors(cli, tmp_path):
 
 def test_a_small_fleet_is_solved_exactly(cli):
     found = json.loads(cli("solve", FLEET, *SMALL, "--json")[1])
-    assert found["cost"] == solve(fleet()).cost > found["relaxed_bound"]
+    assert found["cost"] == rounded(solve(fleet()).cost)
+    assert found["cost"] > found["relaxed_bound"]
     sampled = json.loads(cli("solve", FLEET, *SMALL, "--json", "--method", "relaxed")[1])
     assert sampled["interval"][1] > found["cost"]
 

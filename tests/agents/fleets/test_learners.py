@@ -5,7 +5,7 @@ from fleets import TINY, VARIED, fleet
 from references import FLEET
 
 from token_agents import evaluate, simulate, solve_relaxed, train
-from token_agents.api import training
+from token_agents.api.training import training
 from token_agents.learning.registry import LEARNERS
 
 

@@ -7,9 +7,10 @@ from fleets import VARIED, fleet
 from hypothesis import given
 from hypothesis import strategies as st
 from references import FLEET
+from support import rounded
 
 from token_agents import FleetPolicy, Policy, baseline, evaluate, solve, solve_relaxed
-from token_agents.fleets.policies import highest
+from token_agents.policies.fleets.schedules import highest
 
 
 def made(name, env):
@@ -46,7 +47,7 @@ def test_saving_and_loading(name, tmp_path):
         Policy.load(tmp_path / "policy.json"),
     ):
         assert loaded.origin == policy.origin
-        assert evaluate(env, loaded).cost == evaluate(env, policy).cost
+        assert evaluate(env, loaded).cost == rounded(evaluate(env, policy).cost)
     with pytest.raises(ValueError, match="10 sensors"):
         FleetPolicy.load(tmp_path / "policy.json", gym.make(FLEET))
 

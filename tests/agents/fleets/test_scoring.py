@@ -60,7 +60,7 @@ def test_max_weight_is_the_published_rule():
 
 @pytest.mark.slow
 def test_a_function_through_wrappers(monkeypatch):
-    monkeypatch.setattr("token_agents.adapters.asking.RUN_STEPS", 200)
+    monkeypatch.setattr("token_agents.adapters.tabulating.asking.RUN_STEPS", 200)
     env = fleet()
     cost = schedule_cost(env, older)
     swapped = gym.wrappers.TransformAction(env, lambda pick: -pick % 3, env.action_space)

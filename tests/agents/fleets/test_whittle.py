@@ -1,3 +1,4 @@
+import itertools
 from functools import cache
 
 import gymnasium as gym
@@ -94,3 +95,30 @@ def test_markovianbandit_agrees():
 def test_refusals(env_id, parameters, message):
     with pytest.raises(ValueError, match=message):
         whittle_indices(gym.make(env_id, **parameters))
+
+
+def gittins(moves, rewards):
+    """Each state's best reward per update, over all sets of states in which to go on."""
+    best = np.full(len(rewards), -np.inf)
+    for going_on in itertools.product([0, 1], repeat=len(rewards)):
+        visits = np.linalg.inv(np.eye(len(rewards)) - (1 - 1e-10) * moves * going_on)
+        best = np.maximum(best, visits @ rewards / visits.sum(axis=1))
+    return best
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_an_arm_that_stands_still_has_its_gittins_indices(seed):
+    rng = np.random.default_rng(seed)
+    size = 3 + seed % 4
+    moves = rng.dirichlet(np.full(size, 0.5), size)
+    rewards = 10 ** (seed % 3) * rng.random(size)
+    system = System(
+        fields={"x": range(size)},
+        transition=[np.eye(size), moves],
+        cost=np.column_stack([np.zeros(size), -rewards]) + seed % 2,
+        start=0,
+        budgets=[],
+    )
+    assert whittle_indices(TokenEnv(system)).table == pytest.approx(
+        gittins(moves, rewards), rel=1e-5
+    )

@@ -4,7 +4,7 @@ import pytest
 from references import AOII, TWO_RATE
 
 from token_agents import baseline, evaluate, train
-from token_agents.api import training
+from token_agents.api.training import training
 from token_agents.learning.registry import LEARNERS
 
 

@@ -10,18 +10,20 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from references import AOI, AOII, HARQ, POWER, TWO_RATE, VAOI
-from support import ROOT, may_fall_back, naive_cost, successors
+from support import ROOT, may_fall_back, naive_cost, rounded, successors
 
 from token_agents import (
     baseline,
     evaluate,
+    explain,
     simulate,
     solve,
     solve_constrained,
     to_matrices,
+    train,
     write_storm,
 )
-from token_agents.planning.markov import sizes
+from token_agents.planning.markov import matrices
 from token_envs import Budget, System
 from token_envs.env import TokenEnv
 
@@ -53,7 +55,7 @@ def test_random_systems(seed, budgets, refill):
     best = solve(env)
     costs = [solve(env, method).cost for method in METHODS]
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(sizes, "LARGE", 0)
+        patch.setattr(matrices, "LARGE", 0)
         costs.append(solve(env).cost)
     assert costs == pytest.approx([best.cost] * 4, abs=1e-7)
 
@@ -131,8 +133,8 @@ def test_no_budgets():
         start=0,
         budgets=[],
     )
-    assert solve(TokenEnv(free)).cost == solve_constrained(TokenEnv(free)).cost == 1
-    assert simulate(TokenEnv(free), lambda _: 1, 10, 2).cost == 1
+    assert [solve(TokenEnv(free)).cost, solve_constrained(TokenEnv(free)).cost] == rounded([1, 1])
+    assert simulate(TokenEnv(free), lambda _: 1, 10, 2).cost == rounded(1)
 
 
 def test_matrices_are_the_model():
@@ -184,3 +186,39 @@ def test_the_command_line_reaches_a_users_module(cli, tmp_path, monkeypatch):
 def test_the_rate_used_is_reported(cli):
     _, out, _ = cli("solve", AOII, "--set", "alpha=0.0137", "--set", "refill=steady")
     assert "steady refill at 1/73, rounded down from 0.0137" in out
+
+
+def test_storm_is_given_costs_that_are_not_negative(tmp_path):
+    rng = np.random.default_rng(0)
+    moves, cost = rng.dirichlet(np.ones(5), (2, 5)), rng.normal(size=(5, 2))
+    system = System(
+        fields={"x": range(5)}, transition=moves, cost=cost, start=0, budgets=[Budget(0.3)]
+    )
+    env = TokenEnv(system, b_max=3)
+    with pytest.warns(RuntimeWarning, match=f"negative.*add {cost.min()}"):
+        write_storm(env, tmp_path / "model.drn")
+    stormpy = pytest.importorskip("stormpy")
+    model = stormpy.build_model_from_drn(str(tmp_path / "model.drn"))
+    result = stormpy.model_checking(model, stormpy.parse_properties('R{"shifted"}min=? [LRA]')[0])
+    assert result.get_value(model.initial_states[0]) + cost.min() == pytest.approx(
+        solve(env).cost, abs=1e-5
+    )
+
+
+@pytest.mark.parametrize(("size", "b_max"), [(4, 2), (4, None), (40, 100)])
+def test_memory_follows_a_fields_range_and_not_its_values(size, b_max):
+    def costs(low):
+        system = System(
+            fields={"age": range(low, low + size)},
+            transition=lambda s, send: {low if send else min(s.age + 1, low + size - 1): 1},
+            cost=lambda s, send: s.age - low,
+            start=low,
+            budgets=[Budget(0.5)],
+        )
+        env = TokenEnv(system, b_max=b_max)
+        best = solve(env)
+        learned = [train(name, env, 300) for name in ("model_based", "q_learning")]
+        scores = [explain(env, policy).score for policy in learned]
+        return [result.cost for result in (best, simulate(env, best, 100, 2), *scores)]
+
+    assert costs(10**12) == pytest.approx(costs(0))

@@ -10,7 +10,7 @@ from references import AOI, AOII, TWO_RATE, VAOI
 from support import may_fall_back
 
 from token_agents import SolverError, evaluate, solve, solve_constrained
-from token_agents.planning.markov import sizes
+from token_agents.planning.markov import matrices
 from token_envs import Budget, System
 from token_envs.env import TokenEnv
 
@@ -34,7 +34,7 @@ def test_traps_against_the_multichain_program(seeds):
         assert evaluate(env, best.policy).cost == expected
         assert evaluate(env, lambda _: 0).optimum == expected
         with pytest.MonkeyPatch.context() as patch:
-            patch.setattr(sizes, "LARGE", 0)
+            patch.setattr(matrices, "LARGE", 0)
             assert solve(env).cost == expected
 
 

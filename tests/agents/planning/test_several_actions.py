@@ -22,7 +22,7 @@ from token_agents import (
     solve_constrained,
     to_matrices,
 )
-from token_agents.planning.markov import sizes
+from token_agents.planning.markov import matrices
 from token_envs import Budget, System
 from token_envs.env import TokenEnv
 
@@ -45,7 +45,7 @@ def check_planners(seed):
     env = wide_env(seed)
     costs = [solve(env, method).cost for method in ("policy_iteration", "rvia", "lp")]
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(sizes, "LARGE", 0)
+        patch.setattr(matrices, "LARGE", 0)
         costs += [(best := solve(env)).cost, evaluate(env, best.policy).cost]
     assert costs == pytest.approx([multichain_optimum(env)] * 5, abs=1e-6)
 

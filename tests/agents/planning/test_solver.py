@@ -4,7 +4,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from references import AOII, REFERENCES, TWO_RATE
-from support import make, paper_systems
+from support import make, paper_systems, rounded
 
 from token_agents import SolverError, baseline, evaluate, solve, solve_constrained
 
@@ -38,7 +38,7 @@ def test_edge_values(method):
 
     assert cost(TWO_RATE, alpha_min=1, alpha_max=1) == pytest.approx(1)
     assert cost(TWO_RATE, q=0, alpha_max=0.9) == pytest.approx(cost(TWO_RATE, q=1, alpha_max=0.1))
-    assert cost(AOII, p_r=1) == 0
+    assert cost(AOII, p_r=1) == rounded(0)
     # Always updating over a perfect channel leaves an age that is geometric with ratio 1/2.
     assert cost(AOII, alpha=1, p_s=1, b_max=1) == pytest.approx(1, abs=1e-6)
 

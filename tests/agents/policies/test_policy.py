@@ -7,7 +7,10 @@ from oracles import wide_env
 from references import AOII, TWO_RATE
 from support import DATA
 
-from token_agents import Policy, baseline, evaluate, solve
+from token_agents import Policy, baseline, evaluate, solve, train
+from token_agents.policies.plot import policy_figure
+from token_envs import Budget, System
+from token_envs.env import TokenEnv
 
 SAMPLE = DATA / "policy_v1.json"
 
@@ -99,3 +102,43 @@ def test_several_actions_print_where_each_begins():
     lines = str(solve(gym.make("TokenHARQ-v0")).policy.thresholds).splitlines()
     assert lines[5].split(None, 2) == ["1", "0", "idle 1, new 12"]
     assert lines[6].split(None, 2) == ["1", "1", "idle 1, retransmit 6"]
+
+
+def channel_seen_on_sending():
+    """A state whose age is not above `since` cannot follow a failure."""
+
+    def step(s, send):
+        good, older = 0.5 + (s.last - 0.5) * 0.4**s.since, min(s.age + 1, 60)
+        if send:
+            return [((1, 1, 1), good), ((older, 0, 1), 1 - good)]
+        return {(older, s.last, min(s.since + 1, 10)): 1}
+
+    system = System(
+        fields={"age": range(1, 61), "last": range(2), "since": range(1, 11)},
+        transition=step,
+        cost=lambda s, send: s.age,
+        start=(1, 1, 1),
+        budgets=[Budget(0.3)],
+    )
+    return TokenEnv(system, b_max=None)
+
+
+def test_thresholds_read_only_the_states_that_can_be_reached(tmp_path):
+    env = channel_seen_on_sending()
+    best = solve(env).policy
+    best.save(tmp_path / "policy.json")
+    scored = evaluate(env, lambda o: best.table[o[0] - 1, o[1], o[2] - 1]).policy
+    for policy in (best, Policy.load(tmp_path / "policy.json"), scored):
+        assert (policy.thresholds[0, 1], policy.thresholds[0, 2]) == (14, 7)
+        assert policy.thresholds.exact[0, :2].all()
+    learned = train("q_learning", env, 100).thresholds
+    assert all(age is None or age >= since for (_, since), age in learned.items())
+
+
+def test_a_picture_marks_the_states_that_cannot_be_reached():
+    def legend_of(env):
+        (legend,) = policy_figure(solve(env).policy, "").legends
+        return [text.get_text() for text in legend.get_texts()]
+
+    assert "cannot be reached" in legend_of(channel_seen_on_sending())
+    assert "cannot be reached" not in legend_of(gym.make(AOII))

@@ -4,7 +4,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from references import AOII, TWO_RATE
-from support import make, naive_cost, paper_systems
+from support import make, naive_cost, paper_systems, rounded
 
 from token_agents import Policy, baseline, evaluate, simulate, solve
 from token_envs import Budget, System
@@ -51,7 +51,9 @@ def test_a_trap_counts_however_long_it_takes_to_fall_in():
 def test_functions_see_through_observation_wrappers():
     env = gym.make(AOII)
     wrapped = gym.wrappers.TransformObservation(env, lambda o: o / 10, gym.spaces.Box(0, 3, (2,)))
-    assert evaluate(wrapped, lambda o: o[1] > 0.75).cost == evaluate(env, lambda o: o[1] >= 8).cost
+    assert evaluate(wrapped, lambda o: o[1] > 0.75).cost == rounded(
+        evaluate(env, lambda o: o[1] >= 8).cost
+    )
 
 
 @pytest.mark.parametrize(

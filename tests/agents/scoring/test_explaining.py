@@ -5,10 +5,11 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from support import rounded
 
 from token_agents import Policy, SolverError, baseline, compare, evaluate, explain, solve
 from token_agents.cli import main
-from token_agents.planning import advantages
+from token_agents.planning.solver import optimal_values
 from token_envs import Budget, System
 from token_envs.env import TokenEnv
 from token_envs.model import build
@@ -79,7 +80,7 @@ def test_a_large_model_adds_up_too(name):
 
 def test_the_sum_is_checked(monkeypatch):
     env = gym.make(AOII)
-    advantages.optimum_of(env.unwrapped.model).advantages[1, 0, 1] *= 1 + 1e-6
+    optimal_values(env.unwrapped.model).advantages[1, 0, 1] *= 1 + 1e-6
     with pytest.raises(SolverError, match="the losses sum to"):
         explain(env, baseline("greedy", env))
 
@@ -157,7 +158,7 @@ def test_lost_tokens_are_those_that_overflow():
     why = explain(env, lambda observation: observation[1] >= 15)
     assert why.tokens_lost == pytest.approx((why.score.occupancy[5, :, 0].sum(),))
     assert why.optimal_tokens_lost == pytest.approx((1 - solve(env).rates[0] / 0.1,))
-    assert explain(env, lambda _: 0).tokens_lost == (1.0,)
+    assert explain(env, lambda _: 0).tokens_lost == rounded((1.0,))
 
 
 def test_masked_attempts_are_counted_as_they_reach_the_environment():
@@ -172,7 +173,7 @@ def test_masked_attempts_are_counted_as_they_reach_the_environment():
     batch = explain(gym.make_vec(AOII, 3), lambda rows: 0.5 * (rows[:, 1] >= 4))
     assert batch.masked_attempts == pytest.approx(expected)
 
-    assert explain(env, solve(env)).masked_attempts == 0
+    assert explain(env, solve(env)).masked_attempts == rounded(0)
     assert explain(env, lambda observation: {1: 1}[min(observation[0], 1)]).masked_attempts is None
 
 

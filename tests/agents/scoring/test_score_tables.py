@@ -7,6 +7,7 @@ import gymnasium as gym
 import numpy as np
 import pytest
 from scipy.optimize import linprog
+from support import rounded
 
 from token_agents import Policy, SolverError, baseline, evaluate, simulate, solve, to_matrices
 from token_envs import Budget, System
@@ -83,12 +84,12 @@ def test_the_policy_is_what_the_base_was_made_to_do(tmp_path):
     score = evaluate(flipped, lambda observation: observation[1] < 8)
     assert set(score.policy.thresholds.values()) <= {8, None}
     score.policy.save(tmp_path / "policy.json")
-    assert evaluate(env, Policy.load(tmp_path / "policy.json")).cost == score.cost
+    assert evaluate(env, Policy.load(tmp_path / "policy.json")).cost == rounded(score.cost)
 
 
 def test_the_tables_are_computed_on_demand_and_stay_out_of_vars():
     score = evaluate(gym.make(AOII), lambda observation: observation[1] >= 8)
-    assert not {"shares", "values"} & set(vars(score._agent))
+    assert not {"state_occupancy", "values", "matrix", "mdp"} & set(vars(score._chain))
     assert score.values.shape == (6, 31)
     assert all(np.ndim(value) <= 1 for value in vars(score).values())
     assert np.array_equal(pickle.loads(pickle.dumps(score)).occupancy, score.occupancy)

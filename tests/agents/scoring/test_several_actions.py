@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 from references import HARQ, POWER
 from sb3_contrib import MaskablePPO
+from support import rounded
 
 from token_agents import Policy, baseline, evaluate, simulate, solve
 from token_agents.sb3 import VecEnvAdapter
@@ -37,9 +38,9 @@ def test_a_masked_action_idles_but_a_network_chooses_among_the_rest(env):
 
     greedy = evaluate(env, baseline("greedy", env)).cost
     with pytest.warns(RuntimeWarning, match="masked=True or masked=False"):
-        assert evaluate(env, logits, returns="logits").cost == greedy
+        assert evaluate(env, logits, returns="logits").cost == rounded(greedy)
     saver = evaluate(env, lambda observation: 2 * (observation[0] >= 3)).cost
-    assert evaluate(env, lambda _: 2).cost == saver != greedy
+    assert evaluate(env, lambda _: 2).cost == rounded(saver) != greedy
 
 
 def test_relabelled_actions(env):

@@ -5,6 +5,7 @@ import gymnasium as gym
 import numpy as np
 import pytest
 from scipy import sparse
+from support import rounded
 
 from token_agents import Policy, baseline, evaluate, explain, solve
 from token_envs import System
@@ -82,7 +83,7 @@ def test_a_distant_trap_is_warned_of_and_leads_the_report():
     env = gym.make("TokenHARQ-v0")
     agent = stuck_at(env, (5, 40, 0))
     with pytest.warns(RuntimeWarning, match=f"{UNSEEN}.*tokens=5, age=40, attempts=0"):
-        assert evaluate(env, agent).cost == 40
+        assert evaluate(env, agent).cost == rounded(40)
     why = explain(env, agent)
     assert why.cause == "trap"
     assert why.trap.observations.tolist() == [[5, 40, 0]]
@@ -111,7 +112,7 @@ def test_an_agent_that_falls_silent_has_a_trap_however_soon(b_max):
     env = gym.make("TokenAoI-v0", b_max=b_max)
     trap = explain(env, lambda observation: observation[0] < b_max and observation[1] >= 12).trap
     assert trap.observations.tolist() == [[b_max, 60]]
-    assert trap.cost_before < trap.cost == 60
+    assert trap.cost_before < trap.cost == rounded(60)
 
 
 def test_a_trap_in_a_large_system_with_no_age_is_found():

@@ -6,5 +6,5 @@ from token_agents.sensors.rules import runs
 @pytest.fixture
 def quick(monkeypatch):
     """Replays with few runs."""
-    monkeypatch.setattr(runs, "SEARCHING", runs.Effort(20_000, 4, 8))
-    monkeypatch.setattr(runs, "REPORTING", runs.Effort(200_000, 4, 50))
+    monkeypatch.setattr(runs, "SEARCHING", runs.ReplayEffort(20_000, 4, 8))
+    monkeypatch.setattr(runs, "REPORTING", runs.ReplayEffort(200_000, 4, 50))

@@ -12,7 +12,7 @@ import numpy as np
 from token_envs.arrays import Floats
 
 from ....support.deadlines import check_deadline
-from ..gmres import Approximation, Operator
+from ...markov.gmres import Approximation, Operator
 
 
 def bicgstab(apply: Operator, right_side: Floats) -> Iterator[Approximation]:

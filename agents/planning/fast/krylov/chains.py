@@ -8,11 +8,10 @@ import numpy as np
 
 from token_envs.arrays import Floats
 
-from ...markov.chains import LEAST_EXIT, stationary_from
 from ...markov.elimination.factors import Factors
+from ...markov.graphs import Parts
+from ...markov.long_run import LEAST_EXIT, StoppingCriterion, stationary_from, two_starts
 from ...markov.matrices import Matrix, without_loops
-from ...markov.parts import Parts
-from ..need import Need, two_starts
 from .gauss_seidel import PreconditionedSystem
 from .race import Race
 from .residuals import net_inflow
@@ -23,16 +22,16 @@ TRANSIENT_ACCURACY = 1e-14  # of a residual, beside its solution
 MAX_ERROR = 1e-8  # of such a solution, beside its size
 
 
-def stationary(chain: Matrix, classes: Parts, need: Need) -> Floats:
+def stationary(chain: Matrix, classes: Parts, criterion: StoppingCriterion) -> Floats:
     """Solve μP = μ in each class from two starts, and refine both until they agree."""
     flows = _sorted_flows(chain)
     race = Race(flows)
     no_exits = np.zeros(flows.shape[0])
     system = PreconditionedSystem(flows, no_exits, transposed=True, parts=classes)
 
-    def refined(shares: Floats) -> Floats | None:
-        step = race.iterate(system, net_inflow(flows, shares), ROUND_ACCURACY)
-        return None if step is None else shares + step
+    def refined(occupancy: Floats) -> Floats | None:
+        step = race.iterate(system, net_inflow(flows, occupancy), ROUND_ACCURACY)
+        return None if step is None else occupancy + step
 
     one: Floats | None
     other: Floats | None
@@ -42,7 +41,7 @@ def stationary(chain: Matrix, classes: Parts, need: Need) -> Floats:
         other = refined(other)
         if one is None or other is None:
             break
-        if number > 0 and need.is_met(abs(one - other), one, classes.count):
+        if number > 0 and criterion.is_met(abs(one - other), one, classes.count):
             return classes.normalised(np.maximum(one, 0))
 
     ordering = race.ordering or race.search.finish()

@@ -13,8 +13,8 @@ import numpy as np
 from token_envs.arrays import Floats
 
 from ...markov.compiling import kernel
+from ...markov.graphs import Parts
 from ...markov.matrices import Indices, Matrix, unsigned
-from ...markov.parts import Parts
 
 # M must be regular even where it is exactly the singular I − P, so its diagonal is raised a little.
 SHIFT = 1e-6

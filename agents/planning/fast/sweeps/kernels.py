@@ -11,7 +11,7 @@ from token_envs.arrays import Actions, Array, Floats, Ints
 from ...markov.compiling import STEPS_PER_CALL, Index, kernel
 from ...markov.matrices import Indices
 from .self_loops import NO_CHAIN, Loops
-from .tables import PADDED_ROWS, SPARE_ROW, Moves, Rows, Slots
+from .tables import PADDED_ROWS, SPARE_ROW, Moves, Slots, SystemRows
 
 Arrays = tuple[Array, ...]
 
@@ -32,7 +32,7 @@ def backward(
 
     `costs` has one row that all states share, or a row for each.
     """
-    rows = Rows(*row_arrays)
+    rows = SystemRows(*row_arrays)
     moves = Moves(*move_arrays)
     loops = Loops(*loop_arrays)
     slots, leads, scratch = Slots(*slot_arrays)
@@ -87,7 +87,7 @@ def forward(
     work: Floats,
 ) -> None:
     """Carry each state's mass on to its successors: the transpose of `backward`."""
-    rows = Rows(*row_arrays)
+    rows = SystemRows(*row_arrays)
     moves = Moves(*move_arrays)
     loops = Loops(*loop_arrays)
     slots, leads, scratch = Slots(*slot_arrays)
@@ -142,7 +142,7 @@ def changes(
     size: Floats,
 ) -> None:
     """Fill `change` and `size` as `LinearSolver.changes` says, in some of the system's states."""
-    rows = Rows(*row_arrays)
+    rows = SystemRows(*row_arrays)
     moves = Moves(*move_arrays)
     n_actions, _, n_levels = change.shape
     n_outcomes = moves.probabilities.shape[1]
@@ -187,7 +187,7 @@ def edges(
     last_origins: Indices,
 ) -> int:
     """The graph of a policy's chain, with no edge twice. Return how many system states are done."""
-    rows = Rows(*row_arrays)
+    rows = SystemRows(*row_arrays)
     n_actions, n_states, n_levels = policy.shape
     count = np.uint64(bounds[first * n_levels])
     for state in range(first, n_states):

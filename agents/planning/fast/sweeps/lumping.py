@@ -11,9 +11,8 @@ import numpy as np
 
 from token_envs.arrays import Floats
 
-from ...markov.elimination.factors import Factors
+from ...markov.elimination.factors import MAX_WORK, Factors, unchecked_lu
 from ...markov.elimination.minimum_degree import MinimumDegree
-from ...markov.elimination.superlu import MAX_WORK, unchecked_lu
 from ...markov.matrices import csr, without_loops
 from ...markov.mdp import Mdp
 
@@ -50,9 +49,9 @@ class LevelChain:
         flows = (taken[:, :, None] * mdp.refills[:, None, :, None]).reshape(-1, n_levels).T.ravel()
         exits = exit_rate * time + (time < 1e-200)
 
-        # Under steady refill a policy uses few of the pattern's moves, and mostly in one direction.
+        # With steady refill or memory, a policy uses few of the pattern's moves, mostly one way.
         # SuperLU gains from that, and the ordering shows when it will be quick.
-        is_steady = any(bucket.unit > 1 for bucket in mdp.model.buckets)
+        is_steady = mdp.n_nodes > 1 or any(bucket.unit > 1 for bucket in mdp.model.buckets)
         if self._ordering is not None and not (is_steady and self._ordering.cost <= MAX_WORK):
             return self._ordering.factorise(flows, exits), time
         matrix = without_loops(csr(flows, self._pattern.indices, self._pattern.indptr, n_levels))
@@ -92,8 +91,8 @@ class Lumped:
         self._weights = self._even.sum(axis=0)
         self._factors, self._time = levels.factorise(probabilities, visits, self.exit_rate)
         # A gain g would show as the constant g / exit_rate, and swamp the rest. These find it.
-        shares = self._factors.solve(self._weights, trans="T")
-        self._shares = shares / (shares @ self._time or 1.0)
+        occupancy = self._factors.solve(self._weights, trans="T")
+        self._shares = occupancy / (occupancy @ self._time or 1.0)
 
     def values(self, residual: Floats) -> Floats:
         """The preconditioner for values."""

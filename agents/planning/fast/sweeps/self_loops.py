@@ -13,7 +13,7 @@ from scipy import sparse
 from token_envs.arrays import Array, Floats, Ints
 
 from ....support.deadlines import check_deadline
-from ...markov.elimination.superlu import checked_lu
+from ...markov.elimination.factors import checked_lu
 from ...markov.mdp import Mdp
 
 NO_CHAIN = -1

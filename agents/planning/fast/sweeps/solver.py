@@ -9,13 +9,13 @@ from token_envs.arrays import Actions, Floats, Ints
 
 from ....support.deadlines import check_deadline
 from ....support.threads import MAX_THREADS, side_by_side
-from ...markov.actions import one_hot
+from ...markov.bellman import one_hot
 from ...markov.compiling import STEPS_PER_CALL, run_in_slices
+from ...markov.gmres import gmres
+from ...markov.graphs import Parts
 from ...markov.matrices import Matrix, csr
 from ...markov.mdp import Mdp
-from ...markov.parts import Parts
 from ...markov.sparse_mdp import add_restart
-from ..gmres import gmres
 from . import kernels
 from .lumping import LEAST_EXIT, LevelChain, Lumped
 from .self_loops import Loops, solved_loops
@@ -47,7 +47,7 @@ class Sweeps:
         self.choices = mdp.choices
         self.parts = Parts([mdp.size])
         # With one bucket, steps are cheap and ties are common.
-        self.forcing_term = 1e-5 if len(mdp.model.buckets) == 1 else 0.005
+        self.forcing_term = 1e-5 if mdp.level_axes == 1 else 0.005
         self.tables = tables = SweepTables(mdp)
         self._arrays = tuple(tables.work_rows), tuple(tables.moves), tuple(tables.slots)
         self._lumped: Lumped | None = None

@@ -4,9 +4,8 @@ import numpy as np
 
 from token_envs.arrays import Bools, Floats
 
-from ...markov.chains import classes_of
-from ..gmres import gmres
-from ..need import Need
+from ...markov.gmres import gmres
+from ...markov.long_run import StoppingCriterion, classes_of
 from .self_loops import solved_loops
 from .solver import Sweeps
 
@@ -16,8 +15,10 @@ LOOP_ACCURACY = 1e-10
 MAX_ROUNDS = 4
 
 
-def stationary_by_sweeps(sweeps: Sweeps, probabilities: Floats, need: Need) -> Floats | None:
-    """The share of time in each state. None if there are several classes, or `need` is not met."""
+def stationary_by_sweeps(
+    sweeps: Sweeps, probabilities: Floats, criterion: StoppingCriterion
+) -> Floats | None:
+    """The state occupancy. None if there are several classes, or `criterion` is not met."""
     mdp = sweeps.mdp
     anchors = sweeps.tables.anchors
     is_inside = _only_class(sweeps, probabilities)
@@ -44,19 +45,19 @@ def stationary_by_sweeps(sweeps: Sweeps, probabilities: Floats, need: Need) -> F
 
     mass = np.zeros(even.size)
     residual = even
-    goal = need.accuracy * np.linalg.norm(even)
+    goal = criterion.accuracy * np.linalg.norm(even)
     for _ in range(MAX_ROUNDS):
         mass += gmres(balance, lumped.masses, residual, float(goal / 2)).solution
         residual = even - balance(mass)
-        shares = np.maximum(sweeps.tables.work[: mdp.shape[0]], 0)
+        occupancy = np.maximum(sweeps.tables.work[: mdp.shape[0]], 0)
 
         # The preconditioner turns the residual into an estimate of the error.
         errors = abs(sweeps.carry(probabilities, loops, lumped.masses(residual)).visits)
-        error = float((errors * need.stakes).sum())
-        allowed = need.allowed_error(shares)
+        error = float((errors * criterion.weights).sum())
+        allowed = criterion.allowed_error(occupancy)
         norm = np.linalg.norm(residual)
         if norm <= goal and error <= allowed:
-            return np.asarray(shares / shares.sum())
+            return np.asarray(occupancy / occupancy.sum())
         if error > allowed:
             goal = min(goal, 0.3 * norm * allowed / error)
         if not goal > 1e-16 * np.linalg.norm(even):

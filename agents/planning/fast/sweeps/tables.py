@@ -13,7 +13,7 @@ from token_envs.arrays import Array, Bools, Floats, Ints
 
 from ...markov.matrices import origins_of
 from ...markov.mdp import Mdp
-from ..ages import falls_back, is_self_loop
+from .ages import falls_back, is_self_loop
 
 # The kernels' scratch space has a row of levels for each of these. The first three are a vector
 # with zeros on both sides, so that a shift past either end reads zeros.
@@ -23,7 +23,7 @@ IDLE_SLOT = 4
 UPDATE_SLOT = 5
 
 
-class Rows(NamedTuple):
+class SystemRows(NamedTuple):
     """The system's transitions."""
 
     bounds: Ints
@@ -79,7 +79,7 @@ class SweepTables:
         self.order = np.argsort(-mdp.model.system.ages, kind="stable")
 
         # With several buckets, solving the self-loops costs more than it saves.
-        is_loop = is_self_loop(mdp) & (len(mdp.model.buckets) == 1)
+        is_loop = is_self_loop(mdp) & (mdp.level_axes == 1)
         stays = np.bincount(entry_rows, transitions.data * is_loop, mdp.cost.size)
         self.stays: Array = stays.reshape(mdp.cost.shape)
 
@@ -95,7 +95,7 @@ class SweepTables:
         targets = np.where(is_back, n_states + self.anchors.searchsorted(successors), successors)
         targets[is_loop] = len(self.work) - 1
         bounds = transitions.indptr.astype(np.int64)
-        self.rows = Rows(bounds, successors, transitions.data, mdp.patterns)
+        self.rows = SystemRows(bounds, successors, transitions.data, mdp.patterns)
         self.work_rows = self.rows._replace(targets=targets)
         self.moves = _as_shifts(mdp)
         only_falls_back = np.bincount(entry_rows, ~is_back) == 0
@@ -106,9 +106,15 @@ def _as_shifts(mdp: Mdp) -> Moves:
     n_levels = mdp.shape[1]
     next_levels = mdp.moves.reshape(-1, n_levels)
     offsets = next_levels - np.arange(n_levels)
-    shifts = np.partition(offsets, n_levels // 2)[:, n_levels // 2].copy()
+    if mdp.n_nodes == 1:
+        shifts = np.partition(offsets, n_levels // 2)[:, n_levels // 2].copy()
+        is_made = np.ones(offsets.shape, np.bool_)
+    else:  # a node moves as the controller's action says, so those of other actions are no shift
+        is_made = _moves_made(mdp)
+        own_offsets = (row[made] for row, made in zip(offsets, is_made, strict=True))
+        shifts = np.array([np.sort(own)[own.size // 2] if own.size else 0 for own in own_offsets])
     is_usual = offsets == shifts[:, None]
-    moves, levels = np.nonzero(~is_usual)
+    moves, levels = np.nonzero(is_made & ~is_usual)
     return Moves(
         probabilities=mdp.refills,
         shifts=shifts,
@@ -119,7 +125,14 @@ def _as_shifts(mdp: Mdp) -> Moves:
     )
 
 
-def _shared_slots(mdp: Mdp, rows: Rows, order: Ints, only_falls_back: Bools) -> Slots:
+def _moves_made(mdp: Mdp) -> Bools:
+    """By move and level, whether any system state chooses it."""
+    by_pattern = [mdp.choices[:, mdp.patterns == k].any(axis=1) for k in range(len(mdp.moves))]
+    is_made = np.broadcast_to(np.array(by_pattern)[:, :, None], mdp.moves.shape)
+    return is_made.reshape(-1, mdp.shape[1])
+
+
+def _shared_slots(mdp: Mdp, rows: SystemRows, order: Ints, only_falls_back: Bools) -> Slots:
     n_actions = mdp.n_actions
     in_sweep_order = (n_actions * order[:, None] + np.arange(n_actions)).ravel()
     alike = defaultdict(list)

@@ -9,9 +9,9 @@ that we can depend on offers that for sparse matrices, or can be stopped halfway
 
 | File | For | How |
 |---|---|---|
-| `superlu.py` | Small chains | SciPy's LU, used only if a check shows that it lost nothing |
+| `factors.py` | Small chains | SciPy's LU, used only if a check shows that it lost nothing |
 | `rounds.py` | Other small chains | GTH elimination of many states at a time |
 | `minimum_degree.py`, `gth.py` | Large chains | An ordering that counts fill, then compiled GTH |
 
-`factors.py` chooses among them.
+`factors.factorise` chooses among them.
 """

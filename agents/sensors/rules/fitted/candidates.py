@@ -13,11 +13,10 @@ from token_envs.model import Model, build
 from token_envs.replay import Link, next_age
 from token_envs.systems.aoii import aoii
 
-from ....planning.fast.auto import Planner
-from ....planning.fast.warm_start import rough_backup
+from ....planning.dispatcher import solvers
+from ....planning.markov.certificate import Plan
 from ....planning.markov.mdp import Mdp
-from ....planning.markov.plan import Plan
-from ....planning.solution import as_policy
+from ....planning.optimum.solution import as_policy
 from ....planning.solver import solve_model
 from ....policies.policy import Policy
 from ....scoring.evaluation import measure
@@ -129,8 +128,8 @@ def _planning_bucket(bucket: Bucket) -> Bucket:
     """
     if bucket.unit <= PLANNING_UNIT:
         return bucket
-    unit = min(PLANNING_UNIT, bucket.unit // bucket.gain)
-    return replace(bucket, unit=unit, gain=1, chance=bucket.rate * unit)
+    unit = min(PLANNING_UNIT, bucket.unit // bucket.increment)
+    return replace(bucket, unit=unit, increment=1, chance=bucket.rate * unit)
 
 
 def _markov_system(chain: Floats, first_level: int, link: Link) -> System:
@@ -159,8 +158,8 @@ def _markov_rule(chain: Floats, first_level: int, link: Link, rough: bool) -> Ru
     planned = _planning_bucket(link.bucket)
     mdp = Mdp(Model(_markov_system(chain, first_level, link), (planned,)))
     with serial_blas():
-        backup = rough_backup(mdp) if rough else None
-        plan = Plan.of(backup.policy, backup) if backup else Planner.of(mdp).plan(mdp.cost)
+        backup = solvers.rough_backup(mdp) if rough else None
+        plan = Plan.of(backup.policy, backup) if backup else solvers.planner(mdp).plan(mdp.cost)
 
     credits = np.arange(link.bucket.capacity + 1)
     planned_credits = credits * planned.unit // link.bucket.unit

@@ -11,12 +11,12 @@ from token_envs import checks
 from token_envs.arrays import Ints
 from token_envs.replay import Link
 
-from ....policies.limits import check_size
+from ....policies.base import check_size
 from ....support.files import plain
 from ....support.progress import progress_bar
 from ...logs.log import as_log
 from ...logs.units import share_of_slots
-from ..pipeline import Candidates, Score, choose_and_test
+from ..pipeline import Candidates, Standing, choose_and_test
 from ..split import SplitLog, split_log
 from .candidates import AS_GOOD, Rule, fit_rules, remarks
 from .levels import Levels, into_levels
@@ -36,6 +36,7 @@ def fit(
     refill: str = "steady",
     holdout: float = 0.5,
     slot: str | float | timedelta | None = None,
+    max_gap: str | float | timedelta | None = None,
     seed: int = 0,
     progress: bool | None = None,
 ) -> Fit:
@@ -54,6 +55,8 @@ def fit(
         refill: "steady", which keeps the budget in every window, or "random".
         holdout: The share of the log, at its end, that is kept for the test.
         slot: A duration such as "5min", or "row". By default, the usual interval between rows.
+        max_gap: A longer step between two readings is an outage, and is cut out. By default, the
+            log's own pace decides.
         seed: The seed of the simulated losses.
         progress: Show a progress bar. By default, only in a terminal.
 
@@ -75,7 +78,7 @@ def fit(
     checks.integer("seed", seed, 0)
     if levels is not None and edges is not None:
         raise ValueError("give levels or edges, not both")
-    log = split_log(as_log(readings), slot, holdout)
+    log = split_log(as_log(readings), slot, holdout, max_gap)
     link = Link(share_of_slots(rate, log.seconds), p_s, b_max, refill, delta_max)
     check_size(link.layout().size)
     cut = into_levels(log, levels, edges)
@@ -107,7 +110,7 @@ def _search(
     scores = {}
     for name in rules:
         cost, updates = np.mean([fold[name] for fold in folds], axis=0).tolist()
-        scores[name] = Score(cost, updates)
+        scores[name] = Standing(cost, updates)
     return Candidates(
         rules=rules,
         scores=scores,
@@ -119,15 +122,17 @@ def _search(
     )
 
 
-def _validate(taught: Ints, tested: Ints, n_levels: int, link: Link, seed: int) -> dict[str, Score]:
+def _validate(
+    taught: Ints, tested: Ints, n_levels: int, link: Link, seed: int
+) -> dict[str, Standing]:
     scores = {}
     for name, rule in fit_rules(taught, n_levels, link, rough=True).items():
         replay = replay_log(rule.policy, rule.link, tested, seed, rule._has_phase)
-        scores[name] = Score(replay.cost, replay.updates)
+        scores[name] = Standing(replay.cost, replay.updates)
     return scores
 
 
-def _favourite(folds: list[dict[str, Score]]) -> str:
+def _favourite(folds: list[dict[str, Standing]]) -> str:
     """The AoII rule has one parameter and seldom overfits, so a rival must win in every fold."""
     favourite = "aoii"
     for rival in ("on_change", "markov"):

@@ -11,8 +11,8 @@ from token_envs.replay import Link
 
 from ....policies.policy import Policy
 from ....support.files import PathLike
-from ..pipeline import Outcome, Score
-from ..report import Table, Tested, against_periodic, report
+from ..pipeline import RuleResults, Standing
+from ..report import ResultsTable, Tested, against_periodic, report
 from .candidates import AS_GOOD, Rule
 from .replaying import Replay, replay_log
 
@@ -21,7 +21,7 @@ TITLE = "On the held-out part (AoII is how many slots the receiver has been wron
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Fit(Outcome[Rule, Replay]):
+class Fit(RuleResults[Rule, Replay]):
     """The candidates, the choice between them, and their test. Printing it gives the report.
 
     Attributes:
@@ -102,7 +102,7 @@ class Fit(Outcome[Rule, Replay]):
             levels = "cut at " + ", ".join(f"{edge:.6g}" for edge in sensor["edges"])
             headings = [*HEADINGS, "mean absolute error"]
         setting = [f"{self.n_levels} levels: {levels}."]
-        table = Table(TITLE, headings, {name: self._row(name) for name in self.rules})
+        table = ResultsTable(TITLE, headings, {name: self._row(name) for name in self.rules})
         rate = self.link.bucket.rate
         return report(self, rate, sensor["slot_seconds"], setting, table, [self.verdict])
 
@@ -112,7 +112,7 @@ class Fit(Outcome[Rule, Replay]):
 
     def _tested(self, name: str) -> Tested:
         replay = self.replay[name]
-        return Tested(Score(replay.cost, replay.updates), replay.blocks)
+        return Tested(Standing(replay.cost, replay.updates), replay.blocks)
 
     def _row(self, name: str) -> list[str]:
         replay = self.replay[name]

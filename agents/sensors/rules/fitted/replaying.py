@@ -46,7 +46,7 @@ class _Channel(NamedTuple):
     """A link's bucket and its probability of delivery, in the types that a kernel takes."""
 
     unit: int
-    gain: int
+    increment: int
     capacity: int
     refill_probability: float
     p_s: float
@@ -86,7 +86,7 @@ def replay_log(
         np.zeros(n_slots) if readings is None else np.array(readings),
         credits,
         np.random.SeedSequence(seed).generate_state(n_runs, np.uint64).astype(np.uint64),
-        _Channel(bucket.unit, bucket.gain, bucket.capacity, bucket.chance, float(link.p_s)),
+        _Channel(bucket.unit, bucket.increment, bucket.capacity, bucket.chance, float(link.p_s)),
     )
 
     ages = totals.ages / n_runs
@@ -139,7 +139,7 @@ def _run(
                 held_level[run] = level
                 held_reading[run] = readings[slot]
 
-            refill = channel.gain * (refill_draws[run] < channel.refill_probability)
+            refill = channel.increment * (refill_draws[run] < channel.refill_probability)
             credits[run] = next_level(credits[run], channel.unit * sent, refill, channel.capacity)
             total_ages[slot] += age[run]
             wrong_slots += age[run] > 0

@@ -1,7 +1,7 @@
 """Turn the limits that a user states into a rule's rate, bucket and longest silence."""
 
 from datetime import timedelta
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 from token_envs import checks
 
@@ -12,7 +12,7 @@ from .rule import NEVER, SendingRule
 Silence = str | int | timedelta | None
 
 
-class Budget(NamedTuple):
+class SendingBudget(NamedTuple):
     """A token bucket.
 
     Attributes:
@@ -33,6 +33,8 @@ class Radio(NamedTuple):
     spreading_factor: int | None
     payload: int | None
     bandwidth: int
+    region: str | None
+    dwell_time: bool
 
 
 def check_one_budget(**budgets: object) -> None:
@@ -46,12 +48,14 @@ def check_one_budget(**budgets: object) -> None:
 
 def budget_of(
     rate: float | str | None, radio: Radio, b_max: int, refill: str, ack: bool, slot: float | None
-) -> Budget:
+) -> SendingBudget:
     """With neither a rate nor a radio's limit, it allows an update in every slot."""
     if radio.airtime is None and radio.duty_cycle is None:
-        if (radio.spreading_factor, radio.payload) != (None, None):
-            raise ValueError("--spreading-factor and --payload go with --airtime or --duty-cycle")
-        return Budget(share_of_slots(1 if rate is None else rate, slot), b_max)
+        if (radio.spreading_factor, radio.payload, radio.region) != (None, None, None):
+            raise ValueError(
+                "--region, --spreading-factor and --payload go with --airtime or --duty-cycle"
+            )
+        return SendingBudget(share_of_slots(1 if rate is None else rate, slot), b_max)
 
     if refill != "steady":
         raise ValueError(f"only steady refill keeps a limit on airtime, got refill {refill!r}")
@@ -59,10 +63,12 @@ def budget_of(
     found = lorawan.budget(
         limit, radio.spreading_factor, radio.payload, radio.bandwidth, slot, b_max
     )
-    notes = [found.note]
+    uplink = cast(int, radio.payload), cast(int, radio.spreading_factor), radio.bandwidth
+    legality = lorawan.region_note(radio.region, radio.dwell_time, *uplink)
+    notes = [found.note, *filter(None, [legality])]
     if ack:
         notes.append(lorawan.DOWNLINKS)
-    return Budget(found.rate, found.b_max, found.even_rate, tuple(notes))
+    return SendingBudget(found.rate, found.b_max, found.even_rate, tuple(notes))
 
 
 def silence_in_slots(silence: Silence, slot: float | None) -> int:

@@ -9,8 +9,8 @@ import numpy as np
 from token_envs.arrays import Floats
 
 from .. import runs
-from ..pipeline import Candidates, Score
-from .budget import Budget
+from ..pipeline import Candidates, Standing
+from .budget import SendingBudget
 from .deadbands import tune_deadband
 from .forecast import floor_and_ceiling
 from .rule import Reporting, SendingRule
@@ -40,7 +40,12 @@ class TunedCandidates(Candidates[SendingRule]):
 
 
 def search_rules(
-    readings: Floats, base: SendingRule, budget: Budget, send_forecast: bool, metric: str, seed: int
+    readings: Floats,
+    base: SendingRule,
+    budget: SendingBudget,
+    send_forecast: bool,
+    metric: str,
+    seed: int,
 ) -> TunedCandidates:
     """Tune each kind of rule on an excerpt, and score it on all the readings.
 
@@ -60,7 +65,7 @@ def search_rules(
     blocks = {}
     for name, rule in rules.items():
         result = trial.run(rule)
-        scores[name] = Score(trial.measure(result.errors), result.updates)
+        scores[name] = Standing(trial.measure(result.errors), result.updates)
         blocks[name] = trial.blocks(result.errors)
 
     # A deadband hardly varies between runs, so one lucky slot could make it seem the best.

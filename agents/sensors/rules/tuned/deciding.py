@@ -25,8 +25,8 @@ from token_envs.arrays import Bools, Floats, Ints
 from token_envs.buckets import next_level
 from token_envs.compiled import kernel
 
-from .filtering import ZERO, Record, Signals, Single, Singles, add_share, filtered
-from .rule import FIRST_RANDOM, MAX_COUNT, SendingRule
+from .filtering import ZERO, Record, Signals, add_share, filtered
+from .program import FIRST_RANDOM, MAX_COUNT, Program, Single, Singles, Trigger
 
 SENDER_STATE = np.dtype(
     [
@@ -43,42 +43,6 @@ SEED_STEP = 7919  # between the generators of two runs
 _next_level = kernel(next_level)
 
 
-class Trigger(NamedTuple):
-    """A `SendingRule`'s numbers, in the types that a kernel takes."""
-
-    unit: int
-    gain: int
-    capacity: int
-    odds: int
-    full: int
-    stride: int
-    shortest: int
-    longest: int
-    ack: bool
-    now: Single
-    retry: Single
-    patience: Single
-    loss: Single
-
-    @classmethod
-    def of(cls, rule: SendingRule) -> "Trigger":
-        return cls(
-            unit=rule.bucket.unit,
-            gain=rule.bucket.gain,
-            capacity=int(rule._capacity),
-            odds=rule.odds,
-            full=int(rule.full),
-            stride=rule.stride,
-            shortest=int(rule.shortest),
-            longest=int(rule.longest),
-            ack=rule.ack,
-            now=Single(rule.now),
-            retry=Single(rule.retry),
-            patience=Single(rule.patience),
-            loss=Single(1 - rule.p_s),
-        )
-
-
 class Slot(NamedTuple):
     """What the sender knows of the source in one slot: x, f, v and the thresholds' scale."""
 
@@ -88,7 +52,7 @@ class Slot(NamedTuple):
     scale: Single
 
 
-def signals_of(rule: SendingRule, readings: Singles, filter_state: Record = None) -> Signals:
+def signals_of(rule: Program, readings: Singles, filter_state: Record = None) -> Signals:
     """What the rule makes of these readings. Version 1 sends its forecasts as they come."""
     signals = filtered(readings, rule.forecast, rule.forecast_share, filter_state)
     if rule.version == 1:
@@ -155,7 +119,7 @@ def skip(s: Record, rule: Trigger, slots: int) -> None:
     """Let one or more slots end: the silence grows, and the bucket refills."""
     s.silent = min(s.silent + slots, MAX_COUNT)
     if not rule.odds:
-        s.credit = _next_level(s.credit, 0, slots * rule.gain, rule.capacity)
+        s.credit = _next_level(s.credit, 0, slots * rule.increment, rule.capacity)
         return
     for _ in range(slots):
         s.random = _next_random(s.random)

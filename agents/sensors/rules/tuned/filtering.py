@@ -8,14 +8,12 @@ from functools import lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
 from token_envs.compiled import kernel
 
 from .forecast import Forecast
+from .program import Single, Singles
 
-Single = np.float32
-Singles = NDArray[np.float32]
 Record = Any  # of a structured array; a kernel reads its fields as C reads a struct's
 
 ZERO = Single(0)

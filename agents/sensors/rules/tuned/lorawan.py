@@ -16,15 +16,53 @@ OVERHEAD = 13  # bytes that LoRaWAN adds
 PREAMBLE = 12.25  # symbols
 HOUR = 3600.0  # over which a duty cycle is measured
 MAX_PAYLOAD = 242
-# The most bytes at the slower rates, by bandwidth and spreading factor, in the plans that allow
-# most (LoRaWAN Regional Parameters 1.0.3).
+# With no region, the most bytes at the slower rates, by bandwidth and spreading factor. At 125 kHz
+# some region allows each. Wider bands have few uplink rates, and are refused only with a region.
 SHORT_PAYLOADS = {
-    125: {9: 115, 10: 51, 11: 51, 12: 51},
+    125: {9: 184, 10: 115, 11: 51, 12: 51},
     250: {9: 115, 10: 51, 11: 51, 12: 51},
     500: {11: 129, 12: 53},
 }
+DWELL_TIME = 0.4  # seconds
 BURST_SHARE = 1 / 3  # of a window's updates, at most, so that the rate keeps the rest
 DOWNLINKS = "Each acknowledgement is a downlink, and networks allow few of those; see --no-ack."
+
+
+class Region(NamedTuple):
+    """A plan of the LoRaWAN Regional Parameters, RP002.
+
+    Attributes:
+        payloads: The most bytes of an uplink, by its bandwidth and its spreading factor.
+        dwell: Whether the dwell time holds: "never", "always", or "at first" if a network may
+            switch it off.
+    """
+
+    payloads: dict[tuple[int, int], int]
+    dwell: str = "never"
+
+
+_NARROW = {(125, 7): 242, (125, 8): 242, (125, 9): 115, (125, 10): 51, (125, 11): 51, (125, 12): 51}
+_EUROPEAN = _NARROW | {(250, 7): 242}
+_AMERICAN = {(125, 7): 242, (125, 8): 125, (125, 9): 53, (125, 10): 11, (500, 8): 242}
+_CHINESE = {
+    (125, 7): 242,
+    (125, 8): 242,
+    (125, 9): 184,
+    (125, 10): 86,
+    (125, 11): 23,
+    (500, 7): 242,
+}
+REGIONS = {
+    "EU868": Region(_EUROPEAN),
+    "EU433": Region(_EUROPEAN),
+    "RU864": Region(_EUROPEAN),
+    "IN865": Region(_NARROW),
+    "KR920": Region(_NARROW),
+    "CN470": Region(_CHINESE),
+    "US915": Region(_AMERICAN, "always"),
+    "AU915": Region(_NARROW | {(500, 8): 242}, "at first"),
+    "AS923": Region(_EUROPEAN | {(125, 10): 115}, "at first"),
+}
 
 
 class Limit(NamedTuple):
@@ -108,6 +146,48 @@ def limit_of(airtime: str | None, duty_cycle: str | float | None) -> Limit:
             f"duty_cycle must be a share below 1, such as 1% or 0.01, got {duty_cycle!r}"
         )
     return Limit(share * HOUR, HOUR)
+
+
+def region_note(
+    region: str | None, dwell_time: bool, payload: int, spreading_factor: int, bandwidth: int
+) -> str | None:
+    """Refuse an uplink that a region forbids. With no region, say which would forbid it."""
+    uplink = payload, spreading_factor, bandwidth
+    if region is not None:
+        name = checks.choice("region", str(region).upper(), REGIONS)
+        fault = _why_illegal(REGIONS[name], dwell_time, *uplink)
+        if fault:
+            raise ValueError(f"at SF{spreading_factor} and {bandwidth} kHz, {name} {fault}")
+        return None
+    forbidding = [
+        name if _why_illegal(plan, False, *uplink) else f"{name} (while its dwell time is on)"
+        for name, plan in REGIONS.items()
+        if _why_illegal(plan, dwell_time, *uplink)
+    ]
+    if not forbidding:
+        return None
+    return f"That uplink is illegal in {', '.join(forbidding)}; --region checks it for yours."
+
+
+def _why_illegal(
+    region: Region, dwell_time: bool, payload: int, spreading_factor: int, bandwidth: int
+) -> str | None:
+    most = region.payloads.get((bandwidth, spreading_factor))
+    if most is None:
+        return "has no uplinks; lower --spreading-factor, or see --bandwidth"
+    seconds = time_on_air(payload, spreading_factor, bandwidth)
+    has_dwell = region.dwell == "always" or (region.dwell == "at first" and dwell_time)
+    if has_dwell and seconds > DWELL_TIME:
+        fitting = [
+            n for n in range(most + 1) if time_on_air(n, spreading_factor, bandwidth) <= DWELL_TIME
+        ]
+        room = f"a payload of at most {fitting[-1]} bytes" if fitting else "no payload"
+        advice = "; if your network lifts it, give --no-dwell-time" * (region.dwell == "at first")
+        return (
+            f"has a dwell time of 400 ms, which leaves {room}, and {payload} bytes take "
+            f"{1000 * seconds:.0f} ms{advice}"
+        )
+    return f"allows a payload of at most {most} bytes, got {payload}" if payload > most else None
 
 
 def _checked_time_on_air(payload: int, spreading_factor: int, bandwidth: int) -> float:

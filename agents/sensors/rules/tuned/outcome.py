@@ -1,22 +1,30 @@
 """What tuning found."""
 
+import math
 from dataclasses import dataclass
+
+import numpy as np
 
 from ....support.files import PathLike
 from ...logs.units import spoken
-from ..pipeline import Outcome, Score
-from ..report import Table, Tested, against_periodic, report
+from ..pipeline import RuleResults, Standing
+from ..report import ResultsTable, Tested, against_periodic, report
 from .candidates import AS_GOOD
-from .platforms import Platform
+from .platforms import MOST_SECONDS, Platform
 from .rule import SendingRule
 from .trials import METRICS, Errors
 
 PLATFORM_NAMES = {"zigbee": "Zigbee", "lwm2m": "LwM2M", "esphome": "ESPHome"}
+TOO_SMALL = {
+    "zigbee": "its intervals stop at 18 hours, or its change at its type's limit, too soon",
+    "lwm2m": "its timers cannot count that far",
+    "esphome": "its timers stop at 24 days, which is too short",
+}
 HEADINGS = ["mean", "rms", "95th percentile", "worst", "longest silence", "updates"]
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Tuning(Outcome[SendingRule, Errors]):
+class Tuning(RuleResults[SendingRule, Errors]):
     """The candidates, the choice between them, and their test. Printing it gives the report.
 
     Attributes:
@@ -27,8 +35,8 @@ class Tuning(Outcome[SendingRule, Errors]):
         values: Each slot's reading, with the outages cut out.
         split: How many of those slots, from the first, were used to tune.
         notes: What was done with gaps, missing values and the like.
-        platforms: The deadband on "zigbee", "lwm2m" and "esphome". Zigbee is left out if it
-            cannot wait long enough.
+        platforms: The deadband on "zigbee", "lwm2m" and "esphome". One is left out if its fields
+            cannot hold the settings.
         periodic_updates: How many updates periodic sending would need for the chosen rule's
             error. None if one in every slot would not do.
         metric: "mae" or "rmse".
@@ -98,12 +106,12 @@ class Tuning(Outcome[SendingRule, Errors]):
         for name in PLATFORM_NAMES:
             platforms += self._describe_platform(name)
         paragraphs = ["\n".join(platforms), self._describe_values_sent(), self.verdict]
-        table = Table(title, HEADINGS, rows)
+        table = ResultsTable(title, HEADINGS, rows)
         return report(self, self.rate, rule.slot_seconds, setting, table, paragraphs)
 
     def _tested(self, name: str) -> Tested:
         replay = self.replay[name]
-        return Tested(Score(replay.error, replay.updates), replay.blocks)
+        return Tested(Standing(replay.error, replay.updates), replay.blocks)
 
     def _row(self, replay: Errors) -> list[str]:
         silence = f"{replay.longest_silence:,} slots"
@@ -133,13 +141,13 @@ class Tuning(Outcome[SendingRule, Errors]):
         title = PLATFORM_NAMES[name]
         platform = self.platforms.get(name)
         if platform is None:
-            return [f"{title}: its intervals stop at 18 hours, which is too short."]
+            return [f"{title}: {TOO_SMALL[name]}."]
 
-        entries = ", ".join(f"{key}={value:.12g}" for key, value in platform.entries.items())
+        entries = ", ".join(f"{key}={_in_full(value)}" for key, value in platform.entries.items())
         lines = [f"{title}: {entries}"]
         if name == "zigbee":
             lines.append(
-                f"  That is for an attribute in units of {platform.unit:g}; for another, give "
+                f"  That assumes {platform.attribute}. For another, give --zigbee-attribute or "
                 "--zigbee-unit."
             )
         own = platform.replay
@@ -155,5 +163,14 @@ class Tuning(Outcome[SendingRule, Errors]):
         if platform.overspent:
             did = f"and did, by {own.burst:,.0f} updates"
         safe_wait = self.rule.period * (self.rule.slot_seconds or 1)
-        risk = f"It can overspend, {did}. A shortest wait of {safe_wait:.12g} would rule that out."
-        return [*lines, f"  {risk}"]
+        if name != "esphome":
+            safe_wait = math.ceil(safe_wait - 1e-9)
+        remedy = f"A shortest wait of {safe_wait:.12g} would rule that out."
+        if safe_wait > MOST_SECONDS[name]:
+            remedy = "No wait that it can count would rule that out."
+        return [*lines, f"  It can overspend, {did}. {remedy}"]
+
+
+def _in_full(number: float) -> str:
+    """With no exponent, which not every form takes."""
+    return np.format_float_positional(number, precision=12, fractional=False, trim="-")

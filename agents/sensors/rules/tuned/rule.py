@@ -7,11 +7,14 @@ from dataclasses import asdict, dataclass, fields
 from functools import cached_property
 from typing import TYPE_CHECKING
 
+import numpy as np
+
 from token_envs import checks
 from token_envs.buckets import REFILLS, Bucket
 
 from ....support.files import Document, PathLike, plain, read_json, write_json
 from .forecast import Forecast
+from .program import MAX_COUNT, Program, Single, Trigger
 
 if TYPE_CHECKING:
     from .sender import Sender
@@ -19,10 +22,7 @@ if TYPE_CHECKING:
 VERSION = 2
 KINDS = ("periodic", "deadband", "token")
 STEPS = 16  # thresholds, from one token to a full bucket
-# A device counts credits and slots in 32 bits.
-NEVER = 2**31
-MAX_COUNT = 2**32 - 1
-FIRST_RANDOM = 2463534242  # the seed of a random refill
+NEVER = 2**31  # slots
 LARGEST_FLOAT = 1e38
 SINCE_VERSION_2 = ("forecast_share", "patience")
 
@@ -162,14 +162,14 @@ class SendingRule:
             return bucket.unit
         if self.kind == "deadband":
             return bucket.capacity + 1
-        return max(bucket.capacity - bucket.gain + 1, bucket.unit)
+        return max(bucket.capacity - bucket.increment + 1, bucket.unit)
 
     @property
     def _capacity(self) -> int:
         """The most credit. Periodic sending saves no second token while its probe is down."""
         bucket = self.bucket
         if self.kind == "periodic" and self.version > 1:
-            return min(bucket.unit + bucket.gain - 1, bucket.capacity)
+            return min(bucket.unit + bucket.increment - 1, bucket.capacity)
         return bucket.capacity
 
     @property
@@ -190,11 +190,33 @@ class SendingRule:
         """32 bits that tell this rule's saved state from another's."""
         return zlib.crc32(json.dumps(plain(self._entries())).encode())
 
+    @property
+    def _program(self) -> Program:
+        trigger = Trigger(
+            unit=self.bucket.unit,
+            increment=self.bucket.increment,
+            capacity=int(self._capacity),
+            odds=self.odds,
+            full=int(self.full),
+            stride=self.stride,
+            shortest=int(self.shortest),
+            longest=int(self.longest),
+            ack=self.ack,
+            now=Single(self.now),
+            retry=Single(self.retry),
+            patience=Single(self.patience),
+            loss=Single(1 - self.p_s),
+        )
+        thresholds = np.array(self.thresholds, Single)
+        return Program(
+            trigger, thresholds, self.forecast, self.forecast_share, self.period, self.version
+        )
+
     def sender(self) -> "Sender":
         """A new sender, with the functions of the C header."""
         from .sender import Sender
 
-        return Sender(self)
+        return Sender(self._program, self._fingerprint)
 
     def save(self, path: PathLike) -> None:
         """Write versioned JSON, atomically."""

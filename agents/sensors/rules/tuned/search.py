@@ -21,7 +21,7 @@ from .rule import STEPS, SendingRule
 from .trials import Trial
 
 
-class Settings(NamedTuple):
+class Knobs(NamedTuple):
     """A token rule in terms that suit any unit and any rate. The search starts at the defaults.
 
     `Forecast` and `SendingRule` describe most. `trail` and `slow` are per update here.
@@ -94,7 +94,7 @@ class TokenSearch:
         self._rate = base.bucket.rate
         self._limits = limits
         self._usual_distances = {slow: self._usual_distance(slow) for slow in CHOICES["slow"]}
-        self._replay_errors: dict[Settings, float] = {}
+        self._replay_errors: dict[Knobs, float] = {}
         self._forecast_errors: dict[Forecast, float] = {}
 
     def best_rule(self, send_forecast: bool) -> SendingRule:
@@ -108,7 +108,7 @@ class TokenSearch:
         return self._rule(best)
 
     @cached_property
-    def _for_readings(self) -> Settings:
+    def _for_readings(self) -> Knobs:
         best = self._fitted_filter()
         names = list(CHOICES)
         if self._base.ack:
@@ -119,15 +119,15 @@ class TokenSearch:
         best = self._with_best_height(best, _heights_near(best.height))
         return self._improved(best, names)
 
-    def _with_best_height(self, settings: Settings, heights: Floats) -> Settings:
+    def _with_best_height(self, settings: Knobs, heights: Floats) -> Knobs:
         """The errors are smoothed first, since those of neighbouring heights differ by chance."""
         errors = [self._replay_error(settings._replace(height=height)) for height in heights]
         smoothed = np.convolve(np.pad(errors, 1, "edge"), [1, 2, 1], "valid")
-        doublings = np.log2(heights / Settings().height)
+        doublings = np.log2(heights / Knobs().height)
         penalised = smoothed * (1 + HEIGHT_PRIOR * doublings**2)
         return settings._replace(height=float(heights[penalised.argmin()]))
 
-    def _improved(self, best: Settings, names: Sequence[str]) -> Settings:
+    def _improved(self, best: Knobs, names: Sequence[str]) -> Knobs:
         """Try each of these settings in turn."""
         for name in names:
             rival = self._least_error(best, name, CHOICES[name])
@@ -135,12 +135,12 @@ class TokenSearch:
                 best = rival
         return best
 
-    def _least_error(self, settings: Settings, name: str, values: tuple[float, ...]) -> Settings:
+    def _least_error(self, settings: Knobs, name: str, values: tuple[float, ...]) -> Knobs:
         rivals = (settings._replace(**{name: value}) for value in values)
         return min(rivals, key=self._replay_error)
 
-    def _fitted_filter(self) -> Settings:
-        best = Settings()
+    def _fitted_filter(self) -> Knobs:
+        best = Knobs()
         for names in FILTER_GROUPS * FILTER_ROUNDS:
             for values in itertools.product(*(CHOICES[name] for name in names)):
                 rival = best._replace(**dict(zip(names, values, strict=True)))
@@ -148,7 +148,7 @@ class TokenSearch:
                     best = rival
         return best
 
-    def _rule(self, settings: Settings) -> SendingRule:
+    def _rule(self, settings: Knobs) -> SendingRule:
         return replace(
             self._base,
             thresholds=self._thresholds(settings),
@@ -159,7 +159,7 @@ class TokenSearch:
             patience=settings.patience,
         )
 
-    def _thresholds(self, settings: Settings) -> tuple[float, ...]:
+    def _thresholds(self, settings: Knobs) -> tuple[float, ...]:
         """height × room^fall × (half the capacity / credit)^scarce, at the middle of each step.
 
         `room` goes from 1 at one token to 0 in a full bucket.
@@ -173,7 +173,7 @@ class TokenSearch:
         thresholds = np.pad(settings.height * shape, (0, STEPS - shape.size))
         return tuple(float(f"{threshold:.4g}") for threshold in thresholds)
 
-    def _forecast(self, settings: Settings) -> Forecast:
+    def _forecast(self, settings: Knobs) -> Forecast:
         low, high = self._limits
         return Forecast(
             fast=settings.fast,
@@ -196,12 +196,12 @@ class TokenSearch:
         slow_level = self._trial.forecasts(Forecast(slow=slow * self._rate, pull=1))
         return float(abs(readings - slow_level).mean()) or float(np.ptp(readings))
 
-    def _replay_error(self, settings: Settings) -> float:
+    def _replay_error(self, settings: Knobs) -> float:
         if settings not in self._replay_errors:
             self._replay_errors[settings] = self._trial.error(self._rule(settings), scattered=True)
         return self._replay_errors[settings]
 
-    def _forecast_error(self, settings: Settings) -> float:
+    def _forecast_error(self, settings: Knobs) -> float:
         """The error if each slot's forecast were held for the time between two updates."""
         forecast = self._forecast(settings)
         if forecast in self._forecast_errors:

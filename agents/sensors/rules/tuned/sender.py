@@ -7,9 +7,9 @@ import numpy as np
 from token_envs import checks
 
 from . import deciding
-from .filtering import FILTER_STATE, Single
+from .filtering import FILTER_STATE
 from .forecast import LARGEST
-from .rule import FIRST_RANDOM, MAX_COUNT, SendingRule
+from .program import FIRST_RANDOM, MAX_COUNT, Program, Single
 
 PROBE_STATE = np.dtype(
     [
@@ -36,10 +36,10 @@ class Sender:
         (50, True)
     """
 
-    def __init__(self, rule: SendingRule) -> None:
+    def __init__(self, rule: Program, fingerprint: int) -> None:
         self._rule = rule
-        self._trigger = deciding.Trigger.of(rule)
-        self._thresholds = np.array(rule.thresholds, Single)
+        self._fingerprint = fingerprint
+        self._trigger = rule.trigger
         self._state = np.zeros(1, deciding.SENDER_STATE)[0]
         self._state["random"] = FIRST_RANDOM
         self._probe = np.zeros(1, PROBE_STATE)[0]
@@ -64,7 +64,7 @@ class Sender:
         """
         probe = self._probe
         has_started = not np.isnan(probe["reading"])
-        has_reading = abs(reading) <= LARGEST
+        has_reading = abs(reading) <= 2 * LARGEST and abs(Single(reading)) <= Single(LARGEST)
         probe["may_report"] = False
         if has_reading:
             probe["reading"] = reading
@@ -137,8 +137,11 @@ class Sender:
         _, forecasts, values, scales = deciding.signals_of(self._rule, readings, self._filter)
         slot = deciding.Slot(reading, forecasts[0], values[0], scales[0])
         self._probe["value"] = slot.value
-        threshold = deciding.threshold_for(self._thresholds, self._trigger, self._state["credit"])
-        return deciding.decide(self._state, self._trigger, slot, threshold)
+        threshold = deciding.threshold_for(
+            self._rule.thresholds, self._trigger, self._state["credit"]
+        )
+        # A kernel gives Python a float of 64 bits, with which the next would multiply in 64 too.
+        return deciding.decide(self._state, self._trigger, slot, Single(threshold))
 
     def _miss(self, has_started: bool) -> None:
         if not has_started:
@@ -147,4 +150,4 @@ class Sender:
         self._probe["may_report"] = has_token and self._state["silent"] >= self._rule.period
 
     def _checksum(self, state: bytes | bytearray) -> bytes:
-        return zlib.crc32(state, self._rule._fingerprint).to_bytes(CHECKSUM_BYTES, "little")
+        return zlib.crc32(state, self._fingerprint).to_bytes(CHECKSUM_BYTES, "little")

@@ -7,10 +7,11 @@ import numpy as np
 
 from token_envs.arrays import Bools, Floats, Ints
 
-from ..runs import BLOCKS, Effort
-from .deciding import Trigger, replay_runs, signals_of
-from .filtering import Signals, Single, Singles, filtered
+from ..runs import BLOCKS, ReplayEffort
+from .deciding import replay_runs, signals_of
+from .filtering import Signals, filtered
 from .forecast import Forecast
+from .program import Single, Singles
 from .rule import SendingRule
 
 METRICS = {"mae": "mean absolute error", "rmse": "root mean square error"}
@@ -47,7 +48,7 @@ class Errors:
     blocks: Floats = field(repr=False)
 
 
-class Runs(NamedTuple):
+class ReplayedRuns(NamedTuple):
     """The receiver's error, and whether an update was sent, by run and slot."""
 
     errors: Floats
@@ -63,7 +64,7 @@ class Trial:
     """Readings and a lossy channel. Each rule meets the same losses, so differences show."""
 
     def __init__(
-        self, readings: Floats, p_s: float, metric: str, seed: list[int], effort: Effort
+        self, readings: Floats, p_s: float, metric: str, seed: list[int], effort: ReplayEffort
     ) -> None:
         self.readings = readings
         self.metric = metric
@@ -76,18 +77,18 @@ class Trial:
     def forecasts(self, forecast: Forecast) -> Singles:
         return filtered(self._singles, forecast, share=0).forecasts
 
-    def run(self, rule: SendingRule, scattered: bool = False) -> Runs:
+    def run(self, rule: SendingRule, scattered: bool = False) -> ReplayedRuns:
         """Buckets start empty, or `scattered`. Periodic sending starts at every phase."""
         signals = self._signals_of(rule)
         credits = self._first_credits(rule, scattered)
-        trigger = Trigger.of(rule)
+        trigger = rule._program.trigger
         thresholds = np.array(rule.thresholds, Single)
         errors, sent = replay_runs(
             trigger, thresholds, signals, self.readings, credits, self._delivered
         )
-        return Runs(errors, sent)
+        return ReplayedRuns(errors, sent)
 
-    def follow(self, schedule: Bools) -> Runs:
+    def follow(self, schedule: Bools) -> ReplayedRuns:
         """Run a sender that sends the reading in these slots, whatever arrives."""
         slots = np.flatnonzero(schedule)
         errors = np.empty(self._delivered.shape)
@@ -95,7 +96,7 @@ class Trial:
             arrivals = np.append(0, slots[delivered[: slots.size]])
             waits = np.diff(arrivals, append=schedule.size)
             errors[run] = abs(self.readings - np.repeat(self.readings[arrivals], waits))
-        return Runs(errors, schedule[None])
+        return ReplayedRuns(errors, schedule[None])
 
     def error(self, rule: SendingRule, scattered: bool = False) -> float:
         return self.measure(self.run(rule, scattered).errors)
@@ -113,7 +114,7 @@ class Trial:
     def replay(self, rule: SendingRule) -> Errors:
         return self.summary(self.run(rule), rule.bucket.rate)
 
-    def summary(self, runs: Runs, rate: float) -> Errors:
+    def summary(self, runs: ReplayedRuns, rate: float) -> Errors:
         """Bursts are counted against `rate`."""
         errors = runs.errors
         n_slots = self.readings.size
@@ -161,7 +162,7 @@ class Trial:
         """The last are kept, since a search often changes only the trigger."""
         key = rule.forecast, rule.forecast_share, rule.version
         if key not in self._signals:
-            self._signals = {key: signals_of(rule, self._singles)}
+            self._signals = {key: signals_of(rule._program, self._singles)}
         return self._signals[key]
 
     def _first_credits(self, rule: SendingRule, scattered: bool) -> Ints:

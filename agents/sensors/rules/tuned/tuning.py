@@ -12,14 +12,16 @@ from token_envs.arrays import Floats
 
 from ....support.progress import progress_bar
 from ...logs.log import as_log
+from ...logs.slots import Duration
 from .. import runs
 from ..pipeline import choose_and_test
 from ..split import SplitLog, split_log
+from . import zigbee
 from .budget import Radio, budget_of, check_one_budget, check_silence, silence_in_slots
 from .candidates import TunedCandidates, search_rules, smallest_budget
 from .forecast import LARGEST, why_no_forecast
 from .outcome import Tuning
-from .platforms import Platforms, likely_zigbee_unit
+from .platforms import Platforms
 from .rule import VERSION, SendingRule
 from .trials import METRICS, Trial
 
@@ -45,12 +47,16 @@ def tune(
     spreading_factor: int | None = None,
     payload: int | None = None,
     bandwidth: int = 125,
+    region: str | None = None,
+    dwell_time: bool = True,
+    zigbee_attribute: str | None = None,
     zigbee_unit: float | None = None,
     p_s: float = 0.8,
     b_max: int = 5,
     refill: str = "steady",
     holdout: float = 0.5,
     slot: str | float | timedelta | None = None,
+    max_gap: str | float | timedelta | None = None,
     seed: int = 0,
     progress: bool | None = None,
 ) -> Tuning:
@@ -71,13 +77,20 @@ def tune(
         spreading_factor: For those two, from 7 to 12.
         payload: For those two, the application's bytes in an update.
         bandwidth: For those two, in kHz.
-        zigbee_unit: What 1 in the Zigbee attribute is, in the readings' unit. By default 0.01, or 1
-            if the readings would then not fit 16 bits.
+        region: For those two, the plan whose limits an update must keep, such as "US915". By
+            default the report says where it would be illegal.
+        dwell_time: False if the network lifts the 400 ms, as it may in "AS923" and "AU915".
+        zigbee_attribute: Its kind: "temperature", "humidity", "pressure", "co2" or "pm25". Or its
+            type, such as "uint16" or "float". The report says which was assumed.
+        zigbee_unit: What 1 in that attribute is, in the readings' unit. With no kind it is 0.01,
+            or 1 if the readings would then not fit.
         p_s: Probability that an update is delivered.
         b_max: The greatest burst of updates.
         refill: "steady", which keeps the budget in every window, or "random".
         holdout: The share of the log, at its end, that is kept for the test.
         slot: A duration such as "5min", or "row". By default, the usual interval between rows.
+        max_gap: A longer step between two readings is an outage, and is cut out. By default, the
+            log's own pace decides.
         seed: The seed of the simulated losses.
         progress: Show a progress bar. By default, only in a terminal.
 
@@ -102,11 +115,10 @@ def tune(
     checks.integer("seed", seed, 0)
     if forecast not in (True, False):
         raise ValueError(f"forecast must be True or False, got {forecast!r}")
-    if zigbee_unit is not None:
-        checks.positive("zigbee_unit", zigbee_unit)
-    log = _numeric_log(readings, slot, holdout)
+    zigbee.check_options(zigbee_attribute, zigbee_unit)
+    log = _numeric_log(readings, slot, holdout, max_gap)
 
-    radio = Radio(airtime, duty_cycle, spreading_factor, payload, bandwidth)
+    radio = Radio(airtime, duty_cycle, spreading_factor, payload, bandwidth, region, dwell_time)
     budget = budget_of(rate, radio, b_max, refill, ack, log.seconds)
     base = SendingRule(
         kind="periodic",
@@ -153,11 +165,13 @@ def tune(
 
     band = candidates.reporting
     platforms = Platforms(test, token, budget.even_rate or token.bucket.rate)
-    zigbee_unit = zigbee_unit or likely_zigbee_unit(log.first_part, band.change)
+    attribute = zigbee.attribute_for(
+        zigbee_attribute, zigbee_unit, log.name, log.first_part, band.change
+    )
     chosen_error = outcome.replay["chosen"].error
     return Tuning(
         **vars(outcome),
-        platforms=platforms.all(band, zigbee_unit),
+        platforms=platforms.all(band, attribute),
         periodic_updates=test.periodic_updates(outcome.rules["periodic"], chosen_error),
         metric=metric,
         max_error=max_error,
@@ -166,14 +180,14 @@ def tune(
     )
 
 
-def _numeric_log(readings: Any, slot: str | float | timedelta | None, holdout: float) -> SplitLog:
+def _numeric_log(readings: Any, slot: Duration, holdout: float, max_gap: Duration) -> SplitLog:
     """The log, if its readings are numbers that a device can work with in single precision."""
     whole = as_log(readings)
     if whole.labels is not None:
         raise ValueError(
             f"tune needs numbers, but the log holds text such as {whole.labels[:1]}; use fit"
         )
-    log = split_log(whole, slot, holdout)
+    log = split_log(whole, slot, holdout, max_gap)
 
     size = float(abs(log.values).max())
     spread = float(np.ptp(log.first_part.clip(-LARGEST, LARGEST)))

@@ -8,8 +8,8 @@ from support import may_fall_back
 from token_agents import baseline, evaluate, simulate, smallest_bucket, solve, solve_constrained
 from token_agents.planning.constrained import solver as constrained
 from token_agents.planning.constrained.lagrangian import Lagrangian
-from token_agents.planning.fast.textbook import TextbookPlanner
 from token_agents.planning.markov.mdp import Mdp
+from token_agents.planning.methods.textbook import TextbookPlanner
 from token_envs import Budget, System
 from token_envs.env import TokenEnv
 
@@ -83,7 +83,7 @@ def test_extreme_settings_still_get_their_optimum(seed):
 @pytest.mark.parametrize("price", [5.0, 20.0])
 def test_rvia_converges_on_periodic_lagrangians(price):
     mdp = Mdp(gym.make(TWO_RATE, b_max=None).unwrapped.model)
-    dual = Lagrangian(mdp, TextbookPlanner(mdp, "rvia"))
+    dual = Lagrangian(mdp, TextbookPlanner(mdp.explicit, "rvia"))
     bound = dual.bound_at(np.array([price, price])).lower_bound + dual.costs.offset
     # With equal prices the best policy updates every T slots.
     best = min((period + 1) / 2 + price / period for period in range(1, 21))

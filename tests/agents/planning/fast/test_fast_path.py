@@ -8,12 +8,12 @@ from references import AOII, TWO_RATE
 from support import make, paper_systems, python
 
 from token_agents import solve
+from token_agents.planning.dispatcher import solvers
 from token_agents.planning.fast import auto, selection, warm_start
-from token_agents.planning.fast.long_run import long_run
 from token_agents.planning.fast.sweeps import solver as sweeps
-from token_agents.planning.markov import sizes
-from token_agents.planning.markov.chains import ChainSolver
+from token_agents.planning.markov import matrices
 from token_agents.planning.markov.linear_solver import DirectSolver
+from token_agents.planning.markov.long_run import ChainSolver
 from token_agents.planning.markov.mdp import Mdp
 from token_agents.support import threads
 
@@ -35,9 +35,9 @@ def test_evaluation_agrees_with_lu(system, seed, chances):
     policy = np.stack([1 - policy, policy])
     expected = ChainSolver().long_run(mdp.chain(policy), mdp.start.ravel())
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(sizes, "LARGE", 0)
-        patch.setattr(sizes, "BLOCK_ENTRIES", 50)
-        assert long_run(mdp, policy).ravel() == pytest.approx(expected, abs=1e-7)
+        patch.setattr(matrices, "LARGE", 0)
+        patch.setattr(matrices, "BLOCK_ENTRIES", 50)
+        assert solvers.long_run(mdp, policy).ravel() == pytest.approx(expected, abs=1e-7)
 
 
 @given(paper_systems, st.integers(1, 6))

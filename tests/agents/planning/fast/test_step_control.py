@@ -1,7 +1,7 @@
 import pytest
 
-from token_agents.planning.fast import step_control as rules
-from token_agents.planning.fast.step_control import StepControl
+from token_agents.planning.fast import newton as rules
+from token_agents.planning.fast.newton import StepControl
 
 
 def control(**options):
@@ -10,7 +10,7 @@ def control(**options):
 
 def test_solves_get_finer_as_the_policy_settles_but_no_finer_than_is_needed():
     def accuracy(span, changed):
-        return control().accuracy(span, tolerance=1e-9, aim=1e-9, changed_actions=changed)
+        return control().accuracy(span, tolerance=1e-9, rtol=1e-9, changed_actions=changed)
 
     assert accuracy(100, changed=500) == 0.01
     assert accuracy(100, changed=5) == pytest.approx(0.001)

@@ -4,6 +4,7 @@ import shutil
 import subprocess
 from dataclasses import replace
 
+import capped
 import gymnasium as gym
 import numpy as np
 import pytest
@@ -209,3 +210,14 @@ def test_a_template_cannot_print_text_that_no_filter_has_cleaned():
     assert 'name: "a_1"' in render("esphome.yaml.j2", name="a_1", **values)
     with pytest.raises(TypeError, match="only through a filter"):
         render("esphome.yaml.j2", name='"\nx: y', **values)
+
+
+@pytest.mark.parametrize("age", [None, "error"])
+def test_a_field_that_is_negative(run, age):
+    env = TokenEnv(capped.walk(6, alpha=0.25, age=age), b_max=2, refill="steady")
+    policy = solve(env).policy
+    observations, decisions = trajectory(env, policy, 2000)
+    rows = [(error, 0) for error in observations[:-1, -1]]
+    body = 'printf("%d ", rule_step(&s, (int32_t)x))'
+    assert run(policy, body, rows) == decisions
+    assert run(policy, body, [(-999, 0)] * 9) == run(policy, body, [(-6, 0)] * 9)

@@ -293,3 +293,53 @@ def test_the_header_is_c_plus_plus_too(tmp_path):
         pytest.skip("needs a C++ compiler")
     flags = "-x", "c++", "-std=c++11", "-Wall", "-Wextra", "-Werror"
     build(rule_of("forecast", False, "random"), tmp_path, "c++", *flags, source=SMALLEST)
+
+
+# Each line is a reading to try on a copy of the sender, or after "!" one for the sender itself.
+TRIALS = """
+#include <stdio.h>
+#include "room.h"
+int main(void) {
+    room_sender s, copy;
+    char kind;
+    double x;
+    room_init(&s);
+    while (scanf(" %c %lf", &kind, &x) == 2) {
+        copy = s;
+        if (kind == '?')
+            printf("%d", room_step(&copy, (float)x));
+        else if (room_step(&s, (float)x) && ACK)
+            room_ack(&s);
+    }
+    return 0;
+}
+"""
+
+
+@pytest.mark.parametrize("case", [*QUICK, ("deadband", True, "steady")], ids=str)
+def test_the_header_agrees_on_both_sides_of_every_boundary(case, tmp_path):
+    """Bisection finds two neighbouring floats, of which Python sends one."""
+    rule = replace(rule_of(*case), rate=0.5)  # so that there is mostly a token to spend
+    sender, trial = rule.sender(), rule.sender()
+
+    def sends(reading):
+        trial.restore(sender.save())
+        return trial.step(reading)
+
+    lines, expected = [], ""
+    for reading, _ in readings()[:400]:
+        tried = [1e30, float(np.float32(1e30)), float(np.nextafter(np.float32(1e30), np.inf))]
+        around = np.float32(reading + np.array([-50, -2, -0.5, 0, 0.5, 2, 50]))
+        for low, high in itertools.pairwise(around if np.isfinite(reading) else ()):
+            if sends(low) != sends(high):
+                while (middle := (low + high) / 2) not in (low, high):
+                    low, high = (middle, high) if sends(middle) == sends(low) else (low, middle)
+                tried += [float(low), float(high)]
+        lines += [*(f"? {each!r}" for each in tried), f"! {reading!r}"]
+        expected += "".join(str(int(sends(each))) for each in tried)
+        if sender.step(reading) and rule.ack:
+            sender.ack()
+    assert len(expected) > 3 * 400 + 40
+    build(rule, tmp_path, "cc", "-O2", source=TRIALS)
+    done = subprocess.run(tmp_path / "main", input="\n".join(lines), text=True, capture_output=True)
+    assert done.stdout == expected

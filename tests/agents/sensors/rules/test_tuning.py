@@ -217,7 +217,7 @@ def test_no_sender_at_all_can_pass_a_lorawan_limit(airtime, slot, b_max):
     assert updates * time_on_air(20, 12) <= airtime
 
 
-@pytest.mark.parametrize(("factor", "most"), [(7, 242), (8, 242), (9, 115), (10, 51), (12, 51)])
+@pytest.mark.parametrize(("factor", "most"), [(7, 242), (8, 242), (9, 184), (10, 115), (12, 51)])
 def test_a_payload_must_fit_its_spreading_factor(factor, most):
     limit = lorawan.limit_of("30s/day", None)
     assert lorawan.budget(limit, factor, most, 125, 60, 5).rate > 0
@@ -355,3 +355,59 @@ def test_the_commands(cli, tmp_path, quick, monkeypatch):
         == cli("export", DATA / "policy_v1.json", "--esphome", "x")[0]
         == 2
     )
+
+
+@pytest.mark.parametrize(
+    ("region", "dwell_time", "most"),
+    [
+        ("EU868", True, [242, 242, 115, 51, 51, 51]),
+        ("us915", False, [242, 125, 53, 11, -1, -1]),
+        ("AU915", True, [242, 125, 53, 11, -1, -1]),
+        ("AU915", False, [242, 242, 115, 51, 51, 51]),
+        ("AS923", True, [242, 125, 53, 11, -1, -1]),
+        ("AS923", False, [242, 242, 115, 115, 51, 51]),
+        ("CN470", True, [242, 242, 184, 86, 23, -1]),
+    ],
+)
+def test_the_payloads_of_the_regional_parameters(region, dwell_time, most):
+    for factor, payload in enumerate(most, start=7):
+        if payload >= 0:
+            assert lorawan.region_note(region, dwell_time, payload, factor, 125) is None
+        with pytest.raises(ValueError, match=region.upper()):
+            lorawan.region_note(region, dwell_time, payload + 1, factor, 125)
+
+
+def test_a_region_is_kept_and_without_one_the_report_names_those_that_object(quick):
+    options = {"airtime": "30s/day", "spreading_factor": 10, "payload": 20, "slot": "5min"}
+    assert "illegal in US915, AU915 (while its dwell time is on), AS923" in str(
+        tune(WALK, **options)
+    )
+    assert "illegal" not in str(tune(WALK, **options, region="EU868"))
+    with pytest.raises(ValueError, match="400 ms, which leaves a payload of at most 11"):
+        tune(WALK, **options, region="US915")
+    with pytest.raises(ValueError, match="region"):
+        tune(WALK, **options, region="Mars")
+
+
+def test_zigbee_takes_the_attributes_kind_or_type(quick):
+    ppm = 600 + 10 * WALK
+    named = tune(pd.Series(ppm, name="CO2 (ppm)"), 0.1)
+    for result in (named, tune(ppm, 0.1, zigbee_attribute="co2")):
+        change = result.platforms["lwm2m"].settings["st"]
+        assert result.platforms["zigbee"].entries["reportable_change"] == pytest.approx(
+            change / 1e6
+        )
+        assert re.search(r"reportable_change=0\.0000\d+\n  That assumes CO2 in ppm", str(result))
+    assert "type int16, in units of 1." in str(tune(ppm, 0.1))
+    assert "zigbee" not in tune(ppm, 0.1, zigbee_attribute="uint8", zigbee_unit=0.001).platforms
+
+
+@pytest.mark.parametrize("slot", ["1s", "1min", "2.4h", "20day"])
+@pytest.mark.parametrize("silence", [None, 10])
+def test_no_advice_exceeds_its_field(quick, slot, silence):
+    result = tune(WALK, 0.1, slot=slot, max_silence=silence)
+    lwm2m = result.platforms["lwm2m"].entries
+    assert lwm2m["pmin"] < lwm2m["pmax"]
+    (zigbee,) = re.findall(r"^Zigbee: (.*?)^LwM2M:", str(result), re.MULTILINE | re.DOTALL)
+    assert max(map(int, re.findall(r"(?:interval=|wait of )(\d+)", zigbee)), default=0) <= 65_534
+    assert ("esphome" in result.platforms) == (slot != "20day")

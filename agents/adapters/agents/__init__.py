@@ -1,0 +1,1 @@
+"""Call an agent of any kind, and read what it answers."""

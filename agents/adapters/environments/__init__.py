@@ -1,0 +1,1 @@
+"""Find the model behind a stack of wrappers, and drive, steer and probe that stack."""

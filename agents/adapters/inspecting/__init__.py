@@ -1,0 +1,1 @@
+"""Look inside the objects that users hand over, without changing them."""

@@ -1,0 +1,1 @@
+"""Use somebody's environment and agent, and leave no trace in them."""

@@ -1,0 +1,1 @@
+"""Sample an agent that has no table, through its real wrappers."""

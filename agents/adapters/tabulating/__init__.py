@@ -1,0 +1,1 @@
+"""Turn an agent into a finite-state controller's table."""

@@ -1,0 +1,83 @@
+"""Train a learner on an environment."""
+
+import math
+from collections.abc import Iterator, Sequence
+
+from token_envs import checks
+from token_envs.arrays import Env
+from token_envs.fleets.layout import FleetLayout
+from token_envs.model import Model
+
+from ..fleets.learning.training import fleet_training
+from ..learning.environments import holding, layout_of
+from ..learning.registry import LEARNERS, step_count
+from ..learning.training import sensor_training
+from ..planning.markov.mdp import Mdp
+from ..policies.fleets.schedules import FleetPolicy
+from ..policies.policy import Policy
+from ..support.progress import is_shown, progress_bar
+
+PROGRESS_MARKS = 20
+
+
+def train(
+    name: str,
+    env: Env,
+    steps: int | None = None,
+    seed: int = 0,
+    *,
+    progress: bool | None = None,
+    **settings: float,
+) -> Policy | FleetPolicy:
+    """Train a learner, and return its last policy.
+
+    Args:
+        name: "model_based", "q_learning" or "ppo".
+        env: An environment. With `b_max=None` the learner keeps the budgets itself, and its policy
+            is randomised. On a fleet, each learner has a form that shares what its sensors learn.
+        steps: The most environment steps to take: by default 1e4 for "model_based", else 1e6.
+        seed: The same seed gives the same policy.
+        progress: Show a progress bar. By default, only in a terminal.
+        **settings: Fields of the learner's `Settings`.
+
+    Returns:
+        The policy after the last step, never one picked by its score.
+
+    Raises:
+        ValueError: If a name or a setting is unknown or out of range, or `env` does not suit.
+        ModuleNotFoundError: If "ppo" is asked for without the `ppo` extra.
+
+    Examples:
+        >>> import gymnasium as gym
+        >>> from token_agents import evaluate, train
+        >>> env = gym.make("token_envs:TokenAoII-v0")
+        >>> policy = train("model_based", env, steps=5000, seed=0)
+        >>> evaluate(env, policy).gap < 0.02
+        True
+    """
+    checks.choice("learner", name, LEARNERS)
+    steps = LEARNERS[name] if steps is None else step_count(steps)
+    # Stopping for the progress bar does not change what is learned.
+    stops = PROGRESS_MARKS if is_shown(progress) else 1
+    checkpoints = sorted({math.ceil(steps * stop / stops) for stop in range(1, stops + 1)})
+    policies = training(name, env, checkpoints, seed, **settings)
+    with holding(name, env), progress_bar(f"training {name}", steps, progress) as report:
+        for checkpoint in checkpoints:
+            policy = next(policies)
+            report(checkpoint)
+    return policy
+
+
+def training(
+    name: str, env: Env, checkpoints: Sequence[int], seed: int, **settings: float
+) -> Iterator[Policy | FleetPolicy]:
+    """One policy for each checkpoint, trained on at most that many steps."""
+    checks.choice("learner", name, LEARNERS)
+    if isinstance(layout_of(env), FleetLayout):
+        return fleet_training(name, env, checkpoints, seed, settings)
+    policies = sensor_training(name, env, checkpoints, seed, settings)
+    model = getattr(env.unwrapped, "model", None)
+    if not isinstance(model, Model):
+        return policies
+    reachable = Mdp(model).reachable  # for reading the policy. The learner never sees it
+    return (policy._within(reachable) for policy in policies)

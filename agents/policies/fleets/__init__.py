@@ -1,0 +1,1 @@
+"""A fleet's policies: its schedules, their file, and the sets of sensors that they choose."""

@@ -1,0 +1,53 @@
+"""Perceptual aliasing: states that look alike to an agent, and in which the optimum differs.
+
+An agent that cannot tell them apart takes one action in all. With μ* the optimum's occupancy, the
+best such choice is wrong for this share of the optimum's time:
+
+    Σ min over a of Σ μ*(s) [a is not optimal in s], over the observations and their states s
+"""
+
+import numpy as np
+
+from token_envs.actions import IDLE
+from token_envs.arrays import Bools, Floats, Ints
+from token_envs.model import Model
+
+from ..planning.chains.caveats import NO_TIME
+from ..planning.errors import SolverError
+from ..planning.solver import optimal_values, solve_model
+from ..support.caveats import Caveat, Caveats, as_percent
+
+TIE = 1e-7  # an advantage below this share of the optimal cost is none
+
+
+def aliasing_in(model: Model, aliases: Ints) -> Caveats:
+    """The caveat for one sensor whose states look alike where their `aliases` are equal."""
+    best = solve_model(model)
+    shape = (model.state_layout.size, -1)
+    occupancy = best._chain.occupancy.reshape(shape)
+    is_optimal = occupancy > 0
+    try:
+        optimal = optimal_values(model)
+    except SolverError:  # without advantages, no ties are known
+        pass
+    else:
+        is_optimal |= optimal.advantages.reshape(shape) <= TIE * abs(optimal.gain)
+    masks = model.state_layout.masks.reshape(shape)
+    return aliasing(aliases, occupancy.sum(axis=1), is_optimal, masks)
+
+
+def aliasing(aliases: Ints, occupancy: Floats, is_optimal: Bools, masks: Bools) -> Caveats:
+    """From the optimum's state occupancy, and its actions by state. A masked action idles."""
+    is_wrong = ~np.where(masks, is_optimal, is_optimal[:, [IDLE]])
+    by_action = [np.bincount(aliases, occupancy * each) for each in is_wrong.T]
+    share = float(np.min(by_action, axis=0).sum())
+    if share <= NO_TIME:
+        return ()
+    text = (
+        "states are aliased: the agent is shown the same observation where the optimum acts "
+        f"differently, which decides {as_percent(share)} of the optimum's slots. So the gap is to "
+        "an optimum that sees more, and no agent may be able to close it; compare it only with "
+        "agents that see the same"
+    )
+    footnote = "The gap is to an optimum that sees more than the agent does."
+    return (Caveat("aliased", text, footnote, is_grave=True),)

@@ -1,0 +1,1 @@
+"""Regret: what a whole run has lost beside the optimum, exploration included."""
