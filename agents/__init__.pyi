@@ -5,6 +5,7 @@ from .api.scoring import baseline as baseline
 from .api.scoring import evaluate as evaluate
 from .api.scoring import explain as explain
 from .api.scoring import simulate as simulate
+from .api.solving import hardness as hardness
 from .api.solving import smallest_bucket as smallest_bucket
 from .api.solving import solve as solve
 from .api.solving import solve_constrained as solve_constrained

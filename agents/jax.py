@@ -1,4 +1,4 @@
-"""The exact cost, the gap and their gradients inside `jit`. Needs the `jax` extra.
+"""The exact cost, gap and rates, with gradients, inside `jit`. Needs the `jax` extra.
 
 JAX calls back to the chain solver of `evaluate`, which works on the host in 64 bits.
 """
@@ -11,6 +11,7 @@ extras.require("jax")
 
 import math
 from collections.abc import Callable
+from functools import cached_property
 
 import jax
 import jax.numpy as jnp
@@ -20,6 +21,7 @@ from jax import Array
 from jax.typing import ArrayLike
 from numpy.typing import NDArray
 
+from token_envs.actions import IDLE
 from token_envs.arrays import Floats
 from token_envs.jax import JaxEnv, State
 from token_envs.layout import strides_of
@@ -34,7 +36,7 @@ from .planning.chains.averages import Outcome, overspend
 from .planning.chains.chain import Chain
 from .planning.errors import SolverError
 from .planning.markov.mdp import Mdp
-from .planning.solver import optimal_cost, optimum_of
+from .planning.solver import optimal_cost, optimal_values_and_gains, optimum_of
 from .policies.answers import sums_to_one
 from .policies.policy import SUM_TOLERANCE, Policy
 from .scoring.evaluation import OVERSPEND, beside_optimum
@@ -54,6 +56,7 @@ class Oracle:
     Attributes:
         observations: Every observation, as the environment shows it, one to a row.
         masks: By observation and action, whether it is allowed.
+        budgets: The rate that each budget allows.
         optimum: The least possible cost.
         caveats: Those of the optimum. `evaluate` gives a table's own.
     """
@@ -67,11 +70,13 @@ class Oracle:
         else:
             self.observations = jnp.asarray(layout.observations(), jnp.int32)
         self.masks = jnp.asarray(layout.masks.reshape(layout.size, -1))
+        self.budgets = jnp.asarray(model.system.rates)
         with gathering_caveats() as doubts:
             self.optimum, _ = beside_optimum(0.0, lambda: optimal_cost(model))
         self.caveats = (*optimum_of(model, model.discount).caveats, *doubts)
         self._cost = _differentiable(self._cost_of, self._cost_gradient)
         self._gap = _differentiable(self._gap_of, self._gap_gradient)
+        self._rates = _differentiable(self._rates_of, self._rate_gradients, self.budgets.shape)
 
     def cost(self, probabilities: ArrayLike) -> Array:
         """The average cost per slot, from the start.
@@ -87,6 +92,28 @@ class Oracle:
         Its gradient is then NaN, as it is where a budget is just met.
         """
         return self._gap(self._checked(probabilities))
+
+    def rates(self, probabilities: ArrayLike) -> Array:
+        """For each budget, what is spent per slot among the slots where it applies.
+
+        It is differentiable as `cost` is. The gradient is NaN for a budget that never applies.
+        """
+        table = self._checked(probabilities)
+        return self._rates(table) if self.budgets.size else jnp.zeros(0, table.dtype)
+
+    @cached_property
+    def advantages(self) -> Array:
+        """By observation and action, what a step loses. Their sum over a run is its regret.
+
+        A masked action's is that of idling. Without buckets, they are the Lagrangian's.
+
+        Raises:
+            SolverError: If they cannot be certified.
+        """
+        regrets = optimal_values_and_gains(self._model).regrets.reshape(self.masks.shape)
+        table = np.where(np.asarray(self.masks), regrets, regrets[:, [IDLE]])
+        with jax.ensure_compile_time_eval():  # it may first be asked for inside `jit`
+            return jnp.asarray(table)
 
     def index(self, state: State) -> Array:
         """The row of a table for the environment's state."""
@@ -112,9 +139,26 @@ class Oracle:
         _, gap = beside_optimum(averages.cost, lambda: self.optimum)
         return gap
 
+    def _rates_of(self, table: Floats) -> Floats:
+        return np.array(self._averages(table).rates)
+
     def _cost_gradient(self, table: Floats) -> Floats:
-        gradient = self._chain(table).gradient()
-        return self._model.view.by_observation(gradient).reshape(table.shape)
+        return self._gradient(self._chain(table))
+
+    def _rate_gradients(self, table: Floats) -> Floats:
+        """A rate is a ratio,  r = spent / slots,  so  ∇r = ∇(spent − r × slots) / slots."""
+        system = self._model.system
+        chain = self._chain(table)
+        rates = chain.evaluate().outcome.rates
+        slots = system.applies @ chain.system_occupancy.sum(axis=1)
+        gradients = np.full((len(rates), *table.shape), np.nan)
+        for k in np.flatnonzero(slots):
+            surplus = system.spends[k] - rates[k] * system.applies[k, :, None]
+            gradients[k] = self._gradient(chain, surplus) / slots[k]
+        return gradients
+
+    def _gradient(self, chain: Chain, cost: Floats | None = None) -> Floats:
+        return self._model.view.by_observation(chain.gradient(cost)).reshape(self.masks.shape)
 
     def _gap_gradient(self, table: Floats) -> Floats:
         """The cost's gradient over |optimum|, unless the gap is infinite here or next to here."""
@@ -141,20 +185,22 @@ class Oracle:
 
 
 def _differentiable(
-    value_of: Callable[[Floats], float], gradient_of: Callable[[Floats], Floats]
+    value_of: Callable[[Floats], Floats | float],
+    gradient_of: Callable[[Floats], Floats],
+    shape: tuple[int, ...] = (),
 ) -> Callable[[Array], Array]:
     """A JAX function of a table, from two on the host. The gradient runs only if it is needed."""
 
     @jax.custom_jvp
     def function(table: Array) -> Array:
-        return _on_host(value_of, (), table)
+        return _on_host(value_of, shape, table)
 
     @function.defjvp
     def derivative(tables: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
         (table,) = tables
         (tangent,) = tangents
-        gradient = _on_host(gradient_of, table.shape, table)
-        return function(table), jnp.sum(gradient * tangent)
+        gradient = _on_host(gradient_of, (*shape, *table.shape), table)
+        return function(table), jnp.sum(gradient * tangent, axis=(-2, -1))
 
     return jax.jit(function)
 
@@ -197,7 +243,8 @@ def oracle(env: JaxEnv | EnvLike) -> Oracle:
             that came with it. A Gymnasium environment serves too.
 
     Returns:
-        Its `observations`, `masks` and `optimum`, and the functions `cost` and `gap`.
+        Its `observations`, `masks`, `budgets`, `optimum` and `advantages`, and the functions
+            `cost`, `gap` and `rates`.
 
     Raises:
         ValueError: If `env` is not one sensor with a known model, is too large to solve, or has

@@ -23,7 +23,20 @@ from .support.caveats import Caveats
 from .support.errors import gathering_caveats
 
 
-class RecordRegret(gym.Wrapper[Observation, Any, Observation, Any], RecordConstructorArgs):
+class _AlsoForBatches:
+    """Given a vector environment, the class makes a vector wrapper instead."""
+
+    def __new__(cls, env: Env | Envs | None = None, *args: object, **kwargs: object) -> Any:
+        if not isinstance(env, VectorEnv):
+            return super().__new__(cls)
+        from .scoring.regret.batches import RecordBatchRegret
+
+        return RecordBatchRegret(env, *_solved(env))
+
+
+class RecordRegret(
+    _AlsoForBatches, gym.Wrapper[Observation, Any, Observation, Any], RecordConstructorArgs
+):
     """Keeps the regret so far, as attributes and in `info`.
 
     The sums run on across episodes. A step of a deep copy counts in the original too, so those of
@@ -58,13 +71,6 @@ class RecordRegret(gym.Wrapper[Observation, Any, Observation, Any], RecordConstr
 
     _originals: tuple[weakref.ref[Self], ...] = ()  # that this is a copy of
 
-    def __new__(cls, env: Env | Envs | None = None, *args: object, **kwargs: object) -> Any:
-        if not isinstance(env, VectorEnv):
-            return super().__new__(cls)
-        from .scoring.regret.batches import RecordBatchRegret
-
-        return RecordBatchRegret(env, *_solved(env))
-
     def __init__(self, env: Env) -> None:
         if not isinstance(env, gym.Env):
             raise ValueError(
@@ -75,7 +81,7 @@ class RecordRegret(gym.Wrapper[Observation, Any, Observation, Any], RecordConstr
         gym.Wrapper.__init__(self, env)
         self.optimum, self._charges, self.caveats = _solved(env)
         self.regret = 0.0
-        self.expected_regret = None if self._charges.regrets is None else 0.0
+        self.expected_regret: Any = None if self._charges.regrets is None else 0.0
         self.violation = np.zeros(self._charges.n_budgets)
         self.violation.flags.writeable = False  # infos share it, until a step makes a new one
         self._resets = -1
@@ -89,25 +95,27 @@ class RecordRegret(gym.Wrapper[Observation, Any, Observation, Any], RecordConstr
     def reset(
         self, *, seed: int | None = None, options: Info | None = None
     ) -> tuple[Observation, Info]:
-        outer_trail = self._base._trail
-        self._base._trail = trail = []
+        trail: list[int] = []
+        outer_trail, self._base._trail = self._base._trail, trail
         try:
             observation, info = self.env.reset(seed=seed, options=options)
         finally:
             self._base._trail = outer_trail
-        return observation, self._record(0.0, trail, info)
+        self._record(0.0, trail, info)
+        return observation, info
 
     def step(self, action: object) -> tuple[Observation, SupportsFloat, bool, bool, Info]:
-        outer_trail = self._base._trail
-        self._base._trail = trail = []
+        base = self._base
+        trail: list[int] = []
+        outer_trail, base._trail = base._trail, trail
         try:
-            observation, reward, terminated, truncated, info = self.env.step(action)
+            results = self.env.step(action)
         finally:
-            self._base._trail = outer_trail
-        info = self._record(-float(reward) - self.optimum, trail, info)
-        return observation, reward, terminated, truncated, info
+            base._trail = outer_trail
+        self._record(-float(results[1]) - self.optimum, trail, results[4])
+        return results
 
-    def _record(self, regret: float, trail: list[int], info: Info) -> Info:
+    def _record(self, regret: float, trail: list[int], info: Info) -> None:
         self._add(regret, trail)
         for reference in self._originals:
             original = reference()
@@ -121,7 +129,6 @@ class RecordRegret(gym.Wrapper[Observation, Any, Observation, Any], RecordConstr
             info["expected_regret"] = self.expected_regret
         info["violation"] = self.violation
         info["resets"] = self._resets
-        return info
 
     def _add(self, regret: float, trail: list[int]) -> None:
         self.regret += regret

@@ -7,7 +7,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from token_agents import baseline, simulate, solve_relaxed, train
-from token_agents.learning.registry import LEARNERS
+from token_agents.learning.registry import FLEET_LEARNERS
 from token_agents.support import style
 from token_agents.support.text import aligned
 from token_agents.support.workers import run_all
@@ -49,7 +49,7 @@ def plain_ppo(env, seed):
 def above_index_policy(name, seed):
     """How much more a learner's schedule costs than the true index policy."""
     env = gym.make(FLEET, n_sensors=12, observation="scaled")
-    if name in LEARNERS:
+    if name in FLEET_LEARNERS:
         policy = train(name, env, seed=seed, progress=False)
     else:
         policy = plain_ppo(env, seed)
@@ -86,7 +86,7 @@ def sizes(path):
 
 def learners(seeds):
     """The table of each learner's cost above the index policy."""
-    names = [*LEARNERS, "plain MaskablePPO"]
+    names = [*FLEET_LEARNERS, "plain MaskablePPO"]
     table = [["above the index policy", "median", "worst"]]
     for name, gaps in measure_grid(above_index_policy, names, range(seeds)).items():
         table.append([name, f"{np.median(gaps):.2%}", f"{gaps.max():.2%}"])

@@ -162,7 +162,7 @@ def starts_of(model: Model) -> Ints:
 def pair_strides(model: Model) -> Ints:
     """How far the index of a state and an action moves with each entry of a position."""
     of_levels = strides_of(model.state_layout)[: len(model.buckets)]
-    return len(model.system.actions) * np.append(of_levels, 1)
+    return np.asarray(len(model.system.actions) * np.append(of_levels, 1))
 
 
 def successors_of(model: Model, state: int, action: int) -> set[int]:

@@ -186,7 +186,8 @@ def simulate(
     """Estimate what `evaluate` computes, from independent runs.
 
     Where `evaluate` refuses memory or chance, this runs the real wrappers and the real agent,
-    which is thousands of times slower than running a table: ask for fewer slots and runs.
+    which is far slower than running a table: ask for fewer slots and runs. A Stable-Baselines3
+    model makes its runs side by side, so many short ones are quicker than a few long ones.
 
     A fleet may have any size. With more sensors, the default slots and runs are fewer.
 
@@ -207,7 +208,8 @@ def simulate(
 
     Returns:
         The sampled `cost`, `rates` and `at_cap`, the cost's `interval`, `read_as` and any
-            `caveats`. A fleet's also has `sensor_costs`, the relaxed `lower_bound`, and the
+            `caveats`. One sensor's has the `gap` and its `gap_interval`, for a model of up to a
+            million states. A fleet's has `sensor_costs`, the relaxed `lower_bound`, and the
             `gap_to_bound`.
 
     Raises:

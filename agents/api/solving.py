@@ -21,6 +21,7 @@ from ..fleets.planning.relaxed import Relaxed, relaxed_optimum
 from ..fleets.planning.whittle import Whittle, indices_of
 from ..planning.constrained.sizing import LARGEST, Sizing, size_buckets
 from ..planning.constrained.solver import ConstrainedSolution, constrained_solution
+from ..planning.hardness import Hardness
 from ..planning.optimum.solution import Solution
 from ..planning.solver import discounted, optimal_cost, optimum_of, solve_model
 from ..planning.uncapped import TOLERANCE, uncapped_solution
@@ -211,6 +212,31 @@ def smallest_bucket(
         5
     """
     return size_buckets(model_of(env), within, largest, time_limit, progress)
+
+
+def hardness(env: EnvLike, *, progress: bool | None = None) -> Hardness:
+    """The quantities in which regret bounds are stated. Each is computed when it is asked for.
+
+    Args:
+        env: One sensor's environment.
+        progress: Show the progress of long work. By default, only in a terminal.
+
+    Returns:
+        The `diameter`, `bias_span`, `min_gap` and `relaxation_time`, with the optimum's `caveats`.
+            Reading one raises `ValueError` if the model is past its limit of size, and
+            `SolverError` if 64 bits cannot resolve it.
+
+    Raises:
+        ValueError: If `env` is a fleet, or has no model.
+
+    Examples:
+        >>> import gymnasium as gym
+        >>> from token_agents import hardness
+        >>> aoii = hardness(gym.make("token_envs:TokenAoII-v0"))
+        >>> round(aoii.diameter, 2), round(aoii.bias_span, 2), round(aoii.min_gap, 4)
+        (299.64, 343.14, 0.0549)
+    """
+    return Hardness(model_of(env), progress)
 
 
 def solve_relaxed(

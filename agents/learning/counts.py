@@ -56,7 +56,8 @@ class Counts:
     def cost_variance(self) -> float:
         """That of a cost about its pair's mean, pooled over the pairs."""
         residual = self._total_square - float(np.vdot(self.total_cost, self.mean_costs()))
-        return max(residual, 0) / max(self.steps - np.count_nonzero(self.visits), 1)
+        degrees_of_freedom = self.steps - int(np.count_nonzero(self.visits))
+        return max(residual, 0) / max(degrees_of_freedom, 1)
 
     def transitions(self) -> Transitions:
         """N(s, a, s'), where it is not 0."""

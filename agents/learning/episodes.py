@@ -83,8 +83,8 @@ def learn_in_episodes(
     least, greatest = costs._ends(env)
     if getattr(getattr(env.unwrapped, "model", None), "constrained", False):
         warn(
-            "psrl and ucrl2 know nothing of budgets, and will overspend where no bucket keeps them; "
-            "give b_max, or use model_based"
+            "psrl and ucrl2 know nothing of budgets, and will overspend where no bucket keeps "
+            "them; give b_max, or use model_based"
         )
 
     counts = Counts(*masks.shape)
@@ -111,8 +111,8 @@ def _scaled(costs: Floats, least: float, greatest: float) -> Floats:
     is_inside = abs(scaled - 0.5) <= 0.5 + ROUNDING
     if not is_inside.all():
         raise ValueError(
-            f"the costs must lie from {least:g} to {greatest:g}, got {costs[~is_inside][0]:g}; if a "
-            "wrapper changes the rewards, give least_cost and greatest_cost"
+            f"the costs must lie from {least:g} to {greatest:g}, got {costs[~is_inside][0]:g}; "
+            "if a wrapper changes the rewards, give least_cost and greatest_cost"
         )
     return scaled
 

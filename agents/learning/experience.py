@@ -74,7 +74,9 @@ class Experience:
                 added = int(next_observation[k]) - left
                 refills[room, added] += times
 
-    def estimated_model(self, transitions: Estimate, costs: Floats, untried_restart: float = RESTART) -> Model:
+    def estimated_model(
+        self, transitions: Estimate, costs: Floats, untried_restart: float = RESTART
+    ) -> Model:
         """The model with these transitions and costs, and the buckets that the counts suggest.
 
         An untried pair jumps to the start with the probability `untried_restart`.
@@ -115,7 +117,9 @@ class Experience:
         n_actions = len(self.layout.actions)
         chances = np.where(self.counts.visits.ravel() > 0, RESTART, if_untried)
         to_start = np.arange(chances.size), np.full(chances.size, self.start)
-        rows = sparse.diags_array(1 - chances) @ rows + sparse.csr_array((chances, to_start), rows.shape)
+        rows = sparse.diags_array(1 - chances) @ rows + sparse.csr_array(
+            (chances, to_start), rows.shape
+        )
         return [rows[action::n_actions] for action in range(n_actions)]
 
     def _estimated_bucket(self, k: int) -> Bucket:

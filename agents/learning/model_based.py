@@ -106,7 +106,9 @@ def learn(env: Env, checkpoints: Sequence[int], seed: int, settings: Settings) -
         yield _plan(experience.estimated_model(*estimates), layout)
 
 
-def _explore(planned: int, mask: Bools, visits: Floats, is_stale: bool, rng: np.random.Generator) -> int:
+def _explore(
+    planned: int, mask: Bools, visits: Floats, is_stale: bool, rng: np.random.Generator
+) -> int:
     """The least tried action, if that is untried or the plan is stale here."""
     fewest = visits[mask].min()
     if visits[planned] == fewest or (fewest > 0 and not is_stale):

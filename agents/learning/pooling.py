@@ -61,7 +61,7 @@ def estimated_transitions(
     is_unique = np.bincount(move_numbers)[move_numbers] == 1
     surprise = np.unique(seen.pairs[is_unique]).size / np.unique(seen.pairs).size
 
-    visits = np.bincount(seen.pairs, seen.counts, len(features))
+    visits = np.bincount(seen.pairs, seen.counts, len(features)).astype(np.float64)
     predicted = prior[seen.pairs, seen.next_states]
     concentration = _concentration(seen, predicted, visits)
     is_outlier = _misfits(seen, predicted, visits, len(states)) > EVIDENCE_AGAINST_POOLING
@@ -72,7 +72,9 @@ def estimated_transitions(
     return Estimate(rows, np.minimum(worth, weights), surprise)
 
 
-def _pooled(features: Ints, samples: "_Samples", moves: Ints, highs: Ints) -> tuple[sparse.csr_array, Floats]:
+def _pooled(
+    features: Ints, samples: "_Samples", moves: Ints, highs: Ints
+) -> tuple[sparse.csr_array, Floats]:
     """By pair, the row in which it makes the moves of its leaf, and that leaf's visits."""
     rows = []
     columns = []
@@ -103,7 +105,7 @@ def _concentration(seen: Transitions, prior: Floats, visits: Floats) -> float:
 
 
 def _misfits(seen: Transitions, prior: Floats, visits: Floats, n_states: int) -> Floats:
-    """By pair, the log-likelihood that its own counts gain, less the cost of naming each outcome."""
+    """By pair, the log-likelihood that its own counts gain, less the cost of naming outcomes."""
     gains = seen.counts * np.log(seen.counts / (visits[seen.pairs] * prior))
     return np.bincount(seen.pairs, gains - np.log(n_states), visits.size).astype(np.float64)
 

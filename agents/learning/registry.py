@@ -16,6 +16,7 @@ LEARNERS = {
 }
 # Those that theory compares with. They take one sensor, and run only where they are asked for.
 THEORETICAL = ("psrl", "ucrl2")
+FLEET_LEARNERS = tuple(name for name in LEARNERS if name not in THEORETICAL)
 MAX_STEPS = 10**12
 
 

@@ -52,7 +52,7 @@ class Trajectory:
 
         It stops before a step whose quota is used up; or with `ends_at_once`, as soon as one is.
         """
-        steps = []
+        steps: list[tuple[int, float, int]] = []
         is_over = False
         while len(steps) < most and not is_over:
             action = policy.item(self.state)

@@ -1,5 +1,6 @@
 """A sampled cost, with its confidence interval."""
 
+import math
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -17,10 +18,18 @@ class Estimate(Outcome):
     Attributes:
         interval: The confidence interval of the cost.
         read_as: One sentence: how the agent was called, and what was done with its answer.
+        gap: (cost − optimum) / |optimum|, estimated with the optimal advantages. So it has less
+            noise than `cost`, and need not follow from it. It is infinite for an agent that
+            overspends, and NaN, with a caveat, if the optimum is unknown.
+        gap_interval: Its confidence interval, never wider than `interval` would make it.
+        optimum: The least possible cost.
     """
 
     interval: tuple[float, float]
     read_as: str = field(default="", repr=False)
+    gap: float = field(default=math.nan, kw_only=True)
+    gap_interval: tuple[float, float] = field(default=(math.nan, math.nan), kw_only=True)
+    optimum: float = field(default=math.nan, kw_only=True, repr=False)
 
 
 def t_interval(samples: Floats, confidence: float = 0.95) -> tuple[float, float]:

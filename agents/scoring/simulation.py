@@ -11,14 +11,14 @@ from token_envs import checks
 from token_envs.arrays import Bools, Floats, Ints
 from token_envs.compiled import kernel
 from token_envs.hooks import HookableBatch, HookableEnv
-from token_envs.model import Model
+from token_envs.model import Model, pair_strides
 from token_envs.sampling import Batch, Tables, advance, index_states, uniforms
-from token_envs.system import System
 
 from ..adapters.agents.actors import CallingConvention
 from ..adapters.environments.probing import NoTable
 from ..adapters.environments.stacks import model_of
-from ..adapters.running.rollouts import Runs, roll_out
+from ..adapters.running.copies import widened
+from ..adapters.running.rollouts import Rollouts, Runs, roll_out
 from ..adapters.tabulating.tabulation import AgentTable, policy_in, tabulate
 from ..adapters.types import EnvLike
 from ..planning.chains.averages import Outcome, overspend, summarise
@@ -34,6 +34,7 @@ from ..support.progress import Progress, is_shown, progress_bar
 from ..support.threads import cores, thread_pool
 from .estimates import Estimate, t_interval
 from .evaluation import averages_of, check_assumed_masks
+from .regret.gaps import LongRunOptimum
 
 MAX_RUNS = 10_000_000
 RUNS_PER_TASK = 100  # fixed, so that results do not depend on the number of threads
@@ -60,7 +61,6 @@ def simulate_sensor(
 ) -> Estimate:
     """Run the agent's table in compiled code, or if it has none, the agent itself."""
     model = model_of(env)
-    system = model.system
     agent = policy_in(agent)
     with (
         progress_bar("simulating", runs.seeds.size, progress) as report,
@@ -69,17 +69,34 @@ def simulate_sensor(
         seen = None
         with suppress(NoTable):
             seen = tabulate(env, agent, convention)
+        optimal = LongRunOptimum.of(model)
         if seen is None or seen.controller.n_nodes * seen.controller.n_states > MAX_STATES:
             shown_report = report if is_shown(progress) else None
-            counter = _VisitCounter(system)
-            costs, visits, read_as = roll_out(env, agent, convention, runs, counter, shown_report)
+            counter = _VisitCounter(model, optimal.shaped_costs)
+            env = widened(env, agent, convention, runs.seeds.size)
+            made = roll_out(env, agent, convention, runs, counter, shown_report)
         else:
             check_assumed_masks(model, seen)
             spare_draws = agent._spare_draws if isinstance(agent, Controller) else 0
-            costs, visits = _run_table(model, seen.controller, spare_draws, runs, report)
-            read_as = seen.read_as
-    outcome = _with_caveats(model, seen, visits)._noting(doubts)
-    return Estimate(**vars(outcome), interval=t_interval(costs, confidence), read_as=read_as)
+            sums = _run_table(
+                model, seen.controller, spare_draws, optimal.shaped_costs, runs, report
+            )
+            made = Rollouts(*sums, seen.read_as)
+
+    outcome = _with_caveats(model, seen, made.sums)._noting(doubts, optimal.caveats)
+    costs, shaped = made.costs.T
+    overspends = any(caveat.kind == "overspent" for caveat in outcome.caveats)
+    gap, *ends = optimal.gap_of(
+        costs, shaped if made.ran_through_resets else None, runs.slots, confidence
+    )
+    return Estimate(
+        **vars(outcome),
+        interval=t_interval(costs, confidence),
+        read_as=made.read_as,
+        gap=math.inf if overspends else gap,
+        gap_interval=(math.inf, math.inf) if overspends else (ends[0], ends[1]),
+        optimum=optimal.cost,
+    )
 
 
 def _with_caveats(model: Model, seen: AgentTable | None, visits: Floats) -> Outcome:
@@ -101,24 +118,29 @@ def _with_caveats(model: Model, seen: AgentTable | None, visits: Floats) -> Outc
 
 
 class _VisitCounter:
-    """A `CostCounter` whose sums are the visits to each system state and action."""
+    """A `CostCounter` of the plain and the shaped cost. Its sums are the system's visits."""
 
-    def __init__(self, system: System) -> None:
-        self.cost = system.cost
+    def __init__(self, model: Model, shaped_costs: Floats) -> None:
+        self.cost = model.system.cost
+        self.shaped_costs = shaped_costs
+        self.strides = pair_strides(model) if shaped_costs.size else None
 
     def zeros(self, n_copies: int) -> tuple[Floats, Floats]:
-        return np.zeros(n_copies), np.zeros(self.cost.shape)
+        return np.zeros((n_copies, 2)), np.zeros(self.cost.shape)
 
     def count_single(self, env: HookableEnv, move: int, sums: Floats) -> Floats:
-        state = env.position[-1]
-        sums[state, move] += 1
-        return np.asarray(self.cost[state, move])
+        return self._count(np.array(env.position), move, sums)
 
     def count_batch(self, env: HookableBatch, copies: Bools, moves: Ints, sums: Floats) -> Floats:
-        states = env.position[copies, -1]
-        actions = moves[copies]
+        return self._count(env.position[copies], moves[copies], sums)
+
+    def _count(self, positions: Ints, actions: Ints | int, sums: Floats) -> Floats:
+        states = positions[..., -1]
         np.add.at(sums, (states, actions), 1)
-        return self.cost[states, actions]
+        costs = self.cost[states, actions]
+        if self.strides is None:
+            return np.array([costs, costs]).T
+        return np.array([costs, self.shaped_costs[positions @ self.strides + actions]]).T
 
 
 class _Rule(NamedTuple):
@@ -129,9 +151,14 @@ class _Rule(NamedTuple):
 
 
 def _run_table(
-    model: Model, controller: ControllerTable, spare_draws: int, runs: Runs, report: Progress
+    model: Model,
+    controller: ControllerTable,
+    spare_draws: int,
+    shaped_costs: Floats,
+    runs: Runs,
+    report: Progress,
 ) -> tuple[Floats, Floats]:
-    """The mean cost of each run, and the visits to each system state and action."""
+    """Each run's plain and shaped mean cost, and the visits to each system state and action."""
     cost = model.system.cost
     tables = Tables.of(model)._replace(spare_draws=spare_draws)
     probabilities = controller.probabilities
@@ -142,11 +169,11 @@ def _run_table(
     rule = _Rule(tails_of(probabilities), next_rows)
 
     def run_slots(batch: Batch, first_rows: Ints, slots: int) -> tuple[Floats, Ints]:
-        totals = np.zeros(batch.states.size)
+        totals = np.zeros((batch.states.size, 2))
         visits = np.zeros(cost.shape, np.int64)
         for done in range(0, slots, SLOTS_PER_CALL):
             count = min(SLOTS_PER_CALL, slots - done)
-            _run(tables, batch, rule, first_rows, cost, count, totals, visits)
+            _run(tables, batch, rule, first_rows, cost, shaped_costs, count, totals, visits)
         return totals, visits
 
     def run_task(first: int) -> tuple[Floats, Ints]:
@@ -156,7 +183,7 @@ def _run_table(
         run_slots(batch, first_rows, runs.warmup)
         return run_slots(batch, first_rows, runs.slots)
 
-    costs: list[float] = []
+    costs: list[Floats] = []
     all_visits = np.zeros(cost.shape)
     with thread_pool(cores()) as pool:
         for totals, visits in pool.map(run_task, range(0, runs.seeds.size, RUNS_PER_TASK)):
@@ -173,30 +200,35 @@ def _run(
     rule: _Rule,
     first_rows: Ints,
     cost: Floats,
+    shaped_costs: Floats,
     slots: int,
     totals: Floats,
     visits: Ints,
 ) -> None:
-    """Run each copy for some slots, and add to its total cost and to the visits.
+    """Run each copy for some slots, and add to its two totals and to the visits.
 
     A copy's node is held in `first_rows`, as the row of that node and the first state.
     """
     size = batch.states.size
     indices = np.empty(size, np.int64)
+    rows = np.empty(size, np.int64) if rule.next_rows.size else indices
     actions = np.empty(size, np.int64)
     no_restart = np.zeros(size, np.bool_)
     for _ in range(slots):
         index_states(tables, batch, indices)
         if rule.next_rows.size:
             for i in range(size):
-                indices[i] += first_rows[i]
-                first_rows[i] = rule.next_rows[np.uint64(indices[i])]
-        _sample_actions(rule.tails, indices, uniforms(batch.streams), actions)
+                rows[i] = indices[i] + first_rows[i]
+                first_rows[i] = rule.next_rows[np.uint64(rows[i])]
+        _sample_actions(rule.tails, rows, uniforms(batch.streams), actions)
         for i in range(size):
             state = np.uint64(batch.states[i])
             action = np.uint64(actions[i])
-            totals[i] += cost[state, action]
+            totals[i, 0] += cost[state, action]
             visits[state, action] += 1
+        if shaped_costs.size:
+            for i in range(size):
+                totals[i, 1] += shaped_costs[np.uint64(indices[i] * cost.shape[1] + actions[i])]
         advance(tables, batch, actions, no_restart)
 
 

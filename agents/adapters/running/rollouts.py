@@ -64,11 +64,15 @@ class CostCounter(Protocol):
 
 
 class Rollouts(NamedTuple):
-    """The mean cost of each run, the counter's sums over them all, and how the agent was read."""
+    """The mean cost of each run, the counter's sums over them all, and how the agent was read.
+
+    Unless it `ran_through_resets`, the end of an episode put the system back at its start.
+    """
 
     costs: Floats
     sums: Floats
     read_as: str
+    ran_through_resets: bool = True
 
 
 def roll_out(
@@ -101,7 +105,7 @@ def roll_out(
         mismatches.warn_of_reordered_masks(router, agent)
         if actor.masks_mattered:
             warn_of_masks(f"masks change some of this network's actions. {ASSUMED_MASKS}")
-        return Rollouts(costs, sums, actor.read_as)
+        return Rollouts(costs, sums, actor.read_as, driver.runs_through_resets)
 
 
 def _actors_for(agent: Agent, stack: Layer, convention: CallingConvention) -> list[Actor]:

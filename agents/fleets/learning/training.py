@@ -6,7 +6,7 @@ from dataclasses import replace
 from token_envs import checks
 from token_envs.arrays import Env
 
-from ...learning.registry import LEARNERS, THEORETICAL
+from ...learning.registry import FLEET_LEARNERS
 from ...learning.training import start_learner
 from ...policies.fleets.schedules import FleetPolicy, check_cells
 from ..model import fleet_of, fleet_origin
@@ -17,9 +17,7 @@ def fleet_training(
     name: str, env: Env, checkpoints: Sequence[int], seed: int, settings: Mapping[str, float]
 ) -> Iterator[FleetPolicy]:
     """A learner's schedule at each checkpoint, with its `origin`."""
-    checks.choice(
-        "learner for a fleet", name, [each for each in LEARNERS if each not in THEORETICAL]
-    )
+    checks.choice("learner for a fleet", name, FLEET_LEARNERS)
     check_cells(fleet_layout_of(env))
     policies = start_learner(f"{__package__}", name, env, checkpoints, seed, settings)
     origin = fleet_origin(fleet_of(env))

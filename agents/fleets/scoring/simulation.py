@@ -117,7 +117,7 @@ def _estimate(
         costs, sums = _run_schedule(agent, runs, totals, progress)
         read_as = OWN_SCHEDULE
     else:
-        costs, sums, read_as = _run_agent(env, agent, convention, runs, totals, progress)
+        costs, sums, read_as, _ = _run_agent(env, agent, convention, runs, totals, progress)
     means = sums / (runs.seeds.size * runs.slots)
 
     # The shaped cost is far the steadier near the index policy, but may not be for a poor schedule.

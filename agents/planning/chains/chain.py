@@ -140,10 +140,14 @@ class Chain:
         np.divide(self.occupancy, totals, out=table, where=totals > 0)
         return Policy(layout, table, self._origin)._within(self.mdp.reachable)
 
-    def gradient(self) -> Floats:
-        """That of the long-run average cost in π(a | s), in the shape of `occupancy`."""
+    def gradient(self, cost: Floats | None = None) -> Floats:
+        """That of the long-run average cost in π(a | s), in the shape of `occupancy`.
+
+        Another `cost`, by system state and action, takes the place of the system's.
+        """
+        cost = self.mdp.cost if cost is None else cost
         probabilities = self.mdp.from_table(self._memoryless("gradients"))
-        return np.asarray(self.mdp.to_table(policy_gradient(self.mdp, probabilities)))
+        return np.asarray(self.mdp.to_table(policy_gradient(self.mdp, probabilities, cost)))
 
     def pairs_in(self, system_states: Ints) -> tuple[Ints, Ints]:
         """The pairs in some system states, which must rise; and each one's position among those."""

@@ -31,19 +31,20 @@ ACCURACY = 1e-5  # of an entry, relative to its own size and the range of the co
 
 
 @serial_blas()
-def policy_gradient(mdp: Mdp, probabilities: Floats) -> Floats:
+def policy_gradient(mdp: Mdp, probabilities: Floats, cost: Floats) -> Floats:
     """The gradient, by action and state as the policy is. A masked action counts as idling.
 
-    An entry is NaN if there is no derivative, or if rounding would decide its value.
+    The `cost` is by system state and action. An entry is NaN if there is no derivative, or if
+    rounding would decide its value.
     """
     chain = mdp.chain(probabilities)
-    costs = mdp.costs_under(probabilities).ravel()
+    costs = mdp.costs_under(probabilities, cost).ravel()
     classes = ClosedClasses(chain, costs, among=mdp.can_be_reached)
     poisson = Poisson(chain, classes, among=mdp.can_be_reached)
     occupancy, visits, reference_gain = _ways_from(mdp.start.ravel(), chain, classes, poisson)
     gain, bias = poisson.solve(costs, reference_gain)
 
-    action_costs = np.repeat(mdp.cost.T, mdp.shape[1], axis=1) - reference_gain
+    action_costs = np.repeat(cost.T, mdp.shape[1], axis=1) - reference_gain
     advantages = action_costs - gain + (_expected(mdp, bias) - bias)
     gradient = _weighted(occupancy, advantages) + _weighted(visits, _expected(mdp, gain) - gain)
 
@@ -52,7 +53,7 @@ def policy_gradient(mdp: Mdp, probabilities: Floats) -> Floats:
     bias_sizes = poisson.until_home(abs(costs) + abs(classes.gains))
     error = _weighted(occupancy, ROUNDING * (_expected(mdp, bias_sizes) + bias_sizes))
     error += _weighted(visits, ROUNDING * (_expected(mdp, gain_sizes) + gain_sizes))
-    cost_range = np.ptp(mdp.cost) or abs(mdp.cost).max()
+    cost_range = np.ptp(cost) or abs(cost).max()
     is_lost = ~(error <= ACCURACY * (abs(gradient) + cost_range))
     is_never_taken = probabilities.reshape(gradient.shape) == 0
     may_jump = is_never_taken & _opens_unstable_class(mdp, chain, classes)

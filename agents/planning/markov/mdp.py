@@ -86,9 +86,10 @@ class Mdp:
         """A deterministic policy, by action and state."""
         return one_hot(policy, self.n_actions).astype(np.float64)
 
-    def costs_under(self, probabilities: Floats) -> Floats:
-        """The expected cost of a slot in each state, under a policy."""
-        return np.asarray(np.einsum("asl,sa->sl", probabilities, self.cost))
+    def costs_under(self, probabilities: Floats, cost: Floats | None = None) -> Floats:
+        """The expected cost of a slot in each state, under a policy. By default, the system's."""
+        cost = self.cost if cost is None else cost
+        return np.asarray(np.einsum("asl,sa->sl", probabilities, cost))
 
     @property
     def level_axes(self) -> int:

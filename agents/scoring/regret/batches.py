@@ -37,7 +37,7 @@ class RecordBatchRegret(VectorWrapper):
         self._resets = np.full(self.num_envs, -1)
         self._all_copies = np.ones(self.num_envs, np.bool_)
         if not self._is_native:
-            self._base.call("visit", _take_trail)
+            self._take_trails()
 
     @property
     def regret(self) -> Floats:
@@ -70,12 +70,15 @@ class RecordBatchRegret(VectorWrapper):
         """What a step or a reset returns, and the trail that it leaves."""
         base = self._base
         if not self._is_native:
-            return move(actions), _side_by_side(base.call("visit", _take_trail))
+            return move(actions), self._take_trails()
         base._trail = []
         try:
             return move(actions), base._trail
         finally:
             base._trail = None
+
+    def _take_trails(self) -> list[Ints]:
+        return _side_by_side(self._base.call("visit", _take_trail))
 
     def _charge(self, trail: list[Ints], rewards: Floats, info: Info) -> None:
         totals = self._totals

@@ -6,7 +6,7 @@ from references import FLEET
 
 from token_agents import evaluate, simulate, solve_relaxed, train
 from token_agents.api.training import training
-from token_agents.learning.registry import LEARNERS
+from token_agents.learning.registry import FLEET_LEARNERS
 
 
 class Upside(gym.Wrapper):
@@ -45,14 +45,14 @@ def test_the_targets_hold_on_every_seed(name, limit):
     assert max(above_the_index_policy(name, None, seed) for seed in range(3)) < limit
 
 
-@pytest.mark.parametrize("name", LEARNERS)
+@pytest.mark.parametrize("name", FLEET_LEARNERS)
 def test_a_seed_repeats_whatever_the_checkpoints(name):
     env = fleet(VARIED, 2)
     first, second = (list(training(name, env, marks, 1))[-1] for marks in ([150], [5, 77, 150]))
     assert all(map(np.array_equal, first.indices, second.indices))
 
 
-@pytest.mark.parametrize("name", LEARNERS)
+@pytest.mark.parametrize("name", FLEET_LEARNERS)
 def test_learners_follow_step_and_keep_to_their_budget(name):
     env, Upside.steps = fleet([TINY[0] | {"count": 2}], strict=True), 0
     policy = train(name, Upside(env), steps=2000, seed=0)

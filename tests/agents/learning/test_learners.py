@@ -5,7 +5,7 @@ from references import AOII, TWO_RATE
 
 from token_agents import baseline, evaluate, train
 from token_agents.api.training import training
-from token_agents.learning.registry import LEARNERS
+from token_agents.learning.registry import LEARNERS, THEORETICAL
 
 
 class Watched(gym.Wrapper):
@@ -52,7 +52,8 @@ def test_a_seed_repeats_whatever_the_checkpoints(name):
 def test_learners_follow_step_and_keep_to_their_budget(name):
     env = gym.make(TWO_RATE, b_max=1, delta_max=3, alpha_min=0.9, alpha_max=0.9, strict=True)
     Watched.steps = 0
-    policy = train(name, Watched(env), steps=2000, seed=0)
+    settings = {"least_cost": -3, "greatest_cost": -1} if name in THEORETICAL else {}
+    policy = train(name, Watched(env), steps=2000, seed=0, **settings)
     assert 1800 < Watched.steps <= 2000
     assert evaluate(env, policy).cost == pytest.approx(3)  # rewarded for age, it falls silent
 

@@ -53,7 +53,8 @@ def test_learns_with_the_true_model_out_of_reach():
 )
 def test_ten_thousand_steps_are_enough(env_id, parameters):
     env = gym.make(env_id, **parameters)
-    assert evaluate(env, train("model_based", env, 10_000, seed=0)).gap < 0.005
+    gaps = [evaluate(env, train("model_based", env, 10_000, seed)).gap for seed in range(5)]
+    assert np.mean(gaps) < 0.005
 
 
 def test_learns_a_system_where_no_states_are_alike():

@@ -148,6 +148,11 @@ def test_a_wrapper_records_its_arguments():
     assert arguments == {"max_episode_steps": 7}, changed("Gymnasium", "_saved_kwargs")
 
 
+def test_a_time_limit_tells_its_steps():
+    steps = foreign.episode_steps(gym.wrappers.TimeLimit(gym.make(AOII), 7))
+    assert steps == 7, changed("Gymnasium", "_max_episode_steps")
+
+
 def test_every_function_of_foreign_is_tested_here():
     source = Path(__file__).read_text("utf-8")
     names = [name for name, _ in inspect.getmembers(foreign, inspect.isfunction)]

@@ -49,7 +49,7 @@ def slope(matrices, table, target):
 def gradient_of(env, table):
     mdp = Mdp(env.model)
     policy = mdp.from_table(Policy(env.layout, table).probabilities)
-    return mdp.to_table(policy_gradient(mdp, policy)).reshape(table.shape)
+    return mdp.to_table(policy_gradient(mdp, policy, mdp.cost)).reshape(table.shape)
 
 
 def compare(env, seed, zeros):
