@@ -87,6 +87,8 @@ class StackLog:
             tables.append(_sure_table(self.given, policy))
             stacks = [env for env in stacks if not self._is_bare_like_given(env)]
         except Exception as error:  # then a plain batch, too, may be what it reads
+            if isinstance(error, NoTable) and all(map(self._shows_as_given, stacks)):
+                raise
             failure = error
 
         for env in stacks:
@@ -105,11 +107,13 @@ class StackLog:
     def check_all_transparent(self) -> None:
         """Refuse any logged stack that might change what the policy sees or does."""
         for env in self._outermost():
-            if (
-                not layers.is_transparent(env)
-                or problem_of(env).observation != self._problem.observation
-            ):
+            if not self._shows_as_given(env):
                 raise ValueError(f"{_undeclared(env)}; {ADVICE}")
+
+    def _shows_as_given(self, env: Layer) -> bool:
+        if not layers.is_transparent(env):
+            return False
+        return problem_of(env).observation == self._problem.observation
 
     def _table_in(self, env: Layer, policy: Agent, must_work: bool) -> AgentTable | None:
         """The table in one stack, or None if the policy is plainly not meant for it."""

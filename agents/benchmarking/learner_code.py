@@ -23,15 +23,11 @@ LAYOUT_TOKENS = (tokenize.NL, tokenize.INDENT, tokenize.DEDENT)
 # Version 0.2.0 counted the imports too. Each of its digests, and that of the same algorithm now.
 SAME_CODE = {
     "1074153111cd": "f5e96e989b2d",  # fleets.learning.auction
-    "6d3a9f8dcc64": "de498875192e",  # fleets.learning.model_based
     "57c35022eafe": "d50fbc4ceba2",  # fleets.learning.ppo
     "295bd96ad0fe": "b8eb6e5993b0",  # fleets.learning.q_learning
-    "6ac236011e97": "b46041cf4697",  # learning.environments
-    "7a9f60cafeb3": "1203ee47080f",  # learning.experience
+    "6ac236011e97": "c7715ce63c75",  # learning.environments
     "fcd2dc0d9905": "bb32def13264",  # learning.isolation
-    "7c0cdc007b7e": "8e2a4860bd77",  # learning.model_based
     "ae237d904d04": "aae2c6f7a645",  # learning.multipliers
-    "da985d0116b0": "e97f37bdadec",  # learning.pooling
     "b007fc0916df": "7e1df30de8ff",  # learning.ppo
     "5fc1109f122b": "87ee24a667ec",  # learning.q_learning
     "dad194aba5fc": "55b3343c215d",  # learning.tabular

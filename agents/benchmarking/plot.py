@@ -1,4 +1,4 @@
-"""A benchmark's learning curves and interquartile means."""
+"""A benchmark's learning curves, interquartile means and regrets."""
 
 import math
 from collections import defaultdict
@@ -11,25 +11,21 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
 from ..support import style
+from ..support.caveats import distinct, footnotes_of
 from .records import is_absolute
+from .regret_table import learners_of, mean_and_interval, tasks_with_regret
 from .results import BenchmarkResults
 
 
 def curves_figure(results: BenchmarkResults) -> Figure:
     """A panel for each task: the median over seeds, and the band between the quartiles."""
     tasks = results.settings["tasks"]
-    n_columns = 3 if len(tasks) in (5, 6) else min(len(tasks), 4)
-    n_rows = math.ceil(len(tasks) / n_columns)
-    figure = Figure((max(3 * n_columns, 6), 2.7 * n_rows + 0.9), layout="constrained")
     is_one_scale = not any(map(is_absolute, results.references.values()))
-    grid = figure.subplots(n_rows, n_columns, sharex=True, sharey=is_one_scale, squeeze=False)
-    panels = grid.ravel()
-    for axes, task in zip(panels, tasks, strict=False):
+    figure, panels = _grid(len(tasks), is_one_scale)
+    for axes, task in zip(panels, tasks, strict=True):
         _draw_task(axes, results, task)
     for axes in panels[: 1 if is_one_scale else len(tasks)]:
         axes.set_ylim(bottom=0)
-    for axes in panels[len(tasks) :]:
-        axes.set_visible(False)
 
     gap = "exact gap" if results.exact else "gap"
     figure.supxlabel("steps taken", fontsize=11)
@@ -39,6 +35,47 @@ def curves_figure(results: BenchmarkResults) -> Figure:
     figure.legend(handles, labels, loc="outside upper center", ncols=4, frameon=False)
     style.explain_marks(figure, [caveat for row in results.rows for caveat in row["caveats"]])
     return figure
+
+
+def regret_figure(results: BenchmarkResults) -> Figure:
+    """A panel for each task: the mean regret over seeds, and its interval."""
+    tasks = tasks_with_regret(results)
+    learners = learners_of(results)
+    numbers = {agent: n for n, agent in enumerate(results.settings["agents"], start=1)}
+    figure, panels = _grid(len(tasks), is_one_scale=False)
+    for axes, task in zip(panels, tasks, strict=True):
+        for agent in learners:
+            by_steps = results.regrets(task, agent)
+            if by_steps:
+                taken = np.array(_steps_taken(results, agent, by_steps, [task]))
+                steps = np.where(np.isnan(taken), list(by_steps), taken).tolist()
+                style.band(
+                    axes, steps, list(map(mean_and_interval, by_steps.values())), numbers[agent]
+                )
+        axes.set_title(style.literal(task), fontsize=10)
+        axes.set_xscale("log")
+        axes.set_yscale("symlog", linthresh=1, linscale=0.3)
+        axes.set_ylim(bottom=min(axes.dataLim.ymin, 0) if axes.dataLim.ymin < 1 else None)
+        style.tidy(axes)
+
+    figure.supxlabel("steps taken", fontsize=11)
+    figure.supylabel("regret: mean and 95% interval", fontsize=11)
+    handles = [_handles(results)[numbers[agent] - 1] for agent in learners]
+    labels = list(map(style.literal, learners))
+    figure.legend(handles, labels, loc="outside upper center", ncols=5, frameon=False)
+    caveats = (results.references[task].get("caveats", ()) for task in tasks)
+    style.add_footnotes(figure, footnotes_of(distinct(*caveats)))
+    return figure
+
+
+def _grid(count: int, is_one_scale: bool) -> tuple[Figure, list[Axes]]:
+    n_columns = 3 if count in (5, 6) else min(count, 4)
+    n_rows = math.ceil(count / n_columns)
+    figure = Figure((max(3 * n_columns, 6), 2.7 * n_rows + 0.9), layout="constrained")
+    grid = figure.subplots(n_rows, n_columns, sharex=True, sharey=is_one_scale, squeeze=False)
+    for axes in grid.flat[count:]:
+        axes.set_visible(False)
+    return figure, list(grid.flat[:count])
 
 
 def _draw_task(axes: Axes, results: BenchmarkResults, task: str) -> None:
@@ -100,6 +137,8 @@ def iqm_figure(results: BenchmarkResults) -> Figure:
 
     _set_scales(axes, results._has_absolute_mean)
     gap = "exact gap to the optimum" if results.exact else "gap to the optimum or a bound"
+    if not (results.exact or results._has_bounds):
+        gap = "gap to the optimum"
     if results._has_absolute_mean:
         gap = "cost − optimum"
     axes.set(xlabel="steps taken", ylabel=gap, ylim=(0, None))

@@ -86,6 +86,9 @@ def _check_point(point: Document, references: Document) -> None:
     cost, gap = point["cost"], point["gap"]
     if not isinstance(cost, int | float) or not isinstance(gap, int | float):
         raise ValueError(f"a cost of {cost!r} and a gap of {gap!r} must both be numbers")
+    regret, violation = point.get("regret"), point.get("violation")
+    if not all(isinstance(each, int | float) for each in (regret or 0, *(violation or ()))):
+        raise ValueError(f"a regret of {regret!r} and a violation of {violation!r} must be numbers")
     if point.get("overspend") or math.isinf(gap) or is_absolute(references):
         return
     if not agree(gap, relative_gap(cost, reference_of(references))):

@@ -13,9 +13,18 @@ from ..support.files import Document, write_csv, write_text
 from ..support.tables import as_latex, as_markdown
 from ..support.text import aligned
 from .records import VERSION, is_absolute, reference_of
+from .regret_table import learners_of, regret_caption, regret_table
 from .results import SINCE_VERSION_2, SINCE_VERSION_3, BenchmarkResults
 
-FILES = ("results.csv", "runs.csv", "summary.md", "summary.tex", "curves.png", "iqm.png")
+FILES = (
+    "results.csv",
+    "runs.csv",
+    "summary.md",
+    "summary.tex",
+    "curves.png",
+    "iqm.png",
+    "regret.png",
+)
 CAPTION = (
     "{gap} at the last checkpoint: the median over {seeds} seeds, with the "
     "worst seed in brackets. IQM is the interquartile mean over tasks and seeds, with its 95% "
@@ -38,7 +47,10 @@ def as_text(results: BenchmarkResults) -> str:
     """The table of final gaps, with its notes, for a terminal."""
     footnotes = Footnotes()
     table = summary_table(results, footnotes)
-    return "\n".join([*aligned(table), *_notes(results), *footnotes.lines, *_reuse(results)])
+    lines = [*aligned(table), *_notes(results), *footnotes.lines]
+    if learners_of(results):
+        lines += ["", *aligned(regret_table(results)), regret_caption(results)]
+    return "\n".join([*lines, *_reuse(results)])
 
 
 def write_report(results: BenchmarkResults, folder: Path) -> None:
@@ -51,7 +63,7 @@ def write_report(results: BenchmarkResults, folder: Path) -> None:
     stamp: Document = {"format_version": 2 if is_old else VERSION}
     columns = RESULT_COLUMNS if is_old else (*RESULT_COLUMNS, *SINCE_VERSION_3)
     rows = [row | stamp for row in results.rows]
-    for row, column in itertools.product(rows, ("rates", "interval")):
+    for row, column in itertools.product(rows, ("rates", "interval", "violation")):
         row[column] = " ".join(map(str, row[column] or ()))
     for row in rows:
         row["caveats"] = as_cell(row["caveats"])
@@ -61,11 +73,19 @@ def write_report(results: BenchmarkResults, folder: Path) -> None:
     footnotes = Footnotes()
     table = summary_table(results, footnotes)
     notes = [*_notes(results), *footnotes.lines, *_provenance(results)]
-    write_text(folder / "summary.md", as_markdown(table, notes))
+    markdown = [as_markdown(table, notes)]
     blocks = [table[:2], table[2:-1], table[-1:]]
     latex_notes = [*_unchecked(results), *footnotes.lines]
-    write_text(folder / "summary.tex", as_latex(blocks, _caption(results), latex_notes))
-    for name, draw in (("curves", plot.curves_figure), ("iqm", plot.iqm_figure)):
+    latex = [as_latex(blocks, _caption(results), latex_notes)]
+    figures = {"curves": plot.curves_figure, "iqm": plot.iqm_figure}
+    if learners_of(results):
+        regrets = regret_table(results)
+        markdown.append(as_markdown(regrets, [regret_caption(results)]))
+        latex.append(as_latex([regrets[:3], regrets[3:]], regret_caption(results), []))
+        figures["regret"] = plot.regret_figure
+    write_text(folder / "summary.md", "\n".join(markdown))
+    write_text(folder / "summary.tex", "\n".join(latex))
+    for name, draw in figures.items():
         figure = draw(results)
         style.save(figure, folder / f"{name}.png")
         style.save(figure, folder / f"{name}.pdf")
@@ -74,7 +94,7 @@ def write_report(results: BenchmarkResults, folder: Path) -> None:
 def summary_table(results: BenchmarkResults, footnotes: Footnotes) -> list[list[str]]:
     """Two header rows, a row of final gaps for each task, and a row of interquartile means."""
     agents = results.settings["agents"]
-    reference_title = "optimum" if results.exact else "optimum or bound"
+    reference_title = "optimum or bound" if results._has_bounds else "optimum"
     last_steps = {name: agent["checkpoints"][-1] for name, agent in agents.items()}
     allowances = [f"{steps:,}" for steps in last_steps.values()]
     rows = [["task", reference_title, "greedy", *agents], ["steps", "", "", *allowances]]
@@ -95,6 +115,9 @@ def summary_table(results: BenchmarkResults, footnotes: Footnotes) -> list[list[
     rows.append(["IQM", "", "", *means])
 
     kinds = [_kind_of_gap(references) for references in results.references.values()]
+    for number, task in enumerate(results.references):
+        if kinds[number] == "exact" and _is_sampled(results, task):
+            kinds[number] = "partly sampled"
     if set(kinds) != {"exact"} or results.settings["suite"] == "freshness-v2":
         for row, kind in zip(rows, ["gap", "", *kinds, ""], strict=True):
             row.insert(2, kind)
@@ -144,6 +167,10 @@ def _kind_of_gap(references: Document) -> str:
     return "exact, fined" if "fines" in references else "exact"
 
 
+def _is_sampled(results: BenchmarkResults, task: str) -> bool:
+    return any(row["interval"] for row in results.rows if row["task"] == task)
+
+
 def _notes(results: BenchmarkResults) -> list[str]:
     return [_caption(results), *excesses(results), *failures(results), *_unchecked(results)]
 
@@ -151,7 +178,7 @@ def _notes(results: BenchmarkResults) -> list[str]:
 def _caption(results: BenchmarkResults) -> str:
     gap = "Exact gap to the optimum" if results.exact else "Gap"
     sentences = [CAPTION.format(gap=gap, seeds=len(results.settings["seeds"]))]
-    if not results.exact:
+    if results._has_bounds:
         sentences.append(TO_BOUND)
     if any("fines" in references for references in results.references.values()):
         sentences.append(FINED)

@@ -28,13 +28,14 @@ from .records import (
     reference_of,
     write_sealed,
 )
+from .tally import NO_REGRET
 
 SETTINGS = "benchmark.json"
 CELLS = "cells"
 LOCK = ".lock"
 BOOTSTRAP_RESAMPLES = 2000
 SINCE_VERSION_2 = ("taken", "rates", "overspend", "interval")
-SINCE_VERSION_3 = ("absolute_gap", "caveats")
+SINCE_VERSION_3 = ("absolute_gap", "caveats", *NO_REGRET)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -105,6 +106,11 @@ class BenchmarkResults:
         None where they were not recorded. `gap_to` is "optimum", or "bound" for a large fleet,
         which has a `lower_bound` and an `interval` around its sampled cost. `absolute_gap` is the
         cost less the optimum or that bound. `caveats` is empty in a run from before version 0.3.0.
+
+        `regret` is the sum of the optimal advantages over the steps taken, `violation` what they
+        spent beyond each budget, and `resets` the fresh starts after the first. The first two are
+        None for a fleet, an older run, or steps that were unseen or had other parameters. A policy
+        that was sampled has an `interval` too, and a caveat of the kind "sampled".
         """
         rows = []
         for cell in self.cells:
@@ -114,7 +120,7 @@ class BenchmarkResults:
                 row["optimum"] = references.get("optimum")
                 row["lower_bound"] = references.get("lower_bound")
                 row["gap_to"] = "bound" if "lower_bound" in references else "optimum"
-                for key in SINCE_VERSION_2:
+                for key in (*SINCE_VERSION_2, *NO_REGRET):
                     row.setdefault(key, None)
                 row["absolute_gap"] = point["cost"] - reference_of(references)
                 row["caveats"] = point.get("caveats", ())
@@ -123,8 +129,9 @@ class BenchmarkResults:
 
     @property
     def exact(self) -> bool:
-        """Whether every gap is exact, and none is to a bound."""
-        return not any("lower_bound" in task for task in self.references.values())
+        """Whether every gap is exact: none is sampled, and none is to a bound."""
+        is_sampled = (point.get("interval") for cell in self.cells for point in cell["curve"])
+        return not (self._has_bounds or any(is_sampled))
 
     @property
     def failures(self) -> list[Document]:
@@ -142,6 +149,14 @@ class BenchmarkResults:
             steps: np.array([ranked_gap(point, references) for point in points])
             for steps, points in by_steps.items()
         }
+
+    def regrets(self, task: str, agent: str) -> dict[int, Floats]:
+        """At each checkpoint, the regret of every seed that has one."""
+        return self._recorded("regret", task, agent)
+
+    def violations(self, task: str, agent: str) -> dict[int, Floats]:
+        """At each checkpoint, the violation by seed and budget."""
+        return self._recorded("violation", task, agent)
 
     def iqm(self, agent: str, steps: int | None = None) -> tuple[float, float, float] | None:
         """The interquartile mean of the gap over tasks and seeds, and its 95% interval.
@@ -173,6 +188,17 @@ class BenchmarkResults:
         )
         low, high = bootstrap.confidence_interval
         return mean, float(low), float(high)
+
+    def _recorded(self, key: str, task: str, agent: str) -> dict[int, Floats]:
+        by_steps = {
+            steps: [point[key] for point in points if point.get(key) is not None]
+            for steps, points in self._points(task, agent).items()
+        }
+        return {steps: np.array(values) for steps, values in by_steps.items() if values}
+
+    @property
+    def _has_bounds(self) -> bool:
+        return any("lower_bound" in task for task in self.references.values())
 
     @property
     def _averaged_tasks(self) -> list[str]:
@@ -230,7 +256,8 @@ def begin(folder: Path, settings: Document, references: Document) -> None:
     """Start a benchmark in `folder`, or check that the one there is the same."""
     if (folder / SETTINGS).exists():
         stored = BenchmarkResults.load(folder)
-        differences = list(_differences(stored.settings, plain(settings), path=""))
+        stored_settings = {**stored.settings, "unbroken": stored.settings.get("unbroken", False)}
+        differences = list(_differences(stored_settings, plain(settings), path=""))
         if differences:
             raise ValueError(
                 f"{folder} holds a benchmark with other settings: {'; '.join(differences)}. "

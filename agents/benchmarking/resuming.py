@@ -1,7 +1,7 @@
 """Decide whether a folder's finished runs may stand for the agents and the tasks as they now are.
 
 A run whose agent or task has changed is refused. One that cannot be shown to be unchanged is kept,
-with a warning.
+with a warning. So is one of an earlier release's learner, which the user cannot bring back.
 """
 
 from collections import defaultdict
@@ -18,6 +18,7 @@ from ..support.files import Document
 from .evidence import Evidence, agent_evidence, task_evidence
 from .fingerprints import changed_parts, fingerprint
 from .learner_code import brought_up_to_date, learner_fingerprint
+from .records import VERSION
 from .report import describe_runs
 from .runs import AgentSource
 
@@ -35,6 +36,7 @@ class Provenance:
     def __init__(
         self, sources: Mapping[str, AgentSource], envs: Mapping[str, Env], by_name: bool
     ) -> None:
+        self._sources = sources
         self._by_name = by_name
         self._tasks = {task: task_evidence(env) for task, env in envs.items()}
         self._agents: dict[str, Evidence] = {}  # the user's own
@@ -79,7 +81,7 @@ class Provenance:
     def _refuse_changes(self, folder: Path, cell: Document) -> None:
         task, agent = cell["task"], cell["agent"]
         pairs = []
-        if cell.get("fingerprint"):
+        if cell.get("fingerprint") and not self._is_of_earlier_learner(cell):
             stored = brought_up_to_date(cell["fingerprint"])
             pairs.append(("agent", stored, self._fingerprints[task, agent]))
         for kind, evidence in self._evidence(task, agent).items():
@@ -96,8 +98,19 @@ class Provenance:
                     f"{_named(changed)}. Choose another folder, or keep those runs with {VOUCH}"
                 )
 
+    def _is_of_earlier_learner(self, cell: Document) -> bool:
+        """Whether a release has since changed the built-in learner that made this run."""
+        task, agent = cell["task"], cell["agent"]
+        if cell["version"] == VERSION or agent in self._agents:
+            return False
+        stored = brought_up_to_date(cell.get("fingerprint", {}))
+        is_same_learner = any(part.endswith(f".{self._sources[agent]}") for part in stored)
+        return is_same_learner and bool(changed_parts(stored, self._fingerprints[task, agent]))
+
     def _doubts(self, cell: Document) -> Iterator[str]:
         task, agent = cell["task"], cell["agent"]
+        if self._is_of_earlier_learner(cell):
+            yield "an earlier release made them, and this learner has changed since"
         if "evidence" not in cell:
             if self._fingerprints[task, agent] and not cell.get("fingerprint"):
                 yield "an earlier release made them, and did not record their code"

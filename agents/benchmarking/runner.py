@@ -33,6 +33,7 @@ from .resuming import Provenance
 from .runs import AgentSource, Run, make_runs
 from .suite import SUITE, checkpoints, suite_holding
 from .tasks import task_references
+from .unbroken import without_time_limit
 
 
 def benchmark(
@@ -46,6 +47,7 @@ def benchmark(
     jobs: int = -1,
     scheduler: str | None = None,
     time_limit: float | None = None,
+    unbroken: bool = False,
     accept_changes: bool = False,
     progress: bool | None = None,
 ) -> BenchmarkResults:
@@ -60,7 +62,8 @@ def benchmark(
             mapping from labels to those. A function takes `(env, checkpoints, seed)` and yields
             one policy for each checkpoint, trained on at most that many steps. If it wraps the
             environment, it yields `(policy, wrapped)`. A third item may hold `evaluate`'s
-            `deterministic`, `returns`, `batched` and `masked`, as a dict.
+            `deterministic`, `returns`, `batched` and `masked`, as a dict. A policy that has no
+            exact score, for its memory or its chance, is sampled.
         tasks: Names from a suite or environment ids; or a mapping from labels to environments.
             By default, the whole suite.
         suite: "freshness-v1", or "freshness-v2" with more actions and fleets.
@@ -69,14 +72,15 @@ def benchmark(
         jobs: Local processes; -1 is one per core, and 1 runs in this process.
         scheduler: The address of a Dask scheduler to use instead.
         time_limit: The seconds that each run may take, apart from computing its scores.
+        unbroken: Train along one trajectory, as regret bounds assume. The tasks lose their time
+            limits, and the built-in learners step one copy. Each row counts any `resets`.
         accept_changes: Vouch for the finished runs, whether or not an agent or a task has changed.
         progress: Show a progress bar. By default, only in a terminal.
 
     Returns:
         The `settings`, `references` and `cells`, also as tidy `rows`, and the runs that were
-            `reused`. A run that went wrong is
-            among the `failures`, and raises nothing. If some rows have a grave caveat, one warning
-            counts them.
+            `reused`. A run that went wrong is among the `failures`, and raises nothing. If some
+            rows have a grave caveat, one warning counts them.
 
     Raises:
         ValueError: If an agent or a task is unknown, or `out` holds other settings, a damaged
@@ -97,12 +101,15 @@ def benchmark(
     sources = read_agents(agents)
     with exclusive():  # workers are sent copies, and never one that another thread is steering
         envs = copy.deepcopy(read_tasks(tasks, suite))
+    if unbroken:
+        envs = {task: without_time_limit(env) for task, env in envs.items()}
     steps = None if steps is None else step_count(steps)
     settings: Document = {
         "suite": None if isinstance(tasks, Mapping) else suite_holding(envs),
         "tasks": {name: _task_settings(problem_of(env)) for name, env in envs.items()},
         "agents": {name: _agent_settings(source, steps) for name, source in sources.items()},
         "seeds": read_seeds(seeds),
+        "unbroken": bool(unbroken),
     }
     _check_no_strangers(folder)
     provenance = Provenance(sources, envs, by_name=not isinstance(tasks, Mapping))
@@ -132,6 +139,7 @@ def benchmark(
                 source=sources[agent],
                 provenance=provenance.record(task, agent),
                 time_limit=time_limit,
+                unbroken=bool(unbroken),
                 parent=os.getpid(),
                 progress_file=Path(scratch, file),
             )

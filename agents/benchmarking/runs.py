@@ -20,13 +20,16 @@ from token_envs.arrays import Env
 
 from ..adapters.agents.actors import CallingConvention
 from ..adapters.environments.loading import resolve
+from ..adapters.environments.stacks import problem_of
 from ..adapters.inspecting.layers import is_env
+from ..adapters.isolation.sandbox import count_apart
 from ..adapters.types import EnvLike
 from ..api.scoring import baseline
 from ..api.training import training
 from ..fleets.planning.baselines import FLEET_BASELINES
 from ..learning.registry import LEARNERS
 from ..policies.baselines import BASELINES
+from ..support.caveats import distinct
 from ..support.deadlines import Deadline, TimeUp
 from ..support.errors import gathering_caveats, one_line
 from ..support.files import Document, plain, write_text
@@ -35,7 +38,9 @@ from ..support.workers import Pool, WorkerDied
 from .allowance import Allowance
 from .discovery import StackLog
 from .meter import metering
+from .tally import NO_REGRET, Visits
 from .tasks import prepare_scores
+from .unbroken import unbroken_settings
 
 PACKAGES = ("gymnasium", "numpy", "scipy", "numba", "torch", "sb3-contrib")
 BASELINE_NAMES = tuple(BASELINES | FLEET_BASELINES)
@@ -55,6 +60,7 @@ class Run:
     Attributes:
         file: The name of its cell's file.
         provenance: What its cell records of the agent and the task.
+        unbroken: Whether a built-in learner must keep to one copy.
         parent: The id of the process that runs the benchmark.
         progress_file: Where a worker leaves what it has so far, in case it dies.
     """
@@ -69,6 +75,7 @@ class Run:
     source: AgentSource
     provenance: Document
     time_limit: float | None
+    unbroken: bool
     parent: int
     progress_file: Path
 
@@ -152,6 +159,7 @@ class _Point(NamedTuple):
 
     steps: int
     taken: int | None
+    visits: Visits | None
     compute_scores: Callable[[], Document]
 
 
@@ -159,6 +167,7 @@ def _fill_curve(run: Run, curve: list[Document], began: float) -> None:
     """Add each checkpoint to `curve` as it is reached, so that a failure keeps the earlier ones."""
     in_worker = os.getpid() != run.parent
     seconds_left = run.time_limit or math.inf
+    problem = problem_of(run.env)
     with closing(_train(run)) as points:
         while not curve or curve[-1]["steps"] < run.checkpoints[-1]:
             run.save_progress(curve, began, seconds_left)
@@ -167,14 +176,17 @@ def _fill_curve(run: Run, curve: list[Document], began: float) -> None:
                 point = next(points)
             seconds_left = deadline.seconds_left
             scores = point.compute_scores()
-            scores["caveats"] = plain(scores["caveats"])
-            curve.append({"steps": point.steps, "taken": point.taken, **scores})
+            with gathering_caveats(quietly=True) as doubts:
+                regret = NO_REGRET if point.visits is None else point.visits.scores(problem)
+            scores["caveats"] = plain(distinct(scores["caveats"], doubts))
+            curve.append({"steps": point.steps, "taken": point.taken, **scores, **regret})
 
 
 def _train(run: Run) -> Generator[_Point]:
     env = copy.deepcopy(run.env)
+    count_apart(env)
     checkpoints = run.checkpoints
-    with metering(env) as meter:
+    with metering(env, checkpoints) as meter:
         log = StackLog(env, meter)
         with log.watching():
             result = _start_agent(run, env)
@@ -197,8 +209,9 @@ def _train(run: Run) -> Generator[_Point]:
 
             # A list does not show when its earlier policies were made.
             is_known = checkpoint == checkpoints[-1] or not isinstance(result, list)
+            visits = meter.visits(taken, first=None if is_known else checkpoint)
             compute_scores = prepare_scores(log, policy, declared, convention, run.references)
-            yield _Point(checkpoint, taken if is_known else None, compute_scores)
+            yield _Point(checkpoint, taken if is_known else None, visits, compute_scores)
 
 
 def trained(
@@ -225,7 +238,8 @@ def _start_agent(run: Run, env: Env) -> object:
     if isinstance(source, str) and source in BASELINE_NAMES:
         return baseline(source, env)
     if isinstance(source, str) and source in LEARNERS:
-        return training(source, env, run.checkpoints, run.seed)
+        settings = unbroken_settings(source, run.checkpoints[-1]) if run.unbroken else {}
+        return training(source, env, run.checkpoints, run.seed, **settings)
     return resolve(source)(env, list(run.checkpoints), run.seed)
 
 

@@ -10,20 +10,29 @@ from token_envs.model import Model
 from token_envs.problem import Problem
 
 from ..adapters.agents.actors import CallingConvention
+from ..adapters.environments.probing import NoTable
 from ..adapters.environments.stacks import is_fleet, model_of, problem_of
+from ..adapters.running.rollouts import Runs
 from ..adapters.tabulating.tabulation import AgentTable, tabulate
 from ..adapters.types import EnvLike
 from ..api.solving import solve_constrained
-from ..planning.chains.averages import relative_gap
+from ..planning.chains.averages import overspend, relative_gap
 from ..planning.solver import optimal_cost, optimum_of
 from ..policies.baselines import simple_policy
+from ..scoring.estimates import SAMPLED
 from ..scoring.evaluation import score_table
+from ..scoring.simulation import simulate_sensor
 from ..support.caveats import Caveats
 from ..support.files import Document
-from .discovery import StackLog
+from .discovery import KnownStack, StackLog
 from .fleet_tasks import fleet_references, prepare_fleet_scores
-from .records import ranked_gap
+from .records import is_absolute, ranked_gap
 from .suite import FINES
+
+# For a policy with no exact score. Every one is sampled from the same seeds.
+SAMPLED_RUNS = 10
+SAMPLED_SLOTS = 2000
+WARMUP = 500
 
 
 def task_references(task: str, problem: Problem) -> Document:
@@ -61,20 +70,52 @@ def prepare_scores(
     problem = problem_of(log.given)
     if is_fleet(problem):
         return prepare_fleet_scores(log, policy, declared, convention)
+    model = model_of(problem)
     known = log.known_stack(policy, declared, convention)
-    if known is None:
-        seen = log.agreed_table(policy)
-    else:
-        seen = tabulate(known.env, policy, known.convention)
-    return partial(_scores, model_of(problem), seen, references)
+    try:
+        if known is None:
+            seen = log.agreed_table(policy)
+        else:
+            seen = tabulate(known.env, policy, known.convention)
+    except NoTable:
+        stack = known or KnownStack(log.given, convention)
+        return partial(_sampled_scores, model, stack, policy, references)
+    return partial(_scores, model, seen, references)
 
 
 def _scores(model: Model, seen: AgentTable, references: Document) -> Document:
     score = score_table(model, seen)
-    gap = score.gap
-    if "fines" in references and math.isinf(gap):
-        excess_rates = np.subtract(score.rates, model.system.rates).clip(0)
-        fine = float(excess_rates @ references["fines"])
-        gap = relative_gap(score.cost + fine, score.optimum)
-    scores = {"cost": score.cost, "gap": gap, "rates": score.rates, "overspend": score.overspend}
-    return scores | {"caveats": score.caveats}
+    scores = {"cost": score.cost, "gap": score.gap, "rates": score.rates}
+    scores |= {"overspend": score.overspend, "caveats": score.caveats}
+    return _with_fines(model, scores, references)
+
+
+def _sampled_scores(
+    model: Model, stack: KnownStack, policy: object, references: Document
+) -> Document:
+    """The cost is the one that the gap implies, which has the less noise."""
+    runs = Runs.seeded(0, SAMPLED_RUNS, WARMUP, SAMPLED_SLOTS)
+    estimate = simulate_sensor(stack.env, policy, stack.convention, runs, 0.95, progress=False)
+    optimum = references["optimum"]
+    cost, (low, high) = estimate.cost, estimate.interval
+    if math.isfinite(estimate.gap) and not is_absolute(references):
+        gaps = estimate.gap, *estimate.gap_interval
+        cost, low, high = (optimum + gap * abs(optimum) for gap in gaps)
+    overspends = any(caveat.kind == "overspent" for caveat in estimate.caveats)
+    scores = {
+        "cost": cost,
+        "gap": math.inf if overspends else relative_gap(cost, optimum),
+        "rates": estimate.rates,
+        "overspend": overspend(model.system, estimate.rates, 0.0) if overspends else 0.0,
+        "interval": (low, high),
+        "caveats": (SAMPLED, *estimate.caveats),
+    }
+    return _with_fines(model, scores, references)
+
+
+def _with_fines(model: Model, scores: Document, references: Document) -> Document:
+    if "fines" not in references or not math.isinf(scores["gap"]):
+        return scores
+    excess_rates = np.subtract(scores["rates"], model.system.rates).clip(0)
+    fine = float(excess_rates @ references["fines"])
+    return scores | {"gap": relative_gap(scores["cost"] + fine, references["optimum"])}

@@ -185,6 +185,9 @@ def benchmark(
     time_limit: Annotated[
         float | None, typer.Option(metavar="SECONDS", help="Fail a run that takes longer.")
     ] = None,
+    unbroken: Annotated[
+        bool, typer.Option("--unbroken", help="Train along one trajectory, with no resets.")
+    ] = False,
     accept_changes: Annotated[
         bool, typer.Option("--accept-changes", help="Vouch for the finished runs.")
     ] = False,
@@ -212,6 +215,7 @@ def benchmark(
         jobs=jobs,
         scheduler=scheduler,
         time_limit=time_limit,
+        unbroken=unbroken,
         accept_changes=accept_changes,
         progress=True,
     )

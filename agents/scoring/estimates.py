@@ -9,6 +9,14 @@ from scipy.special import stdtrit
 from token_envs.arrays import Floats
 
 from ..planning.chains.averages import Outcome
+from ..support.caveats import Caveat
+
+SAMPLED = Caveat(
+    "sampled",
+    "the agent has memory or chance that no table describes, so its cost was sampled; read it with "
+    "its interval",
+    "Sampled, as the agent has no exact score. The rows give the interval of each cost.",
+)
 
 
 @dataclass(frozen=True, eq=False, repr=False)

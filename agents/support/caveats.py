@@ -12,7 +12,7 @@ class Caveat(str):
     """A sentence that gives the figure and says what to do. It is a `str`, and prints as one.
 
     Attributes:
-        kind: "cap", "trap", "overspent", "aliased", "mismatch", "fallback" or "bounds".
+        kind: "cap", "trap", "overspent", "aliased", "mismatch", "fallback", "bounds" or "sampled".
     """
 
     kind: str

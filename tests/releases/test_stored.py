@@ -158,17 +158,20 @@ def test_a_sender_goes_on_from_the_bytes_that_it_saved():
     ]
 
 
-@pytest.mark.filterwarnings("error::RuntimeWarning")
 def test_the_built_in_learners_runs_are_kept_on_resuming(tmp_path, monkeypatch):
-    """A learner that has really changed is refused here. List it in the changelog then."""
+    """A learner that has really changed is warned of here. List it in the changelog then."""
     monkeypatch.setattr(report, "write_report", lambda *_: None)
     shutil.copytree(THIRD_RELEASE / "benchmark_v2", tmp_path / "old")
     stored = BenchmarkResults.load(tmp_path / "old")
     learners = ["model_based", "q_learning", "ppo"]
-    resumed = benchmark(
-        tmp_path / "old", learners, ["aoii", "fleet-10"], seeds=1, steps=100, jobs=1
-    )
+    with pytest.warns(RuntimeWarning, match="this learner has changed since") as warned:
+        resumed = benchmark(
+            tmp_path / "old", learners, ["aoii", "fleet-10"], seeds=1, steps=100, jobs=1
+        )
+    (message,) = (str(warning.message) for warning in warned)
+    assert re.findall(r"run\(s\) of (\w+)", message) == ["model_based"]
     assert (len(stored.rows), resumed.cells) == (6, stored.cells)
+    assert {(row["regret"], row["violation"]) for row in resumed.rows} == {(None, None)}
 
 
 @pytest.mark.parametrize(

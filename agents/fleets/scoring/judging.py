@@ -1,16 +1,19 @@
 """Score a schedule in the best way that its fleet's size allows in a few seconds."""
 
 import math
+from contextlib import suppress
 from dataclasses import replace
 from typing import NamedTuple
 
 from token_envs.fleets.model import Fleet
 
 from ...adapters.agents.actors import CallingConvention
+from ...adapters.environments.probing import NoTable
 from ...adapters.running.rollouts import Runs
 from ...adapters.types import EnvLike
 from ...planning.chains.averages import relative_gap
 from ...policies.fleets.subsets import why_too_large
+from ...scoring.estimates import SAMPLED
 from ...support.caveats import Caveat, Caveats
 from ..model import fleet_of
 from ..planning.exact import fleet_optimum
@@ -58,13 +61,15 @@ def judge(env: EnvLike, agent: object, convention: CallingConvention = AS_USUAL)
     fleet = fleet_of(env)
     convention = replace(convention, frozen=True)
     interval = None
+    outcome = None
     if is_small(fleet):
-        outcome, _ = measure_fleet(env, agent, convention)
-    else:
+        with suppress(NoTable):
+            outcome, _ = measure_fleet(env, agent, convention)
+    if outcome is None:
         effort = usual_effort(env, agent, MOST_SLOTS)
         runs = Runs.seeded(0, effort.runs, WARMUP, effort.slots)
         outcome = simulate_fleet(env, agent, convention, runs)
         interval = outcome.interval
-        outcome._noting([TO_BOUND])
+        outcome._noting([SAMPLED if is_small(fleet) else TO_BOUND])
     gap = relative_gap(outcome.cost, reference_cost(fleet))
     return Judgement(outcome.cost, gap, outcome.rates, interval, outcome.caveats)
