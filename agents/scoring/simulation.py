@@ -129,12 +129,12 @@ class _VisitCounter:
         return np.zeros((n_copies, 2)), np.zeros(self.cost.shape)
 
     def count_single(self, env: HookableEnv, move: int, sums: Floats) -> Floats:
-        return self._count(np.array(env.position), move, sums)
+        return self._count(np.array(env.position), np.array(move), sums)
 
     def count_batch(self, env: HookableBatch, copies: Bools, moves: Ints, sums: Floats) -> Floats:
         return self._count(env.position[copies], moves[copies], sums)
 
-    def _count(self, positions: Ints, actions: Ints | int, sums: Floats) -> Floats:
+    def _count(self, positions: Ints, actions: Ints, sums: Floats) -> Floats:
         states = positions[..., -1]
         np.add.at(sums, (states, actions), 1)
         costs = self.cost[states, actions]

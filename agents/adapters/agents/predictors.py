@@ -109,7 +109,7 @@ class ModelActor(Actor):
         if "action_masks" in self.keywords:
             keywords["action_masks"] = self._argument(inputs.masks) if self.takes_masks else None
         accepted = {name: value for name, value in keywords.items() if name in self.keywords}
-        observations = self.shown(self._argument(nests.copied(tuple(inputs.observations))))
+        observations = self.shown(nests.copied(self._argument(inputs.observations)))
         output = self._call(self.agent.predict, observations, **accepted)
 
         if not isinstance(output, tuple) or not output:
