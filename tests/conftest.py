@@ -1,8 +1,12 @@
 import os
+import sys
+from pathlib import Path
 
 # Test workers already fill the cores.
 for variable in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS"):
     os.environ.setdefault(variable, "1")
+
+sys.path.append(str(Path(__file__).parents[1] / "benchmarks"))  # for classics.py
 
 import pytest  # noqa: E402
 from hypothesis import HealthCheck, settings  # noqa: E402

@@ -32,10 +32,11 @@ def train(
     """Train a learner, and return its last policy.
 
     Args:
-        name: "model_based", "q_learning" or "ppo".
+        name: "model_based", "q_learning" or "ppo"; or for one sensor, "psrl" or "ucrl2".
         env: An environment. With `b_max=None` the learner keeps the budgets itself, and its policy
             is randomised. On a fleet, each learner has a form that shares what its sensors learn.
-        steps: The most environment steps to take: by default 1e4 for "model_based", else 1e6.
+        steps: The most environment steps to take: by default 1e4 for "model_based", 1e5 for
+            "psrl" and "ucrl2", else 1e6.
         seed: The same seed gives the same policy.
         progress: Show a progress bar. By default, only in a terminal.
         **settings: Fields of the learner's `Settings`.

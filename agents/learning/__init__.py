@@ -1,4 +1,4 @@
-"""Learners for one sensor: `q_learning`, `ppo` and `model_based`.
+"""Learners for one sensor: `q_learning`, `ppo`, `model_based`, `psrl` and `ucrl2`.
 
 Each of those modules has a `Settings` dataclass, and a generator
 

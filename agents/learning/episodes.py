@@ -32,12 +32,7 @@ ROUNDING = 1e-6  # of a scaled cost
 
 @dataclass(frozen=True)
 class CostRange:
-    """Both papers take the costs to lie in a known range, which is scaled to [0, 1].
-
-    Attributes:
-        least_cost: By default, the least that the system has.
-        greatest_cost: By default, the greatest.
-    """
+    """Both papers take the costs to lie in a known range, which is scaled to [0, 1]."""
 
     least_cost: float | None = None
     greatest_cost: float | None = None

@@ -32,7 +32,12 @@ MAX_ENTRIES = 20_000_000  # of a drawn MDP, which is dense
 
 @dataclass(frozen=True)
 class Settings(CostRange):
-    """Posterior sampling's settings."""
+    """Posterior sampling's settings. The costs are scaled from their range to [0, 1].
+
+    Attributes:
+        least_cost: By default, the least that the system has.
+        greatest_cost: By default, the greatest.
+    """
 
 
 def learn(env: Env, checkpoints: Sequence[int], seed: int, settings: Settings) -> Iterator[Policy]:

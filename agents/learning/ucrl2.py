@@ -30,9 +30,11 @@ from .iteration import improve_values
 
 @dataclass(frozen=True)
 class Settings(CostRange):
-    """UCRL2's settings.
+    """UCRL2's settings. The costs are scaled from their range to [0, 1].
 
     Attributes:
+        least_cost: By default, the least that the system has.
+        greatest_cost: By default, the greatest.
         delta: The regret bound holds with probability 1 − δ.
     """
 

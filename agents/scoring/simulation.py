@@ -17,7 +17,7 @@ from token_envs.sampling import Batch, Tables, advance, index_states, uniforms
 from ..adapters.agents.actors import CallingConvention
 from ..adapters.environments.probing import NoTable
 from ..adapters.environments.stacks import model_of
-from ..adapters.running.copies import widened
+from ..adapters.running.copies import on_copies
 from ..adapters.running.rollouts import Rollouts, Runs, roll_out
 from ..adapters.tabulating.tabulation import AgentTable, policy_in, tabulate
 from ..adapters.types import EnvLike
@@ -73,7 +73,7 @@ def simulate_sensor(
         if seen is None or seen.controller.n_nodes * seen.controller.n_states > MAX_STATES:
             shown_report = report if is_shown(progress) else None
             counter = _VisitCounter(model, optimal.shaped_costs)
-            env = widened(env, agent, convention, runs.seeds.size)
+            env = on_copies(env, agent, convention, runs.seeds.size)
             made = roll_out(env, agent, convention, runs, counter, shown_report)
         else:
             check_assumed_masks(model, seen)

@@ -184,3 +184,31 @@ pairs = [(inside[0], values), (inside[1], gradients), (outside, gradients)]
 print([bool(np.allclose(*pair, atol=1e-7)) for pair in pairs], bool(abs(gradients).max() > 1e-4))
 """
     assert python(code) == "[True, True, True] True\n"
+
+
+@pytest.mark.parametrize("b_max", [1, None])
+def test_rates_equal_evaluates_and_their_gradient_a_difference(b_max):
+    env, _ = make("TokenTwoRateAoI-v0", b_max=b_max, delta_max=4)
+    with jax.enable_x64():
+        exact = oracle(env)
+        logits, direction = np.random.default_rng(0).normal(size=(2, *exact.masks.shape))
+
+        def rates(logits):
+            return exact.rates(jax.nn.softmax(logits))
+
+        expected = score(env, jax.nn.softmax(logits)).rates
+        assert jax.jit(jax.vmap(rates))(logits[None])[0] == pytest.approx(expected)
+        difference = (rates(logits + 1e-5 * direction) - rates(logits - 1e-5 * direction)) / 2e-5
+        slopes = np.tensordot(jax.jit(jax.jacrev(rates))(logits), direction, 2)
+        assert slopes == pytest.approx(np.asarray(difference), rel=1e-5)
+        assert exact.budgets == pytest.approx(env.model.system.rates)
+
+
+def test_the_advantages_weigh_up_to_the_gap_and_may_first_be_read_inside_jit():
+    env, _ = make(AOII)
+    exact = oracle(env)
+    scored = score(env, some_tables(exact.masks.shape)[1])
+    occupancy = scored.occupancy.reshape(exact.masks.shape)
+    mean = jax.jit(lambda weights: jnp.vdot(weights, exact.advantages))(occupancy)
+    assert mean == pytest.approx(scored.absolute_gap, rel=1e-5)
+    assert exact.advantages[0, 1] == exact.advantages[0, 0]  # with no token, sending is idling

@@ -19,7 +19,7 @@ MOST_COPIES = 500
 MOST_WRAPPED_COPIES = 100  # each is stepped by itself, so more would gain nothing
 
 
-def widened(env: EnvLike, agent: Agent, convention: CallingConvention, runs: int) -> EnvLike:
+def on_copies(env: EnvLike, agent: Agent, convention: CallingConvention, runs: int) -> EnvLike:
     """A batch that gives `agent` just what `env` does; or `env`, where that is not certain."""
     takes_batches = convention.batched is None or convention.batched
     if not (takes_batches and _is_librarys_model(agent) and can_run_on_copies(agent, env)):

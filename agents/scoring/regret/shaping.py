@@ -18,8 +18,11 @@ from token_envs.model import Model
 from ...planning.solver import optimal_values_and_gains
 from ..estimates import t_interval
 
-FEWEST_TO_FIT = 6  # runs. With fewer, β is 1 or 0
-CLEAR_GAIN = 4  # how much narrower so few runs must make the interval, lest luck choose it
+# With fewer runs than this, luck would choose the narrower interval. So β is 1 if the agent is
+# near the optimum and that is clearly the narrower, and otherwise 0.
+FEWEST_TO_FIT = 6
+NEAR = 0.1
+CLEARLY = 4
 IMPLAUSIBLE = 1e-6
 
 
@@ -45,13 +48,13 @@ class Shaping:
 
     Attributes:
         costs: By pair.
-        greatest_loss: The most by which one of them passes the optimum.
+        optimum: g*.
         span: That of h*.
         rounding: How far off the solver may have left them.
     """
 
     costs: Floats
-    greatest_loss: float
+    optimum: float
     span: float
     rounding: float
 
@@ -63,7 +66,7 @@ class Shaping:
         prices = np.tensordot(optimal.multipliers, system.excess, 1)
         costs = optimal.gain + optimal.regrets.reshape(-1, *prices.shape) - prices
         span = float(np.nanmax(optimal.values) - np.nanmin(optimal.values))
-        return cls(costs.ravel(), float(costs.max()) - optimal.gain, span, optimal.gain_error)
+        return cls(costs.ravel(), optimal.gain, span, optimal.gain_error)
 
     def estimate(self, costs: Floats, shaped: Floats, slots: int, confidence: float) -> Estimated:
         """The long-run cost, from each run's two means. It is never wider than the plain one."""
@@ -73,12 +76,15 @@ class Shaping:
         if costs.size >= FEWEST_TO_FIT:
             mean, low, high = _regression(costs, costs - shaped, confidence)
             widest = plain.width
-        else:
+        elif shaped.mean() - self.optimum <= NEAR * abs(self.optimum) + self.rounding:
             mean, low, high = Estimated.of(shaped, confidence)
-            widest = plain.width / CLEAR_GAIN
+            widest = plain.width / CLEARLY
+        else:
+            return plain
 
         # A mistake so rare that no run has made it leaves no spread. This is the rule of three.
-        unseen = -math.log((1 - confidence) / 2) * self.greatest_loss / (costs.size * slots)
+        greatest_loss = float(self.costs.max()) - self.optimum
+        unseen = -math.log((1 - confidence) / 2) * greatest_loss / (costs.size * slots)
         controlled = Estimated(mean, low - self.rounding, high + unseen + self.rounding)
         return controlled if controlled.width < widest else plain
 
