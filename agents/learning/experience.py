@@ -18,7 +18,7 @@ from .counts import Counts
 from .multipliers import KnownBudgets
 from .pooling import Estimate, estimated_transitions
 
-# The probability of a jump to the start. It keeps an estimate with gaps from falling into parts.
+# The probability of a jump home. It keeps an estimate with gaps from falling into parts.
 RESTART = 1e-6
 
 
@@ -28,14 +28,12 @@ class Experience:
     Attributes:
         states: The fields' values in each system state.
         counts: By system state.
-        start: The system state in which the first episode began.
     """
 
     def __init__(self, layout: Layout, budgets: KnownBudgets | None = None) -> None:
         self.layout = layout
         self.budgets = budgets
         self.states = grid(layout.system_fields)
-        self.start = 0
         self._n_buckets = len(layout.units)
         self._indices = {tuple(state): i for i, state in enumerate(self.states.tolist())}
 
@@ -45,6 +43,15 @@ class Experience:
         self._total_spent = np.zeros((n_budgets, *shape))
         # For each bucket, by the room that was left after spending and by what was then added.
         self._refills = [Counter[tuple[int, int]]() for _ in layout.units]
+
+    @property
+    def home(self) -> int:
+        """The most visited system state, which is where an estimated model starts and restarts.
+
+        The first state would not do. The way back to it may be unknown, and a plan would then wait
+        for a restart that never comes.
+        """
+        return int(self.counts.visits.sum(axis=1).argmax())
 
     def system_state(self, observation: Ints) -> int:
         """The index of an observation's system state."""
@@ -79,7 +86,7 @@ class Experience:
     ) -> Model:
         """The model with these transitions and costs, and the buckets that the counts suggest.
 
-        An untried pair jumps to the start with the probability `untried_restart`.
+        An untried pair jumps `home` with the probability `untried_restart`.
         """
         layout = self.layout
         buckets = tuple(self._estimated_bucket(k) for k in range(self._n_buckets))
@@ -87,7 +94,7 @@ class Experience:
             fields=layout.system_fields,
             transition=self._with_restarts(transitions.rows, untried_restart),
             cost=costs,
-            start=self.states[self.start],
+            start=self.states[self.home],
             budgets=self._estimated_budgets(buckets),
             actions=layout.actions,
             allowed=layout.possible,
@@ -116,9 +123,9 @@ class Experience:
         """One matrix for each action."""
         n_actions = len(self.layout.actions)
         chances = np.where(self.counts.visits.ravel() > 0, RESTART, if_untried)
-        to_start = np.arange(chances.size), np.full(chances.size, self.start)
+        to_home = np.arange(chances.size), np.full(chances.size, self.home)
         rows = sparse.diags_array(1 - chances) @ rows + sparse.csr_array(
-            (chances, to_start), rows.shape
+            (chances, to_home), rows.shape
         )
         return [rows[action::n_actions] for action in range(n_actions)]
 

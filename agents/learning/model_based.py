@@ -72,7 +72,6 @@ def learn(env: Env, checkpoints: Sequence[int], seed: int, settings: Settings) -
     bonus = Bonus.none(counts)
     planned_at = 0
     observation, _ = env.reset(seed=spread_seed(seed))
-    experience.start = experience.system_state(observation)
     for checkpoint in checkpoints:
         while counts.steps < checkpoint:
             state = np.ravel_multi_index(observation - layout.lows, layout.shape)

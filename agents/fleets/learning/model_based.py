@@ -14,7 +14,7 @@ from contextlib import suppress
 
 import numpy as np
 
-from token_envs.arrays import Env, Floats, Ints
+from token_envs.arrays import Env, Floats
 from token_envs.fleets.layout import FleetLayout
 from token_envs.fleets.model import Fleet
 from token_envs.layout import observations_at
@@ -41,7 +41,7 @@ def learn(
     rng = np.random.default_rng(seed)
     auction = Auction(env, copies=1, seed=seed)
     layout = auction.layout
-    experience = FleetExperience(layout, start_cells=auction.cells[0])
+    experience = FleetExperience(layout)
 
     def plan(bonus: float) -> IndexPolicy | None:
         """The index policy of the estimated fleet, or None if that cannot be solved."""
@@ -76,13 +76,10 @@ def learn(
 class FleetExperience:
     """One `Experience` for each kind. Steps wait in a backlog, so equal ones are added once."""
 
-    def __init__(self, layout: FleetLayout, start_cells: Ints) -> None:
+    def __init__(self, layout: FleetLayout) -> None:
         self.layout = layout
         self._kinds = [Experience(kind) for kind in layout.kinds]
         self._backlog: list[Transitions] = []
-        for kind, cell in zip(layout.sensors, start_cells, strict=True):
-            experience = self._kinds[kind]
-            experience.start = (cell - layout.first_cells[kind]) % len(experience.states)
 
     def add(self, transitions: Transitions) -> None:
         self._backlog.append(transitions)

@@ -21,6 +21,13 @@ def test_it_finds_a_far_reward_soon(make):
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize("seed", [102, 105, 107])
+def test_it_does_not_wait_to_be_put_back_at_its_first_state(seed):
+    """On these seeds, the first rides give no hint that the first destination can come again."""
+    assert gap_after(restarting("Taxi"), 15_000, seed) <= 0.02
+
+
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", SEEDS)
 @pytest.mark.parametrize(
     ("make", "steps", "most"),
