@@ -16,6 +16,8 @@ from token_envs.arrays import Env, Envs, Info, Observation
 from token_envs.hooks import RESET
 
 from .adapters.environments.stacks import problem_of
+from .adapters.inspecting.layers import bases
+from .adapters.isolation.taps import tapped
 from .api.solving import optimum
 from .planning.solver import optimum_of
 from .scoring.regret.charges import Charges
@@ -31,7 +33,7 @@ class _AlsoForBatches:
             return super().__new__(cls)
         from .scoring.regret.batches import RecordBatchRegret
 
-        return RecordBatchRegret(env, *_solved(env))
+        return RecordBatchRegret(tapped(env), *_solved(env))
 
 
 class RecordRegret(
@@ -43,8 +45,9 @@ class RecordRegret(
     `train` do. Steps in other processes do not. Put this inside any wrapper that changes rewards.
 
     Args:
-        env: An environment. For a Gymnasium vector environment the result is a vector wrapper,
-            in which each of the four sums has a first axis for the copies.
+        env: One of these environments, or any with a table `P`. For a Gymnasium vector
+            environment the result is a vector wrapper, in which each of the four sums has a first
+            axis for the copies.
 
     Attributes:
         optimum: The optimal average cost.
@@ -78,14 +81,14 @@ class RecordRegret(
                 "Stable-Baselines3 VecEnv, wrap each copy"
             )
         RecordConstructorArgs.__init__(self)
-        gym.Wrapper.__init__(self, env)
         self.optimum, self._charges, self.caveats = _solved(env)
+        gym.Wrapper.__init__(self, tapped(env))
         self.regret = 0.0
         self.expected_regret: Any = None if self._charges.regrets is None else 0.0
         self.violation = np.zeros(self._charges.n_budgets)
         self.violation.flags.writeable = False  # infos share it, until a step makes a new one
         self._resets = -1
-        self._base: Any = env.unwrapped
+        (self._base,) = bases(self.env)
 
     @property
     def resets(self) -> int:

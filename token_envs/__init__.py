@@ -6,9 +6,10 @@ from . import registration as _registration
 from . import systems as _systems  # noqa: F401
 from .registration import register
 from .system import Budget, System
+from .tabular.models import from_gymnasium
 
 __version__ = "0.3.0"
-__all__ = ["Budget", "System", "register"]
+__all__ = ["Budget", "System", "from_gymnasium", "register"]
 
 _gym.register("LogReplay-v0", entry_point="token_envs.replay:ReplayEnv")
 _gym.register(

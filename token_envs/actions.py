@@ -29,8 +29,7 @@ def action_names(actions: object) -> tuple[str, ...]:
         if len(set(labels)) == len(labels):
             return labels
     raise ValueError(
-        f"actions must be 2 to {MAX_ACTIONS} different names, of which the first idles, or their "
-        f"number, got {actions!r}"
+        f"actions must be 2 to {MAX_ACTIONS} different names, or their number, got {actions!r}"
     )
 
 

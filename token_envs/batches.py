@@ -13,6 +13,7 @@ from .actions import check_strict
 from .arrays import Array, Bools, Info, Ints, Observation, Streams
 from .hooks import HookableBatch
 from .layout import Ranges
+from .options import checked_options, true_values
 from .rendering import METADATA, Frame
 from .sampling import streams_from
 
@@ -30,7 +31,8 @@ class NativeBatch(VectorEnv[Observation, Any, Array], HookableBatch):
     """Copies of one environment, stepped together.
 
     `reset` takes one seed (copy i gets seed + i) or a list of seeds, and
-    `options={"reset_mask": ...}` resets some copies alone. A `max_episode_steps` of `None`
+    `options={"reset_mask": ...}` resets some copies alone. `options={"state": ...}` starts them
+    all in one state, or each in its own. A `max_episode_steps` of `None`
     or -1 means no limit. `autoreset_mode` says what becomes of a copy that truncates:
 
     - `NEXT_STEP`, the default: its next step resets it, ignores the action and is no transition.
@@ -78,14 +80,16 @@ class NativeBatch(VectorEnv[Observation, Any, Array], HookableBatch):
         self._has_reset = False
 
     def reset(self, *, seed: Seeds = None, options: Info | None = None) -> tuple[Observation, Info]:
-        options = options or {}
+        options = checked_options(options, ["state", "reset_mask"])
         chosen = np.array(options.get("reset_mask", self._all_copies))
         if chosen.shape != (self.num_envs,) or chosen.dtype != np.bool_:
             raise ValueError(f"reset_mask must be {self.num_envs} booleans, got {chosen!r}")
+        state = options.get("state")
+        values = None if state is None else true_values(self.layout, state, self.num_envs)
         streams = self._seeded_streams(seed)
         self._elapsed[chosen] = 0
         self._has_reset = True
-        return self._restart(chosen, streams)
+        return self._restart(chosen, streams, values)
 
     def call(self, name: str, *args: object, **kwargs: object) -> tuple[Any, ...]:
         """One result per copy, as from Gymnasium's own vector environments."""
@@ -107,8 +111,10 @@ class NativeBatch(VectorEnv[Observation, Any, Array], HookableBatch):
             return (None,) * self.num_envs
         return tuple(viewer.draw() for viewer in self._viewers)
 
-    def _restart(self, chosen: Bools, streams: Streams) -> tuple[Observation, Info]:
-        """Put the chosen copies at the start, with these random streams."""
+    def _restart(
+        self, chosen: Bools, streams: Streams, values: Ints | None = None
+    ) -> tuple[Observation, Info]:
+        """Put the chosen copies at the start, or at some true `values`, with these streams."""
         raise NotImplementedError
 
     def _at_time_limit(self) -> Bools:

@@ -12,6 +12,7 @@ from .arrays import Bools, Floats, Info, Masks, Observation
 from .buckets import next_level
 from .hooks import RESET, HookableEnv
 from .model import Description, Model, build, pair_strides
+from .options import checked_options, positions_at, true_values
 from .rendering import METADATA, Frame, Viewer
 
 # How a bucket moves in one system state: its position, what each action spends from it, the sure
@@ -34,8 +35,10 @@ class TokenEnv(gym.Env[Observation, Any], HookableEnv):
     Under steady refill at rate m/n a level counts credits, n to a token. `layout` names them.
 
     **Start, reward and end.**
-    An episode starts with empty buckets in the system's start state. The reward is minus the
-    slot's cost. Episodes never terminate; `gym.make` truncates them at 1,000 steps.
+    An episode starts with empty buckets in the system's start state, or where
+    `reset(options={"state": (3, 9)})` says: at the true value of each field, in order or by name.
+    The reward is minus the slot's cost. Episodes never terminate; `gym.make` truncates them at
+    1,000 steps.
 
     **Info, on reset and on step.**
 
@@ -104,9 +107,15 @@ class TokenEnv(gym.Env[Observation, Any], HookableEnv):
     def reset(
         self, *, seed: int | None = None, options: Info | None = None
     ) -> tuple[Observation, Info]:
+        chosen = None
+        state = checked_options(options, ["state"]).get("state")
+        if state is not None:
+            layout = self.model.state_layout
+            (chosen,) = positions_at(layout, true_values(layout, state)).tolist()
         super().reset(seed=seed)
         system = self.model.system
         landing = None if self.tap is None else self.tap.single(self, RESET)
+        landing = landing or chosen
         if self._trail is not None:
             self._trail.append(RESET)
         if landing is None:
@@ -127,7 +136,7 @@ class TokenEnv(gym.Env[Observation, Any], HookableEnv):
         if invalid:
             if self.strict:
                 raise self.layout.masked_error(action, self._true_values())
-            action = IDLE
+            action = self.layout.fallbacks.item(self._state)
 
         row_index = n_actions * self._state + action
         row = self._rows.get(row_index) or self._convert_row(row_index)

@@ -40,7 +40,13 @@ class Hookable:
 
 
 class HookableEnv(Hookable):
-    """A single environment that can be hooked, and put in any state."""
+    """A single environment that can be hooked, and put in any state.
+
+    Attributes:
+        has_terminated: Whether its last step ended the episode, so that a reset is its restart.
+    """
+
+    has_terminated = False
 
     @property
     def position(self) -> list[int]:

@@ -6,15 +6,15 @@ position in a flattened table, where the last field varies fastest. `views.py` j
 
 import math
 from collections.abc import Collection, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
 from gymnasium.spaces import Box, MultiDiscrete
 from numpy.typing import ArrayLike, NDArray
 
-from .actions import TWO_ACTIONS
-from .arrays import Bools, Ints, Space
+from .actions import IDLE, TWO_ACTIONS
+from .arrays import Bools, Floats, Ints, Space
 from .states import describe_fields, describe_state, grid
 
 OBSERVATIONS = ("discrete", "scaled")
@@ -72,7 +72,9 @@ class Layout(Ranges):
         spends: By bucket, system state and action, the tokens spent.
         possible: By system state and action, whether it is allowed when the buckets are full.
         age: The field along which thresholds are read, if any.
-        actions: The actions' names. The first idles, and any other is an update.
+        actions: The actions' names.
+        idle: The action that idles, if one does in every state. Any other is an update.
+        fallbacks: By system state, the action that replaces a masked one. It is always allowed.
     """
 
     fields: dict[str, range]
@@ -82,6 +84,12 @@ class Layout(Ranges):
     possible: Bools
     age: str | None
     actions: tuple[str, ...] = TWO_ACTIONS
+    idle: int | None = IDLE
+    fallbacks: Ints = field(default_factory=lambda: np.zeros(0, np.int64), repr=False)
+
+    def __post_init__(self) -> None:
+        if not self.fallbacks.size:
+            object.__setattr__(self, "fallbacks", np.full(len(self.possible), self.idle))
 
     @classmethod
     def plain(
@@ -127,7 +135,7 @@ class Layout(Ranges):
     @property
     def can_update(self) -> Bools:
         """The system states where an update is possible at all."""
-        return np.asarray(self.possible[:, 1:].any(axis=1))
+        return _has_choice(self.possible)
 
     @cached_property
     def prices(self) -> Ints:
@@ -141,7 +149,7 @@ class Layout(Ranges):
 
         Returns one state from each group, and each state's group.
         """
-        # The first column is constant. It keeps the rows from being empty without buckets.
+        # The first column keeps the rows from being empty without buckets.
         rows = np.column_stack([self.possible[:, 0], *self.applies, *self.spends])
         return equal_rows(rows)
 
@@ -160,8 +168,10 @@ class Layout(Ranges):
 
     @cached_property
     def allowed(self) -> Bools:
-        """Whether any update is allowed, as a table of this layout's shape."""
-        return np.asarray(self.masks[..., 1:].any(axis=-1))
+        """Whether there is more to do than the fallback, as a table of this layout's shape."""
+        if self.idle == IDLE:  # this is far quicker
+            return np.asarray(self.masks[..., 1:].any(axis=-1))
+        return _has_choice(self.masks)
 
     def allows(self, observation: ArrayLike, action: int | None = None) -> bool:
         """Whether one observation allows `action`, or else any update. It builds no table."""
@@ -171,7 +181,7 @@ class Layout(Ranges):
         position = np.append(offsets[:n_buckets], system_state)
         mask = self.masks_at(position[None])[0]
         if action is None:
-            return bool(mask[1:].any())
+            return bool(_has_choice(mask))
         return bool(mask[action])
 
     def masks_at(self, positions: Ints) -> Bools:
@@ -209,6 +219,26 @@ class Layout(Ranges):
         return np.asarray(np.ravel_multi_index(columns, self.shape), np.int64)
 
 
+def _has_choice(masks: Bools) -> Bools:
+    return np.asarray(np.count_nonzero(masks, axis=-1) > 1)
+
+
+def fallbacks_at(layout: Layout, indices: Ints | None = None) -> Ints:
+    """The action that replaces a masked one, at some indices of a flattened table or at all."""
+    if indices is None:
+        return np.tile(layout.fallbacks, layout.size // layout.fallbacks.size)
+    return layout.fallbacks[indices % layout.fallbacks.size]
+
+
+def with_masks_obeyed(layout: Layout, probabilities: Floats) -> Floats:
+    """Give each masked action's probability to the fallback. The last axes are index and action."""
+    allowed_part = probabilities * layout.masks.reshape(layout.size, -1)
+    p_masked = (probabilities - allowed_part).sum(axis=-1)
+    fallbacks = (..., np.arange(layout.size), fallbacks_at(layout))
+    allowed_part[fallbacks] = np.minimum(allowed_part[fallbacks] + p_masked, 1)
+    return np.asarray(allowed_part)
+
+
 def observations_at(layout: Layout, indices: Ints) -> Ints:
     """The observation at each index, one to a row. It is the inverse of `Layout.index`."""
     offsets = np.column_stack(np.unravel_index(indices, layout.shape))
@@ -218,7 +248,7 @@ def observations_at(layout: Layout, indices: Ints) -> Ints:
 def strides_of(layout: Layout) -> Ints:
     """How far the index moves when each field grows by 1."""
     shape = layout.shape
-    return np.array([math.prod(shape[field + 1 :]) for field in range(len(shape))], np.int64)
+    return np.array([math.prod(shape[axis + 1 :]) for axis in range(len(shape))], np.int64)
 
 
 def indices_among(options: Sequence[Collection[int]], shape: Sequence[int]) -> set[int]:

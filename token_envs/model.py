@@ -14,7 +14,6 @@ from typing import Any
 import numpy as np
 
 from . import checks
-from .actions import IDLE
 from .arrays import Bools, Ints, Parameters
 from .buckets import MAX_SIZE, REFILLS, Bucket, next_level, refills_of
 from .layout import OBSERVATIONS, Layout, indices_among, strides_of
@@ -26,6 +25,7 @@ from .views import View
 Description = System | Callable[..., System] | str
 Sizes = int | Sequence[int] | None
 OPTIONS = ("b_max", "refill", "observation", "strict", "render_mode")
+NUMBER = "number"  # the `observation` of a model whose environment shows its one field bare
 WITHOUT_BUCKETS = "or use b_max=None"
 
 
@@ -41,7 +41,7 @@ class Model(Problem):
         buckets: One `Bucket` per budget, or none.
         env_id: The id that it was made from, if any.
         parameters: The system's parameters, with `b_max` and `refill`.
-        observation: How environments show a state: "discrete" or "scaled".
+        observation: How environments show a state: "discrete" or "scaled"; or as a "number".
         discount: The objective's, where a solver was asked for one. 1 is the long-run average.
     """
 
@@ -55,7 +55,7 @@ class Model(Problem):
     @property
     def constrained(self) -> bool:
         """Whether the budgets are left to the policy, with no bucket to enforce them."""
-        return bool(self.system.budgets) and not self.buckets
+        return bool(self.system.budgets) and not (self.buckets or self.system._keeps_budgets)
 
     @cached_property
     def layout(self) -> Layout:
@@ -88,6 +88,8 @@ class Model(Problem):
             possible=system.allowed,
             age=system.age,
             actions=system.actions,
+            idle=system.idle,
+            fallbacks=system.fallbacks,
         )
 
     def resized(self, b_max: Sizes) -> "Model":
@@ -166,7 +168,7 @@ def pair_strides(model: Model) -> Ints:
 
 
 def successors_of(model: Model, state: int, action: int) -> set[int]:
-    """The states that can follow one state, by their indices. A masked action counts as idling."""
+    """The states that can follow one state, by their indices. A masked action is replaced."""
     system = model.system
     layout = model.state_layout
     shape = (*layout.shape[: len(model.buckets)], system.size)
@@ -174,7 +176,7 @@ def successors_of(model: Model, state: int, action: int) -> set[int]:
     prices = layout.prices[:, system_state].tolist()
     is_affordable = all(level >= price[action] for level, price in zip(levels, prices, strict=True))
     if not (is_affordable and system.allowed[system_state, action]):
-        action = IDLE
+        action = system.fallbacks.item(system_state)
 
     options = []  # for each axis of `shape`
     for k, bucket in enumerate(model.buckets):
@@ -200,8 +202,11 @@ def bucket_for(system: System, budget: int, size: int, refill: str) -> Bucket:
                 f"of budget {system.budgets[budget]} at {where}; {advice}"
             )
 
+    is_fallback = np.arange(len(system.actions)) == system.fallbacks[:, None]
+    free_action = "one action in each state" if system.idle is None else "idling"
     refuse_where(
-        spends[:, [IDLE]] != 0, f"buckets need idling to be free, so make it 0 {WITHOUT_BUCKETS}"
+        is_fallback & (spends != 0),
+        f"buckets need {free_action} to be free, so make it 0 {WITHOUT_BUCKETS}",
     )
     refuse_where(
         (spends % 1 != 0) | (spends < 0),

@@ -15,6 +15,7 @@ from .actions import check_strict, read_action
 from .arrays import Bools, Info, Ints, Observation
 from .buckets import MAX_SIZE, REFILLS, Bucket, next_level
 from .layout import OBSERVATIONS, Layout
+from .options import checked_options
 from .rendering import METADATA, Frame, Viewer
 
 MAX_LEVELS = 64
@@ -136,6 +137,7 @@ class ReplayEnv(gym.Env[Observation, Any]):
     def reset(
         self, *, seed: int | None = None, options: Info | None = None
     ) -> tuple[Observation, Info]:
+        checked_options(options, known=[])  # the log decides the state
         super().reset(seed=seed)
         self._slot = int(self.np_random.integers(self.levels.size - self.episode))
         self._last_slot = self._slot + self.episode

@@ -35,6 +35,7 @@ class Tables(NamedTuple):
     spends: Ints  # by bucket, action and system state, in the bucket's own units
     buckets: Ints  # by bucket: SURE_REFILL, EXTRA_REFILL and CAPACITY
     refill_probabilities: Floats  # by bucket: of the extra refill
+    fallbacks: Ints  # by system state. It is empty if all are action 0
     spare_draws: int = 0  # random numbers to pass over in each slot, after those of the buckets
 
     @classmethod
@@ -52,6 +53,7 @@ class Tables(NamedTuple):
             spends=model.state_layout.prices.transpose(0, 2, 1).copy(),
             buckets=np.array(constants, np.int64).reshape(-1, 3),
             refill_probabilities=np.array([bucket.chance for bucket in model.buckets]),
+            fallbacks=system.fallbacks if system.fallbacks.any() else np.zeros(0, np.int64),
         )
 
 
@@ -186,9 +188,15 @@ def _move_systems(tables: Tables, batch: Batch, actions: Ints, restart: Bools) -
 
 
 @kernel
+def first_masked(tables: Tables) -> int:
+    """The first action that may be masked."""
+    return 0 if tables.fallbacks.size else 1
+
+
+@kernel
 def _update_masks(tables: Tables, batch: Batch) -> None:
     states = batch.states
-    for action in range(1, len(tables.possible)):
+    for action in range(first_masked(tables), len(tables.possible)):
         allowed = batch.allowed[action]
         possible = tables.possible[action]
         for i in range(states.size):

@@ -4,15 +4,17 @@ import hashlib
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
 from . import checks, tables
-from .actions import TWO_ACTIONS, action_names
+from .actions import IDLE, TWO_ACTIONS, action_names
 from .arrays import Bools, Floats, Ints
 from .caps import Cap, declared_fields, find_caps
+from .rows import Rows
 from .states import State, States, grid
-from .tables import Allowed, Numbers, Predicate, Transitions
+from .tables import Allowed, Idle, Numbers, Predicate, Transitions
 
 
 @dataclass(frozen=True)
@@ -44,6 +46,18 @@ class Budget:
     spends: Numbers | None = None
 
 
+class Episodes(NamedTuple):
+    """How a system's episodes end. Its own rows lead from there straight to the start.
+
+    Attributes:
+        rows: The system's rows, with each terminating move led to one further state instead.
+        time_limit: The most steps of an episode, if the environment has such a limit.
+    """
+
+    rows: Rows
+    time_limit: int | None
+
+
 class System:
     """A rate-limited system, checked and held as small tables.
 
@@ -60,7 +74,10 @@ class System:
         cost: A function `(state, action)`, or an array per state or per state and action.
         start: A state, or a mapping from states to probabilities.
         budgets: Any number of `Budget`s.
-        actions: Their names, or their number, from 2 to 64. The first idles.
+        actions: Their names, or their number, from 2 to 64.
+        idle: The action that does nothing, and replaces a masked one. It may depend on the state,
+            as a function or an array. None says that no action does; a masked action is then
+            replaced by the first that is allowed and spends nothing.
         allowed: A function `(state, action)`, or a boolean per state and action. Idling must be
             allowed everywhere. The other functions are asked about allowed actions alone.
         can_update: The states where any action but idling is possible. By default, all of them.
@@ -72,6 +89,8 @@ class System:
     Attributes:
         size: The number of states.
         states: The fields' values, one row per state.
+        idle: The idle action, if there is one and it is the same in every state; or else None.
+        fallbacks: By state, the action that replaces a masked one.
         budgets: The budgets' names.
         rates: Their rates.
         applies: By budget and state, whether it applies.
@@ -98,6 +117,10 @@ class System:
         (10, ('idle', 'update'))
     """
 
+    _episodes: Episodes | None = None
+    _keeps_budgets = False  # whether its own masks do, with no bucket
+    _map: tuple[tuple[str, ...], ...] | None = None  # the cells of a grid world, by row
+
     def __init__(
         self,
         *,
@@ -111,6 +134,7 @@ class System:
         can_update: Predicate | None = None,
         age: str | None = None,
         capped: Sequence[str] | None = None,
+        idle: Idle = IDLE,
     ) -> None:
         states = States(fields)
         self.fields = states.fields
@@ -124,25 +148,48 @@ class System:
         self._declared_caps = declared_fields(self.fields, capped)
 
         self.actions = action_names(actions)
+        idles = tables.idle_actions(states, idle, len(self.actions))
+        self.idle = None if idles is None or np.ndim(idle) or callable(idle) else int(idles[0])
         possible = tables.state_mask(states, "can_update", can_update)
-        self.allowed = tables.allowed_table(states, allowed, possible, len(self.actions))
+        self.allowed = tables.allowed_table(states, allowed, possible, idles, len(self.actions))
         self.can_update = self.allowed[:, 1:].any(axis=1)
-        self.rows = tables.transition_rows(states, transition, self.allowed)
-        self.cost = tables.cost_table(states, cost, self.allowed)
+        self.fallbacks = self.allowed.argmax(axis=1) if idles is None else idles
+
+        self._read_budgets(states, budgets, idles)
+        if idles is None and budgets:
+            self._fall_back_on_free_actions()
+        effective = tables.effective_actions(self.allowed, self.fallbacks)
+        self.rows = tables.transition_rows(states, transition, effective)
+        self.cost = tables.cost_table(states, cost, effective)
         self.start = tables.start_distribution(states, start)
 
+    def _read_budgets(self, states: States, budgets: Sequence[Budget], idles: Ints | None) -> None:
         self.budgets = _budget_names(budgets)
         self.rates = np.zeros(len(budgets))
         self.applies = np.zeros((len(budgets), self.size), np.bool_)
-        self.spends = np.zeros((len(budgets), *self.cost.shape))
+        self.spends = np.zeros((len(budgets), *self.allowed.shape))
         for k, (name, budget) in enumerate(zip(self.budgets, budgets, strict=True)):
             # Only a budget with spends of its own can mean anything by a rate of 0 or less.
             check_rate = checks.positive if budget.spends is None else checks.finite
             self.rates[k] = check_rate(f"rate of budget {name}", budget.rate)
             self.applies[k] = tables.state_mask(states, f"applies of budget {name}", budget.applies)
-            self.spends[k] = tables.spend_table(
-                states, f"spends of budget {name}", budget.spends, self.allowed, self.applies[k]
-            )
+            if budget.spends is not None:
+                effective = tables.effective_actions(self.allowed, self.fallbacks)
+                self.spends[k] = tables.spend_table(
+                    states, f"spends of budget {name}", budget.spends, effective, self.applies[k]
+                )
+            elif idles is None:
+                raise ValueError(f"no action idles, so budget {name} must say what each one spends")
+            else:
+                is_update = np.arange(len(self.actions)) != idles[:, None]
+                self.spends[k] = self.applies[k, :, None] & is_update
+
+    def _fall_back_on_free_actions(self) -> None:
+        """Where there is one, so that an empty bucket leaves something to do."""
+        is_free = self.allowed & ~self.spends.any(axis=0)
+        self.fallbacks = np.where(is_free.any(axis=1), is_free.argmax(axis=1), self.fallbacks)
+        effective = tables.effective_actions(self.allowed, self.fallbacks)
+        self.spends = np.take_along_axis(self.spends, effective[None], axis=-1)
 
     @property
     def ages(self) -> Ints:
@@ -178,6 +225,10 @@ class System:
         one_token_an_update = self.applies[..., None] * [0, 1]
         if not np.array_equal(self.spends, one_token_an_update):
             parts += [self.allowed, self.spends]
+        if self.idle != IDLE:
+            parts += [self.allowed, self.fallbacks]
+        if self._episodes is not None:
+            parts += self._episodes.rows
         data = b"".join(part.astype("<f4").tobytes() for part in parts)
         return hashlib.sha256(data).hexdigest()[:16]
 

@@ -1,7 +1,8 @@
 """Turn the parts of a system's description, functions or arrays, into checked tables.
 
-An action that a state does not allow counts as idling. Its entries repeat those of idling, and the
-description is never asked about it.
+An action that a state does not allow is replaced by that state's *fallback*, which is usually to
+idle. Its entries repeat the fallback's, and the description is never asked about it. A table of the
+*effective* actions holds, by state and action, the one that takes effect.
 """
 
 import math
@@ -15,7 +16,6 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .actions import IDLE
 from .arrays import Array, Bools, Floats, Ints
 from .matrices import rows_of_matrices
 from .rows import ROUNDING, Rows
@@ -32,16 +32,17 @@ Transitions = TransitionFunction | Sequence[object] | ArrayLike
 Numbers = Callable[[State, int], float] | ArrayLike
 Allowed = Callable[[State, int], bool] | ArrayLike
 Predicate = Callable[[State], bool] | ArrayLike
+Idle = Callable[[State], int] | ArrayLike | None
 
 
-def transition_rows(states: States, transition: Transitions, allowed: Bools) -> Rows:
+def transition_rows(states: States, transition: Transitions, effective: Ints) -> Rows:
     """P(s' | s, a), in the row `number of actions × s + a`."""
     if not callable(transition):
-        return rows_of_matrices(states, transition, _effective_actions(allowed))
+        return rows_of_matrices(states, transition, effective)
     bounds = [0]
     successors: list[int] = []
     probabilities: list[float] = []
-    for state, actions in zip(states.all, _effective_actions(allowed).tolist(), strict=True):
+    for state, actions in zip(states.all, effective.tolist(), strict=True):
         for action in actions:
             outcomes = transition(state, action)
             try:
@@ -67,21 +68,17 @@ def start_distribution(states: States, start: State) -> Floats:
     return distribution
 
 
-def cost_table(states: States, cost: Numbers, allowed: Bools) -> Floats:
+def cost_table(states: States, cost: Numbers, effective: Ints) -> Floats:
     """The cost of each state and action."""
-    return _number_table(states, "cost", cost, allowed, vector_axis=STATE_AXIS)
+    return _number_table(states, "cost", cost, effective, vector_axis=STATE_AXIS)
 
 
 def spend_table(
-    states: States, name: str, spends: Numbers | None, allowed: Bools, applies: Bools
+    states: States, name: str, spends: Numbers, effective: Ints, applies: Bools
 ) -> Floats:
     """What each state and action charges to a budget: nothing, where it does not apply."""
-    if spends is None:
-        is_update = np.arange(allowed.shape[1]) != IDLE
-        return np.outer(applies, is_update).astype(np.float64)
-
     if not callable(spends):
-        table = _number_table(states, name, spends, allowed, vector_axis=ACTION_AXIS)
+        table = _number_table(states, name, spends, effective, vector_axis=ACTION_AXIS)
         return np.where(applies[:, None], table + 0.0, 0.0)  # adding 0.0 turns −0.0 into 0.0
 
     applies_in = dict(zip(states.all, applies.tolist(), strict=True))
@@ -89,39 +86,68 @@ def spend_table(
     def spends_where_it_applies(state: State, action: int) -> float:
         return spends(state, action) if applies_in[state] else 0
 
-    return _number_table(states, name, spends_where_it_applies, allowed, vector_axis=ACTION_AXIS)
+    return _number_table(states, name, spends_where_it_applies, effective, vector_axis=ACTION_AXIS)
+
+
+def idle_actions(states: States, idle: Idle, n_actions: int) -> Ints | None:
+    """The action that idles in each state, if the system has one."""
+    if idle is None:
+        return None
+    given = np.asarray([idle(state) for state in states.all] if callable(idle) else idle)
+    is_whole = given.dtype.kind in "iu" and given.shape in ((), (states.size,))
+    if not is_whole or given.min() < 0 or given.max() >= n_actions:
+        raise ValueError(
+            f"idle must be None, an action from 0 to {n_actions - 1}, or such an action for each "
+            f"state, got {idle!r}"
+        )
+    return np.full(states.size, given, np.int64)
 
 
 def allowed_table(
-    states: States, allowed: Allowed | None, can_update: Bools, n_actions: int
+    states: States, allowed: Allowed | None, can_update: Bools, idle: Ints | None, n_actions: int
 ) -> Bools:
     """Whether each state allows each action."""
-    table = np.ones((can_update.size, n_actions), np.bool_)
-    table[:, 1:] = can_update[:, None]
-    if allowed is None:
-        return table
+    table = np.repeat(can_update[:, None], n_actions, axis=ACTION_AXIS)
+    if idle is not None:
+        table[np.arange(states.size), idle] = True
+    if allowed is not None:
+        table &= _given_masks(states, allowed, n_actions)
 
+    if idle is None:
+        is_stuck = ~table.any(axis=ACTION_AXIS)
+        if is_stuck.any():
+            raise ValueError(f"no action is allowed at {states[int(is_stuck.argmax())]}")
+        return table
+    can_idle = table[np.arange(states.size), idle]
+    if not can_idle.all():
+        state = int(can_idle.argmin())
+        raise ValueError(
+            f"allowed forbids action {idle[state]} at {states[state]}, but idling must be allowed "
+            "in every state; give it a high cost there instead, or say idle=None"
+        )
+    return table
+
+
+def effective_actions(allowed: Bools, fallbacks: Ints) -> Ints:
+    """By state and action: the action itself where it is allowed, and the fallback elsewhere."""
+    return np.where(allowed, np.arange(allowed.shape[-1]), fallbacks[..., None])
+
+
+def _given_masks(states: States, allowed: Allowed, n_actions: int) -> Bools:
+    shape = states.size, n_actions
     if callable(allowed):
         columns = []
         for action in range(n_actions):
             answers = [allowed(state, action) for state in states.all]
             columns.append(_as_booleans(states, "allowed", answers))
         allowed = np.transpose(columns)
-    given = _as_array(allowed, table.shape)
-    if given.shape != table.shape or not np.isin(given, (0, 1)).all():
+    given = _as_array(allowed, shape)
+    if given.shape != shape or not np.isin(given, (0, 1)).all():
         raise ValueError(
-            f"allowed must be a function (state, action) -> bool, or booleans of shape "
-            f"{table.shape}, got {allowed!r}"
+            f"allowed must be a function (state, action) -> bool, or booleans of shape {shape}, "
+            f"got {allowed!r}"
         )
-    table &= given.astype(np.bool_)
-
-    can_idle = table[:, IDLE]
-    if not can_idle.all():
-        raise ValueError(
-            f"allowed forbids action 0 at {states[int(can_idle.argmin())]}, but idling must "
-            "be allowed in every state; give it a high cost there instead"
-        )
-    return table
+    return given.astype(np.bool_)
 
 
 def state_mask(states: States, name: str, where: Predicate | None) -> Bools:
@@ -140,32 +166,27 @@ def state_mask(states: States, name: str, where: Predicate | None) -> Bools:
     return mask.astype(np.bool_)
 
 
-def _effective_actions(allowed: Bools) -> Ints:
-    """By state and action: the action itself where it is allowed, and idling elsewhere."""
-    return np.where(allowed, np.arange(allowed.shape[1]), IDLE)
-
-
 def _number_table(
-    states: States, name: str, source: Numbers, allowed: Bools, vector_axis: int
+    states: States, name: str, source: Numbers, effective: Ints, vector_axis: int
 ) -> Floats:
     """A finite number for each state and action. A vector is taken to run along `vector_axis`."""
-    effective = _effective_actions(allowed)
     if callable(source):
         rows = []
         for state, actions in zip(states.all, effective.tolist(), strict=True):
             rows.append([source(state, action) for action in actions])
         source = rows
 
-    vector_shape = (allowed.shape[vector_axis],)
-    given = _as_array(source, allowed.shape, vector_shape)
-    if given.shape not in (vector_shape, allowed.shape):
+    vector_shape = (effective.shape[vector_axis],)
+    given = _as_array(source, effective.shape, vector_shape)
+    if given.shape not in (vector_shape, effective.shape):
         raise ValueError(
             f"{name} must be a function (state, action) -> number, or an array of shape "
-            f"{vector_shape} or {allowed.shape}, got shape {getattr(source, 'shape', given.shape)}"
+            f"{vector_shape} or {effective.shape}, got shape "
+            f"{getattr(source, 'shape', given.shape)}"
         )
     if given.shape == vector_shape:
         other_axis = 1 - vector_axis
-        given = np.broadcast_to(np.expand_dims(given, other_axis), allowed.shape)
+        given = np.broadcast_to(np.expand_dims(given, other_axis), effective.shape)
     table = np.take_along_axis(given, effective, axis=ACTION_AXIS)
 
     if table.dtype == object:

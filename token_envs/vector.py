@@ -7,15 +7,16 @@ import numpy as np
 from gymnasium.vector import AutoresetMode
 from numpy.typing import ArrayLike
 
-from .actions import IDLE, describe_actions
+from .actions import describe_actions
 from .arrays import Bools, Floats, Info, Ints, Masks, Observation, Streams
 from .batches import NativeBatch
 from .compiled import kernel
 from .hooks import NO_MOVE, RESET
 from .layout import Layout
 from .model import Description, Model, build
+from .options import positions_at
 from .rendering import Viewer
-from .sampling import Batch, Tables, advance, index_states
+from .sampling import Batch, Tables, advance, first_masked, index_states
 
 NO_PAIRS = np.zeros(0, np.int64)
 
@@ -84,7 +85,7 @@ class TokenVectorEnv(NativeBatch):
         )
         if landings is not None:
             self._place(landings)
-            true_values, masks = _observe(self._batch, system.states)
+            true_values, masks = _observe(self._tables, self._batch, system.states)
         for i, viewer in enumerate(self._viewers):
             if self._elapsed[i] == 0:
                 viewer.begin(true_values[i])
@@ -107,7 +108,9 @@ class TokenVectorEnv(NativeBatch):
         """Which actions each copy allows now: shape (num_envs, actions)."""
         return self._batch.allowed.T.copy()
 
-    def _restart(self, chosen: Bools, streams: Streams) -> tuple[Observation, Info]:
+    def _restart(
+        self, chosen: Bools, streams: Streams, values: Ints | None = None
+    ) -> tuple[Observation, Info]:
         landings = None
         if self.tap is not None:
             landings = self.tap.batch(self, np.where(chosen, RESET, NO_MOVE))
@@ -116,10 +119,14 @@ class TokenVectorEnv(NativeBatch):
         fresh = Batch.at_start(self.model, self._tables, streams)
         for current, new in zip(self._batch, fresh, strict=True):
             current[..., chosen] = new[..., chosen]
+        if values is not None:
+            self._place(
+                np.where(chosen[:, None], positions_at(self.model.state_layout, values), -1)
+            )
         if landings is not None:
             self._place(landings)
 
-        true_values, masks = _observe(self._batch, self.model.system.states)
+        true_values, masks = _observe(self._tables, self._batch, self.model.system.states)
         for i, viewer in enumerate(self._viewers):
             if chosen[i]:
                 viewer.begin(true_values[i])
@@ -143,7 +150,7 @@ class TokenVectorEnv(NativeBatch):
     def _moves(self, requested: Ints) -> Ints:
         """What each copy is about to do."""
         is_allowed = self._batch.allowed[requested, np.arange(self.num_envs)]
-        taken = np.where(is_allowed, requested, IDLE)
+        taken = np.where(is_allowed, requested, self.layout.fallbacks[self._batch.states])
         return np.where(self._at_time_limit(), RESET, taken)
 
     def _refuse_masked(self, requested: Ints) -> None:
@@ -151,7 +158,7 @@ class TokenVectorEnv(NativeBatch):
         is_masked = (moves != requested) & (moves != RESET)
         if is_masked.any():
             copy = is_masked.argmax()
-            true_values, _ = _observe(self._batch, self.model.system.states)
+            true_values, _ = _observe(self._tables, self._batch, self.model.system.states)
             raise self.layout.masked_error(requested[copy], true_values[copy])
 
     def _place(self, landings: Ints) -> None:
@@ -193,6 +200,8 @@ def _step(
     batch = Batch(*batch_arrays)
     restart = elapsed == episode_steps
     taken = _mask_actions(requested, batch.allowed, restart)
+    if tables.fallbacks.size:
+        _fall_back(tables.fallbacks, batch, requested, taken)
     invalid = (taken != requested) & ~restart
     rewards, charges = _rewards_and_charges(cost, spends, batch.states, taken, restart)
     if pairs.size:
@@ -204,13 +213,13 @@ def _step(
     for i in range(elapsed.size):
         elapsed[i] = 0 if restart[i] else elapsed[i] + 1
     truncated = elapsed == episode_steps
-    true_values, masks = _observe(batch, field_values)
+    true_values, masks = _observe(tables, batch, field_values)
     return true_values, masks, rewards, truncated, charges, invalid, taken
 
 
 @kernel
 def _mask_actions(requested: Ints, allowed: Bools, restart: Bools) -> Ints:
-    """The actions that take effect. A masked one becomes idling."""
+    """The actions that take effect. A masked one becomes action 0."""
     taken = np.zeros(requested.size, np.int64)
     for action in range(1, len(allowed)):
         is_allowed = allowed[action]
@@ -218,6 +227,14 @@ def _mask_actions(requested: Ints, allowed: Bools, restart: Bools) -> Ints:
             takes_effect = (requested[i] == action) & is_allowed[i] & (not restart[i])
             taken[i] += action * takes_effect
     return taken
+
+
+@kernel
+def _fall_back(fallbacks: Ints, batch: Batch, requested: Ints, taken: Ints) -> None:
+    """Where action 0 is not what replaces a masked one, write the action that is."""
+    for i in range(taken.size):
+        if not batch.allowed[requested[i], i]:
+            taken[i] = fallbacks[batch.states[i]]
 
 
 @kernel
@@ -240,7 +257,7 @@ def _rewards_and_charges(
 
 
 @kernel
-def _observe(batch: Batch, field_values: Ints) -> tuple[Ints, Masks]:
+def _observe(tables: Tables, batch: Batch, field_values: Ints) -> tuple[Ints, Masks]:
     """Each copy's true values, and its action mask."""
     states, levels, allowed, _ = batch
     n_buckets, size = levels.shape
@@ -256,7 +273,7 @@ def _observe(batch: Batch, field_values: Ints) -> tuple[Ints, Masks]:
             true_values[i, column] = field_values[np.uint64(states[i]), field]
 
     masks = np.ones((size, len(allowed)), np.int8)
-    for action in range(1, len(allowed)):
+    for action in range(first_masked(tables), len(allowed)):
         for i in range(size):
             masks[i, action] = allowed[action, i]
     return true_values, masks

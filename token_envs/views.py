@@ -9,7 +9,7 @@ from functools import cached_property
 
 import numpy as np
 
-from .arrays import Array, Floats
+from .arrays import Array, Bools, Floats
 from .layout import Layout
 
 
@@ -36,6 +36,17 @@ class View:
     def by_observation(self, measure: Floats) -> Floats:
         """From a measure on the states: for each observation, the sum over those that show it."""
         return np.asarray(measure.sum(axis=self._hidden_axes))
+
+    def shown(self, table: Array) -> Array:
+        """From a table by state that is alike wherever the observation is: that by observation."""
+        return table
+
+    @cached_property
+    def is_shown(self) -> Bools:
+        """By state, whether an agent can be shown it. That is all but the end of an episode."""
+        is_shown = np.zeros(self.states.shape, np.bool_)
+        self.shown(is_shown)[...] = True
+        return is_shown
 
     @cached_property
     def _hidden_axes(self) -> tuple[int, ...]:

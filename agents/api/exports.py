@@ -8,6 +8,8 @@ from scipy import sparse
 
 from token_envs.actions import IDLE
 from token_envs.arrays import Bools, Floats, Ints
+from token_envs.layout import fallbacks_at
+from token_envs.tables import effective_actions
 
 from ..adapters.environments.stacks import model_of
 from ..adapters.types import EnvLike
@@ -66,13 +68,13 @@ def to_matrices(env: EnvLike) -> Matrices:
     order = mdp.to_table(np.arange(mdp.size).reshape(mdp.shape)).ravel()
     transitions = []
     for action, is_allowed in enumerate(mdp.choices):
-        policy = np.where(is_allowed, action, IDLE).astype(np.uint8)
+        policy = np.where(is_allowed, action, mdp.fallbacks).astype(np.uint8)
         chain = mdp.chain(mdp.probabilities(policy))
         transitions.append(chain[order][:, order].sorted_indices())
 
     masks = model.state_layout.masks.reshape(mdp.size, -1).copy()
     system_states = (order // mdp.shape[1])[:, None]
-    real_actions = np.where(masks, np.arange(mdp.n_actions), IDLE)
+    real_actions = effective_actions(masks, fallbacks_at(model.state_layout))
     return Matrices(
         observations=model.state_layout.observations(),
         transitions=tuple(transitions),

@@ -59,8 +59,8 @@ def evaluate(
 
     Args:
         env: The environment as the agent knows it: single, a Gymnasium vector environment or a
-            Stable-Baselines3 `VecEnv`, with any wrappers. It is left as it was found. Or a bare
-            environment from `token_envs.jax.make`.
+            Stable-Baselines3 `VecEnv`, with any wrappers. It may be one of these, or any with a
+            table `P`, and is left as it was found. Or a bare one from `token_envs.jax.make`.
         policy: A `Policy`, a baseline, a Stable-Baselines3 model, or a function from an
             observation to an action. Of two actions it may give the probability of updating, and
             of more the probability of each. With `returns`, a torch module or a function of a
@@ -76,7 +76,9 @@ def evaluate(
             on that.
         discount: Score by the discounted cost, as in `solve`. The optimum is then that one's.
         horizon: Score one episode of this many slots from reset, up to 1,000,000. The cost is then
-            the expected one per slot, and the optimum is the best for that horizon.
+            the expected one per slot, and the optimum is the best for that horizon. The agent may
+            see the time. With either argument termination ends the sum, and `episode_return` is
+            the expected total reward.
 
     Returns:
         The policy's `cost`, `rates` and `at_cap`, the `optimum`, the `gap`, whether it is
@@ -122,8 +124,9 @@ def explain(
     batched: bool | None = None,
     masked: bool | None = None,
     discount: float | None = None,
+    horizon: int | None = None,
 ) -> Explanation:
-    """Where the long-run gap of `policy` comes from, exactly.
+    """Where the gap of `policy` comes from, exactly.
 
     Args:
         env: As for `evaluate`, with one sensor.
@@ -134,6 +137,7 @@ def explain(
         masked: As for `evaluate`.
         discount: The one that the agent was trained with, for `discount_gap` alone. By default, a
             Stable-Baselines3 model's own.
+        horizon: Explain one episode of this many slots, and not the long run.
 
     Returns:
         The `score`, the `losses` by state and action, their `totals` by kind, the costliest
@@ -155,7 +159,7 @@ def explain(
     """
     convention = convention_of(deterministic, returns, batched, masked)
     env = without_jax(env)
-    return explain_sensor(explainable(problem_of(env)), env, policy, convention, discount)
+    return explain_sensor(explainable(problem_of(env)), env, policy, convention, discount, horizon)
 
 
 def explainable(problem: Problem) -> Model:
@@ -253,6 +257,7 @@ def baseline(name: str, env: EnvLike) -> Policy | Controller | FleetPolicy:
         name: "never", "greedy" (whenever allowed), "random" (with the rate of the budget that
             applies; the least, if several do) or "uniform" (evenly spaced at each budget's rate).
             Of several updates, "random" draws any that is allowed, and the others take the last.
+            With no idle action there is only "random", which is uniform over the allowed ones.
             For a fleet: "round_robin", "random", "oldest_first" (which is its "greedy"),
             "max_weight", "whittle" or "never".
         env: An environment.

@@ -19,11 +19,13 @@ from ..fleets.planning.exact import (
 )
 from ..fleets.planning.relaxed import Relaxed, relaxed_optimum
 from ..fleets.planning.whittle import Whittle, indices_of
+from ..planning.chains.caveats import restarts
 from ..planning.constrained.sizing import LARGEST, Sizing, size_buckets
 from ..planning.constrained.solver import ConstrainedSolution, constrained_solution
 from ..planning.hardness import Hardness
+from ..planning.horizon import solve_horizon
 from ..planning.optimum.solution import Solution
-from ..planning.solver import discounted, optimal_cost, optimum_of, solve_model
+from ..planning.solver import objective_of, optimal_cost, optimum_of, solve_model
 from ..planning.uncapped import TOLERANCE, uncapped_solution
 from ..support.errors import gathering_caveats, warn_of
 
@@ -33,6 +35,7 @@ def solve(
     method: str = "auto",
     *,
     discount: float | None = None,
+    horizon: int | None = None,
     max_iterations: int | None = None,
     time_limit: float | None = None,
     progress: bool | None = None,
@@ -40,12 +43,16 @@ def solve(
     """The policy of least long-run average cost from the start, with a certified lower bound.
 
     Args:
-        env: An environment. With `b_max=None`, the answer is that of `solve_constrained`, whose
-            methods are then accepted too. A small fleet is solved by policy iteration alone.
+        env: One of these environments, or any with a table `P`. With `b_max=None`, the answer is
+            that of `solve_constrained`, whose methods are then accepted too. A small fleet is
+            solved by policy iteration alone.
         method: "auto" chooses the fastest route. "policy_iteration", "rvia" and "lp" are the
             textbook's. If one of those cannot finish, "auto" does, with a `RuntimeWarning`.
         discount: From above 0 to 1. Minimise the discounted cost instead. Slot t then has the
             weight (1 − discount) × discount^t in every average, the budgets' included.
+        horizon: Minimise the cost of one episode of this many slots instead, by backward induction.
+            The policy is then a `Controller` that counts them. With a horizon or a discount,
+            termination ends the sum, and `episode_return` is the expected total reward.
         max_iterations: A cap on the iterations of policy iteration or RVIA.
         time_limit: The most seconds to take.
         progress: Show the bounds closing, after two seconds. By default, only in a terminal.
@@ -70,6 +77,8 @@ def solve(
         5.9682
         >>> best.policy.thresholds[1]  # with one token, update from this age
         16
+        >>> round(solve(gym.make("FrozenLake-v1"), horizon=100).episode_return, 4)
+        0.7442
     """
     if max_iterations is not None:
         max_iterations = checks.integer("max_iterations", max_iterations, 1)
@@ -77,13 +86,18 @@ def solve(
     if is_fleet(problem):
         checks.choice("method for a fleet", method, EXACT_METHODS)
         check_undiscounted(discount)
+        if horizon is not None:
+            raise ValueError(f"a fleet is solved for the long run alone, got horizon={horizon!r}")
         schedule = solve_fleet(problem, max_iterations, time_limit, progress)
         warn_of(schedule.caveats, "cap")
         return schedule
-    model = discounted(model_of(problem), discount)
-    solution = solve_model(model, method, max_iterations, time_limit, progress, with_caps=True)
-    if method == "auto" and not model.constrained:
-        optimum_of(problem, model.discount).keep(solution)
+    model = objective_of(model_of(problem), discount, horizon)
+    if horizon is not None:
+        solution = solve_horizon(model_of(problem), horizon, method, time_limit, progress)
+    else:
+        solution = solve_model(model, method, max_iterations, time_limit, progress, with_caps=True)
+        if method == "auto" and not model.constrained:
+            optimum_of(problem, model.discount).keep(solution)
     warn_of(solution.caveats, "cap")
     return solution
 
@@ -175,7 +189,7 @@ def solve_constrained(
     with gathering_caveats() as caveats:
         best = constrained_solution(model, method, None, time_limit, progress, with_caps=True)
     warn_of(best.caveats, "cap")
-    return best._noting(caveats)
+    return best._noting(caveats, restarts(model.system))
 
 
 def smallest_bucket(

@@ -9,7 +9,7 @@ from token_envs.fleets.layout import FleetLayout
 from token_envs.model import Model
 
 from ..fleets.learning.training import fleet_training
-from ..learning.environments import holding, layout_of
+from ..learning.environments import as_ours, holding, layout_of
 from ..learning.registry import LEARNERS, step_count
 from ..learning.training import sensor_training
 from ..planning.markov.mdp import Mdp
@@ -74,6 +74,7 @@ def training(
 ) -> Iterator[Policy | FleetPolicy]:
     """One policy for each checkpoint, trained on at most that many steps."""
     checks.choice("learner", name, LEARNERS)
+    env = as_ours(env)
     if isinstance(layout_of(env), FleetLayout):
         return fleet_training(name, env, checkpoints, seed, settings)
     policies = sensor_training(name, env, checkpoints, seed, settings)

@@ -7,7 +7,7 @@ therefore logged, and its policy is scored only if they leave no doubt.
 import inspect
 from collections import deque
 from collections.abc import Callable, Hashable, Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import replace
 from functools import wraps
 from typing import NamedTuple
@@ -24,6 +24,7 @@ from ..adapters.environments.probing import NoTable
 from ..adapters.environments.stacks import problem_of
 from ..adapters.inspecting import layers
 from ..adapters.inspecting.agents import training_env_of
+from ..adapters.isolation.taps import tapped
 from ..adapters.tabulating.tabulation import AgentTable, policy_in, tabulate
 from ..adapters.types import Agent, Layer
 from ..policies.base import BasePolicy
@@ -165,10 +166,17 @@ class StackLog:
         @wraps(initialise)
         def initialise_and_log(env: Layer, /, *args: object, **kwargs: object) -> None:
             initialise(env, *args, **kwargs)
-            if self._meter.is_agents_thread():
+            if self._meter.is_agents_thread() and not isinstance(env, Hookable):
                 self._seen.append(env)
+                self._tap(env)
 
         return initialise_and_log
+
+    def _tap(self, env: Layer) -> None:
+        """An environment with a table has no hooks, so one that the agent makes is given them."""
+        if isinstance(env, gym.Wrapper) and type(env.unwrapped) is type(self.given.unwrapped):
+            with suppress(ValueError):  # then it is not the task
+                tapped(env)
 
     def _log_caller(self, base: Hookable) -> None:
         """Log the outermost environment that has a method on the call stack."""

@@ -46,6 +46,9 @@ def regret_figure(results: BenchmarkResults) -> Figure:
     for axes, task in zip(panels, tasks, strict=True):
         for agent in learners:
             by_steps = results.regrets(task, agent)
+            # A learner that waits for a whole rollout has taken no step at its first checkpoints.
+            idle = {row["steps"] for row in _rows_of(results, task, agent) if row["taken"] == 0}
+            by_steps = {steps: each for steps, each in by_steps.items() if steps not in idle}
             if by_steps:
                 taken = np.array(_steps_taken(results, agent, by_steps, [task]))
                 steps = np.where(np.isnan(taken), list(by_steps), taken).tolist()
@@ -66,6 +69,10 @@ def regret_figure(results: BenchmarkResults) -> Figure:
     caveats = (results.references[task].get("caveats", ()) for task in tasks)
     style.add_footnotes(figure, footnotes_of(distinct(*caveats)))
     return figure
+
+
+def _rows_of(results: BenchmarkResults, task: str, agent: str) -> list[dict[str, Any]]:
+    return [row for row in results.rows if (row["task"], row["agent"]) == (task, agent)]
 
 
 def _grid(count: int, is_one_scale: bool) -> tuple[Figure, list[Axes]]:

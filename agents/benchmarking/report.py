@@ -131,6 +131,8 @@ def _gap_text(gap: float, absolute: bool) -> str:
 
 
 def _greedy_text(references: Document) -> str:
+    if not references.get("has_greedy", True):
+        return "-"
     if references["greedy"] is not None:
         return _gap_text(references["greedy"], is_absolute(references))
     # An earlier release stored no gap beside an optimum of 0.

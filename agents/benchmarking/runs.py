@@ -23,6 +23,7 @@ from ..adapters.environments.loading import resolve
 from ..adapters.environments.stacks import problem_of
 from ..adapters.inspecting.layers import is_env
 from ..adapters.isolation.sandbox import count_apart
+from ..adapters.isolation.taps import tapped
 from ..adapters.types import EnvLike
 from ..api.scoring import baseline
 from ..api.training import training
@@ -183,7 +184,7 @@ def _fill_curve(run: Run, curve: list[Document], began: float) -> None:
 
 
 def _train(run: Run) -> Generator[_Point]:
-    env = copy.deepcopy(run.env)
+    env = tapped(copy.deepcopy(run.env))
     count_apart(env)
     checkpoints = run.checkpoints
     with metering(env, checkpoints) as meter:
@@ -218,6 +219,7 @@ def trained(
     agent: Callable[..., object], env: Env, steps: int, seed: int
 ) -> tuple[object, EnvLike, CallingConvention]:
     """Train a user's agent by itself: its last policy, that policy's stack, and how to read it."""
+    env = tapped(env)
     with metering(env) as meter:
         log = StackLog(env, meter)
         with log.watching():

@@ -18,7 +18,7 @@ from ..adapters.types import EnvLike
 from ..api.solving import solve_constrained
 from ..planning.chains.averages import overspend, relative_gap
 from ..planning.solver import optimal_cost, optimum_of
-from ..policies.baselines import simple_policy
+from ..policies.baselines import baselines_for, simple_policy
 from ..scoring.estimates import SAMPLED
 from ..scoring.evaluation import score_table
 from ..scoring.simulation import simulate_sensor
@@ -45,8 +45,10 @@ def task_references(task: str, problem: Problem) -> Document:
     if task in FINES and model.constrained and model.system.applies.all():
         multipliers = solve_constrained(model).multipliers
         references["fines"] = [FINES[task] * multiplier for multiplier in multipliers]
-    greedy = tabulate(model, simple_policy("greedy", model))
     caveats = optimum_of(model, model.discount).caveats
+    if "greedy" not in baselines_for(model):
+        return references | {"greedy": None, "has_greedy": False, "caveats": caveats}
+    greedy = tabulate(model, simple_policy("greedy", model))
     return _with_greedy(references, caveats, _scores(model, greedy, references))
 
 

@@ -16,8 +16,10 @@ from ..adapters.environments.stacks import problem_of
 from ..adapters.types import EnvLike
 from ..learning.registry import LEARNERS, step_count
 from ..policies.baselines import BASELINES
+from ..policies.controller import Controller
 from ..policies.policy import Policy
 from ..support.errors import running_users_code
+from ..support.files import MAX_JSON_BYTES, is_stored
 from . import options
 from .experiments import Steps
 
@@ -40,6 +42,7 @@ def explain(
     discount: Annotated[
         float | None, typer.Option(help="Show what a perfect learner with this discount loses.")
     ] = None,
+    horizon: options.Horizon = None,
     returns: Annotated[
         str | None,
         typer.Option(help="What a network gives: logits, values, probabilities, actions."),
@@ -55,6 +58,7 @@ def explain(
 ) -> None:
     """Say where an agent's gap comes from."""
     from ..api.scoring import explainable
+    from ..planning.horizon import checked_for_slots
     from ..planning.solver import discounted
     from ..scoring.explaining import report
     from ..scoring.explaining.diagnosis import explain_sensor
@@ -63,6 +67,8 @@ def explain(
     env = options.environment(env_id, settings)
     model = explainable(problem_of(env))
     discounted(model, discount)  # a bad one is refused before any training
+    if horizon is not None:
+        checked_for_slots(model, horizon)
     flags = {
         "returns": returns,
         "batched": batched,
@@ -73,7 +79,7 @@ def explain(
 
     with running_users_code(f"cannot use {agent}"):
         policy, stack, convention = _agent_named(agent, env, options.optional_value(steps), seed)
-        why = explain_sensor(model, stack, policy, replace(convention, **given), discount)
+        why = explain_sensor(model, stack, policy, replace(convention, **given), discount, horizon)
 
     data = {"env_id": model.env_id, "parameters": model.parameters, "agent": agent}
     data |= report.as_document(why, mistakes)
@@ -96,7 +102,8 @@ def _agent_named(
     if name in BASELINES:
         agent: Any = baseline(name, env)
     elif Path(name).is_file():
-        agent = Policy.load(name, env)
+        is_controller = is_stored(name, "controller", MAX_JSON_BYTES)
+        agent = (Controller if is_controller else Policy).load(name, env)
     elif _names_an_object(name):
         agent = resolve(name.replace(".py:", ":"))
         if _trains(agent):

@@ -16,7 +16,10 @@ from ..adapters.environments.loading import make
 from ..support.files import check_target, plain
 
 Id = Annotated[
-    str, typer.Argument(metavar="ID", help="An environment id, or module:Id for your own.")
+    str,
+    typer.Argument(
+        metavar="ID", help="An environment id, ours or any with a table P; or module:Id."
+    ),
 ]
 Settings = Annotated[
     list[str] | None,
@@ -36,6 +39,9 @@ Grow = Annotated[
     typer.Option(metavar="NAME", help="Double this parameter instead. Repeatable."),
 ]
 
+Horizon = Annotated[
+    int | None, typer.Option(metavar="SLOTS", help="Take one episode, and not the long run.")
+]
 Out = Annotated[Path, typer.Option(metavar="DIR", help="The folder to write to.")]
 
 MAX_RANGE = 10_000

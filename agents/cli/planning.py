@@ -34,6 +34,7 @@ def solve(
     discount: Annotated[
         float | None, typer.Option(help="Minimise the discounted cost, and show what that loses.")
     ] = None,
+    horizon: options.Horizon = None,
     uncapped: options.Uncapped = False,
     grow: options.Grow = None,
     tolerance: Annotated[
@@ -50,6 +51,8 @@ def solve(
     problem = problem_of(env)
     if storm and (uncapped or grow):
         raise ValueError("--storm writes one model; give its cap with --set, and not --uncapped")
+    if horizon is not None and (storm or uncapped or grow):
+        raise ValueError("--horizon goes with none of --storm, --uncapped and --grow")
     if storm:
         from ..api.exports import write_storm
 
@@ -58,7 +61,9 @@ def solve(
     growing = None
     if uncapped or grow:
         growing = Growing(env, options.names(grow) or ["delta_max"], tolerance)
-    data, text = solve_and_report(problem, method, discount, time_limit, save, plot, growing)
+    data, text = solve_and_report(
+        problem, method, discount, time_limit, save, plot, growing, horizon
+    )
     options.show(as_json, data, text)
 
 

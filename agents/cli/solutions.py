@@ -4,6 +4,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import NamedTuple, cast
 
+from token_envs.actions import IDLE
 from token_envs.arrays import Env
 from token_envs.model import Model
 from token_envs.problem import Problem
@@ -17,6 +18,7 @@ from ..planning.optimum.solution import Solution
 from ..planning.solver import discounted
 from ..planning.uncapped import uncapped_solution
 from ..policies.base import heading
+from ..policies.policy import Policy
 from ..support.caveats import as_lines, distinct
 from ..support.files import Document
 from ..support.text import labelled
@@ -38,9 +40,10 @@ def solve_and_report(
     save: Path | None,
     plot: Path | None,
     growing: Growing | None,
+    horizon: int | None = None,
 ) -> tuple[Document, str]:
     """Solve, write the files, and return the data and the text."""
-    if is_fleet(problem) and growing is None:
+    if is_fleet(problem) and growing is None and horizon is None:
         from ..fleets.report import report_on_fleet
 
         check_undiscounted(discount)
@@ -48,7 +51,9 @@ def solve_and_report(
 
     model = model_of(problem)
     if growing is None:
-        solved = solve(model, method, discount=discount, time_limit=time_limit, progress=True)
+        solved = solve(
+            model, method, discount=discount, horizon=horizon, time_limit=time_limit, progress=True
+        )
         solution = cast(Solution, solved)
     else:
         model, solution = uncapped_solution(
@@ -67,7 +72,10 @@ def solve_and_report(
         from ..policies.plot import policy_figure
         from ..support import style
 
-        style.save(policy_figure(solution.policy, heading(model)), plot)
+        style.save(
+            policy_figure(solution._chain.policy if horizon else solution.policy, heading(model)),
+            plot,
+        )
 
     data = _data(model, solution)
     text = _text(model, solution)
@@ -85,6 +93,11 @@ def solve_and_report(
     if caveats:
         text = "\n".join([text, "", *as_lines(caveats)])
     return data, text
+
+
+def _has_thresholds(model: Model, solution: Solution) -> bool:
+    is_sender = model.layout.age is not None and model.layout.idle == IDLE
+    return is_sender and isinstance(solution.policy, Policy)
 
 
 def _rate_limits(model: Model) -> list[float]:
@@ -111,7 +124,11 @@ def _data(model: Model, solution: Solution) -> Document:
     data["budgets"] = model.system.budgets
     data["rate_limits"] = _rate_limits(model)
     data["actions"] = model.system.actions
-    if model.layout.age is not None:
+    if solution.episode_return is not None:
+        data["episode_return"] = solution.episode_return
+    if not isinstance(solution.policy, Policy):
+        return data
+    if _has_thresholds(model, solution):
         thresholds = solution.policy.thresholds
         data["thresholds"] = {
             "fields": list(thresholds.fields),
@@ -119,7 +136,7 @@ def _data(model: Model, solution: Solution) -> Document:
             "chances": thresholds.chances,
             "exact": bool(thresholds.exact.all()),
         }
-    if len(model.system.actions) > 2:
+    if len(model.system.actions) > 2 or model.system.idle != IDLE:
         data["fields"] = list(model.layout.fields)
         data["probabilities"] = solution.policy.table
     return data
@@ -132,12 +149,14 @@ def _text(model: Model, solution: Solution) -> str:
         "optimal cost": f"{solution.cost:.6f}",
         "lower bound": f"{solution.lower_bound:.6f}",
     }
+    if solution.episode_return is not None:
+        rows["episode return"] = f"{solution.episode_return:z.6f}"
     for k, name in enumerate(system.budgets):
         rows[f"rate {name}"] = _rate_text(model, solution, k)
     at_caps = solution.at_caps or ({system.age: solution.at_cap} if system.age else {})
     for name, time in at_caps.items():
         rows[f"time at {name} cap"] = f"{time:.2%}"
-    if system.age is None:
+    if not _has_thresholds(model, solution):
         return "\n".join([heading(model), *labelled(rows)])
     return "\n".join([heading(model), *labelled(rows), "", str(solution.policy.thresholds)])
 

@@ -131,11 +131,14 @@ class _Standings:
 
     def add_baselines(self) -> None:
         model = self.model
+        if model.system.idle is None:
+            self.add("random", measure(model, simple_policy("random", model)))
+            return
         without_buckets = model.resized(None)
         if not model.constrained:
             self.add("greedy", measure(model, simple_policy("greedy", model)))
         self.add("never", measure(model, simple_policy("never", model)))
-        if model.buckets:
+        if model.system.budgets and not model.constrained:
             self._add_constrained_bound(without_buckets)
         for name in ("uniform", "random"):
             try:

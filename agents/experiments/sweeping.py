@@ -1,5 +1,6 @@
 """Solve a system at every point of a grid of parameters."""
 
+import copy
 import inspect
 import itertools
 import math
@@ -17,9 +18,9 @@ from token_envs.arrays import Env, Parameters
 from token_envs.env import TokenEnv
 from token_envs.model import Model
 
-from ..adapters.environments.loading import make
+from ..adapters.environments.loading import remake
 from ..adapters.environments.stacks import model_of
-from ..adapters.inspecting.layers import added_layer_names, is_transparent
+from ..adapters.inspecting.layers import added_layer_names, is_tabular, is_transparent
 from ..adapters.tabulating.tabulation import policy_in
 from ..api.scoring import evaluate
 from ..planning.chains.averages import Outcome
@@ -113,6 +114,11 @@ class _Point(NamedTuple):
 
     model: Model
     spec: EnvSpec | None
+    tabular: Env | None = None  # another library's environment, which its model cannot stand for
+
+    @property
+    def env(self) -> Env:
+        return TokenEnv(self.model) if self.tabular is None else copy.deepcopy(self.tabular)
 
 
 def sweep_of(
@@ -193,16 +199,13 @@ class _Points:
         return len(self.settings)
 
     def __getitem__(self, number: int) -> _Point:
-        spec = getattr(getattr(self.env, "unwrapped", None), "spec", None)
-        if spec is None and not isinstance(self.env, str):
-            raise ValueError(f"expected an id, or an environment from gym.make, got {self.env!r}")
         parameters = self.fixed | self.settings[number]
         try:
-            made = make(str(self.env), parameters) if spec is None else gym.make(spec, **parameters)
+            made = remake(self.env, parameters)
             model = model_of(made)
             check_size(model.layout.size)
             if self.work.grow is None:
-                return _Point(model, None)
+                return _Point(model, None, made if is_tabular(made) else None)
             grown_parameters(model, self.work.grow)
         except ValueError as error:
             raise ValueError(f"at {self.settings[number]}: {error}") from None
@@ -223,19 +226,20 @@ def _solve_point(work: Work, point: _Point) -> list[Document]:
             return [_no_answer(name) | {"note": str(error)} for name in work.policies]
         sizes = {f"final_{name}": size for name, size in grown_parameters(model, work.grow).items()}
 
+    point = point._replace(model=model)
     results = []
     for name, source in work.policies.items():
         result = _no_answer(name)
         refusals = []
         with collecting_warnings() as caught:
             try:
-                policy, columns = _score(source, model, work.method_for(model), best)
+                policy, columns = _score(source, point, work.method_for(model), best)
             except (SolverError, ValueError) as error:
                 refusals.append(str(error))
             else:
                 result |= columns | sizes
                 if work.extra:
-                    result |= work.extra(TokenEnv(model), policy)
+                    result |= work.extra(point.env, policy)
         notes = [str(warning) for warning in caught] + refusals
         results.append(result | {"note": "; ".join(dict.fromkeys(notes))})
     return results
@@ -250,9 +254,10 @@ def _no_answer(name: str) -> Document:
 
 
 def _score(
-    source: Any, model: Model, method: str, best: Solution | None
+    source: Any, point: _Point, method: str, best: Solution | None
 ) -> tuple[object, Document]:
     """The policy that `source` stands for, and its columns. `best` is the optimum, if known."""
+    model = point.model
     policy = source
     outcome: Outcome
     if isinstance(source, str) and source == OPTIMAL:
@@ -264,8 +269,8 @@ def _score(
         if isinstance(source, str):
             policy = simple_policy(source, model)
         elif _takes_env(source):
-            policy = source(TokenEnv(model))
-        outcome = evaluate(model, policy)
+            policy = source(point.env)
+        outcome = evaluate(model if point.tabular is None else point.tabular, policy)
         gap = outcome.gap
     columns = {"cost": outcome.cost, "gap": gap, "at_cap": outcome.at_cap}
     for budget, rate in zip(model.system.budgets, outcome.rates, strict=True):

@@ -14,9 +14,10 @@ from scipy import sparse
 
 from token_envs import checks
 from token_envs.arrays import Bools, Env, Floats, Ints
-from token_envs.layout import Layout
+from token_envs.layout import Layout, fallbacks_at
 from token_envs.model import Model
 from token_envs.system import System
+from token_envs.tabular.models import TableModel
 
 from ..adapters.environments.stacks import model_of
 from ..planning.solver import solve_model
@@ -40,8 +41,10 @@ class CostRange:
     def _ends(self, env: Env) -> tuple[float, float]:
         least, greatest = self.least_cost, self.greatest_cost
         if least is None or greatest is None:
-            system = model_of(env).system
-            costs = system.cost[system.allowed]
+            model = model_of(env)
+            costs = model.system.cost[model.system.allowed]
+            if isinstance(model, TableModel):  # its costs are means, and a step shows no mean
+                costs = 0.0 - model.world.table.rewards
             least = float(costs.min()) if least is None else least
             greatest = float(costs.max()) if greatest is None else greatest
         if checks.finite("least_cost", least) > checks.finite("greatest_cost", greatest):
@@ -133,6 +136,7 @@ def _empirical_optimum(counts: Counts, layout: Layout, start: int) -> Policy:
         actions=layout.actions,
         allowed=layout.masks.reshape(n_states, n_actions),
         capped=(),
+        idle=fallbacks_at(layout),
     )
     with ignoring_warnings():
         best = solve_model(Model(system)).policy

@@ -99,6 +99,7 @@ class Experience:
             actions=layout.actions,
             allowed=layout.possible,
             age=layout.age,
+            idle=layout.fallbacks if layout.idle is None else layout.idle,
         )
         return Model(system, buckets)
 

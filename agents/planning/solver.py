@@ -9,13 +9,15 @@ import numpy as np
 
 from token_envs import checks
 from token_envs.arrays import Floats
+from token_envs.episodes import until_the_end
 from token_envs.model import Model
 from token_envs.problem import Problem
 
 from ..support.caveats import Caveats
 from ..support.errors import gathering_caveats
 from .chains.averages import Outcome
-from .constrained.episodes import constrained_episode_cost
+from .chains.caveats import restarts
+from .constrained.episodes import constrained_episode
 from .constrained.solver import (
     constrained_averages,
     constrained_bracket,
@@ -41,13 +43,15 @@ class Optimum:
     """What has been found so far of one problem's optimum, under one objective."""
 
     cost: float | None = None
-    caveats: Caveats = ()  # of its caps
+    caveats: Caveats = ()  # of its caps and its restarts
     values: OptimalValues | None = None
     multichain_values: OptimalValues | None = None  # where there are no others
 
     def keep(self, outcome: Outcome) -> float:
         """Note the optimal policy's averages, and return its cost."""
-        self.caveats = tuple(caveat for caveat in outcome.caveats if caveat.kind == "cap")
+        self.caveats = tuple(
+            caveat for caveat in outcome.caveats if caveat.kind in ("cap", "episodic")
+        )
         self.cost = outcome.cost
         return outcome.cost
 
@@ -63,7 +67,7 @@ def optimum_of(problem: Problem, discount: float = 1.0, horizon: int | None = No
 
 def optimal_cost(model: Model, discount: float | None = None, horizon: int | None = None) -> float:
     """The least cost per slot: in the long run, with a discount, or over a horizon."""
-    objective = discounted(model, discount)
+    objective = objective_of(model, discount, horizon)
     known = optimum_of(model, objective.discount, horizon)
     if known.cost is not None:
         return known.cost
@@ -74,8 +78,11 @@ def optimal_cost(model: Model, discount: float | None = None, horizon: int | Non
             else solve_model(objective, with_caps=True)
         )
         return known.keep(outcome)
-    solve = constrained_episode_cost if model.constrained else backward_induction
-    known.cost = solve(Mdp(objective), horizon)
+    mdp = Mdp(objective)
+    if model.constrained:
+        known.cost = constrained_episode(mdp, horizon).cost
+    else:
+        known.cost = backward_induction(mdp, horizon)
     return known.cost
 
 
@@ -142,7 +149,7 @@ def solve_model(
                 )
 
             solution = monitor.run(work, progress)
-    return solution._noting(caveats)
+    return solution._noting(caveats, restarts(model.system))
 
 
 def _has_vast_buckets(model: Model) -> bool:
@@ -151,6 +158,21 @@ def _has_vast_buckets(model: Model) -> bool:
     return (
         model.discount == 1 and model.state_layout.size > WORTH_A_FLOOR and n_levels > MANY_LEVELS
     )
+
+
+def objective_of(model: Model, discount: float | None, horizon: int | None = None) -> Model:
+    """The model whose averages answer the question. Either argument makes termination final."""
+    objective = discounted(model, discount)
+    if horizon is not None and objective.discount < 1:
+        raise ValueError(f"give a discount or a horizon, not both; got {discount} and {horizon}")
+    if horizon is None and objective.discount == 1:
+        if discount is not None and model.system._episodes is not None:
+            raise ValueError(
+                f"with discount={discount!r} an episode's return may have no bound; give a long "
+                "horizon, or a discount below 1; or neither, for the cost per step with restarts"
+            )
+        return objective
+    return until_the_end(objective)
 
 
 def discounted(model: Model, discount: float | None) -> Model:

@@ -11,7 +11,8 @@ from numpy.typing import ArrayLike
 from token_envs.actions import describe_actions
 from token_envs.arrays import Array, Bools, Env, Envs
 from token_envs.layout import Layout, Ranges
-from token_envs.model import Model
+from token_envs.model import NUMBER, Model
+from token_envs.tabular.models import path_of, problem_under
 
 from ..support.errors import warn
 from ..support.files import Document, plain
@@ -33,15 +34,19 @@ class Observer:
     """Reads each observation by itself, whether it is discrete or scaled.
 
     Integers are discrete. Floats are whichever they can be. Floats that are all 0 or 1 may be
-    both, and then `scaled` decides.
+    both, and then `scaled` decides. Under `is_number`, an observation is one number, and so a
+    vector is a batch.
     """
 
     layout: Ranges
     scaled: bool
+    is_number: bool = False
 
     def true_values(self, observation: ArrayLike) -> Array:
         """The whole numbers behind each scaled observation. Any other is returned as it is."""
         values = np.asarray(observation)
+        if self.is_number:
+            return values[..., None] if values.ndim < 2 else values
         if values.dtype.kind != "f" or values.shape[-1:] != self.layout.lows.shape:
             return values
         could_be_scaled = self.could_be_scaled(values)
@@ -84,6 +89,8 @@ def origin_of(model: Model) -> Document:
         "parameters": plain(model.parameters),
         "rates": [bucket.rate for bucket in model.buckets],
     }
+    if model.observation == NUMBER:
+        origin["observation"] = NUMBER
     if model.discount < 1:
         origin["discount"] = model.discount
     return origin
@@ -157,15 +164,17 @@ class BasePolicy:
     def _expect_observations_of(self, env: Env | Envs) -> None:
         """Check that `env` fits, and note whether its observations are scaled."""
         base: Any = env.unwrapped
-        self.check_fits(base.layout)
+        is_replay = hasattr(base, "layout") and not hasattr(base, "model")
+        self.check_fits(base.layout if is_replay else problem_under(path_of(env)).layout)
         is_scaled = base.observation_space.dtype.kind == "f"
-        vars(self)["_observer"] = Observer(self.layout, is_scaled)
+        is_number = base.observation_space.shape == () and self.layout.lows.size == 1
+        vars(self)["_observer"] = Observer(self.layout, is_scaled, is_number)
 
     @cached_property
     def _observer(self) -> Observer:
         parameters = self.origin.get("parameters")
         is_scaled = isinstance(parameters, dict) and parameters.get("observation") == "scaled"
-        return Observer(self.layout, is_scaled)
+        return Observer(self.layout, is_scaled, self.origin.get("observation") == NUMBER)
 
     @cached_property
     def _generator(self) -> np.random.Generator:

@@ -7,10 +7,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from token_envs import checks
-from token_envs.actions import IDLE
 from token_envs.arrays import Bools, Floats, Ints
 from token_envs.buckets import Bucket, next_level
-from token_envs.layout import Layout, equal_rows
+from token_envs.layout import Layout, equal_rows, fallbacks_at
 from token_envs.model import Model, bucket_for
 from token_envs.system import System
 
@@ -30,21 +29,41 @@ def simple_policy(name: str, model: Model) -> Policy | Controller:
     """The baseline of this name, for one sensor."""
     checks.choice("baseline", name, BASELINES)
     check_size(model.layout.size)
+    if model.system.idle is None:
+        return _without_idling(name, model)
     if name == "uniform":
         return Uniform(model)
     if name == "random":
         return policy_for(model, _random_probabilities(model))
     if name == "greedy":
         return policy_for(model, greedy_actions(model.layout))
-    return policy_for(model, np.full(model.layout.shape, IDLE))
+    return policy_for(model, fallbacks_at(model.layout))
+
+
+def baselines_for(model: Model) -> list[str]:
+    """The names of those that mean something there."""
+    return ["random"] if model.system.idle is None else list(BASELINES)
+
+
+def _without_idling(name: str, model: Model) -> Policy:
+    """Each allowed action is as likely as the others."""
+    if name not in baselines_for(model):
+        raise ValueError(
+            f"the baseline {name!r} means nothing in a system with no idle action; use 'random'"
+        )
+    masks = model.layout.masks
+    return policy_for(model, masks / masks.sum(axis=-1, keepdims=True))
 
 
 def greedy_actions(layout: Layout) -> Ints:
-    """The last action that each observation allows."""
-    return _last_allowed(layout.masks)
+    """The last action that each observation allows. It idles only where it must."""
+    return _last_allowed(layout.masks, layout.idle)
 
 
-def _last_allowed(masks: Bools) -> Ints:
+def _last_allowed(masks: Bools, idle: int | None) -> Ints:
+    if idle:
+        is_update = masks & (np.arange(masks.shape[-1]) != idle)
+        return np.where(is_update.any(axis=-1), _last_allowed(is_update, None), idle)
     steps_from_the_end = np.flip(masks, axis=-1).argmax(axis=-1)
     return np.asarray(masks.shape[-1] - 1 - steps_from_the_end)
 
@@ -55,21 +74,22 @@ def _random_probabilities(model: Model) -> Floats:
     Of several allowed updates, each is as likely as the others.
     """
     system = model.system
-    is_update = np.arange(len(system.actions)) != IDLE
+    idle = system.idle
+    is_update = np.arange(len(system.actions)) != idle
     allowed_updates = model.layout.masks.reshape(-1, *system.cost.shape) * is_update
     which_update = allowed_updates / allowed_updates.sum(axis=-1, keepdims=True).clip(1)
 
     p_update = allowed_updates.any(axis=-1).astype(np.float64)
     for spends, rate in zip(system.spends, system.rates, strict=True):
-        spare = rate - spends[:, IDLE]
-        extra_spend = (which_update * spends).sum(axis=-1) - spends[:, IDLE]
+        spare = rate - spends[:, idle]
+        extra_spend = (which_update * spends).sum(axis=-1) - spends[:, idle]
         affordable = np.divide(
             spare, extra_spend, out=np.ones(p_update.shape), where=extra_spend > 0
         )
         p_update = np.minimum(p_update, affordable.clip(0))
 
     probabilities = which_update * p_update[..., None]
-    probabilities[..., IDLE] = 1 - p_update
+    probabilities[..., idle] = 1 - p_update
     return np.asarray(probabilities)
 
 
@@ -160,8 +180,8 @@ class Uniform(NumberedController):
         """The last action that the masks and the counters allow, and the counters after it."""
         spends = self._spends[system_states]
         is_allowed = masks & (credits[..., None, :] >= spends).all(axis=-1)
-        is_allowed[..., IDLE] = True
-        actions = _last_allowed(is_allowed)
+        is_allowed[..., self.layout.idle] = True
+        actions = _last_allowed(is_allowed, self.layout.idle)
         refills = self._refills * self.applies[system_states]
         spent = self._spends[system_states, actions]
         return actions, next_level(credits, spent, refills, self._capacities)

@@ -14,7 +14,9 @@ from numpy.typing import ArrayLike
 
 from token_envs.arrays import Env, Envs, Floats, Ints
 from token_envs.layout import Layout, Ranges, observations_at
-from token_envs.model import Model, starts_of, successors_of
+from token_envs.model import NUMBER, Model, starts_of, successors_of
+from token_envs.tabular.models import path_of, problem_under
+from token_envs.wrappers import TokenBucket
 
 from ..support.errors import one_line
 from ..support.files import Document, PathLike
@@ -197,6 +199,22 @@ class TabulatedController(NumberedController):
         self._next_nodes = next_nodes
         self._is_complete = NO_NODE not in next_nodes
 
+    def predict(
+        self,
+        observation: ArrayLike,
+        state: tuple[Ints] | None = None,
+        episode_start: ArrayLike | None = None,
+        deterministic: bool = True,
+    ) -> tuple[Ints, tuple[Ints]]:
+        """As from a recurrent Stable-Baselines3 model: pass the returned state back in."""
+        indices = self._index(observation)
+        (nodes,) = (np.zeros_like(indices),) if state is None else state
+        if episode_start is not None:
+            nodes = np.where(np.reshape(episode_start, indices.shape), 0, nodes)
+        probabilities, nodes = self._move(nodes.ravel(), indices.ravel())
+        actions = draw_actions(probabilities, self._generator)
+        return actions.reshape(indices.shape), (nodes.reshape(indices.shape),)
+
     def _move(self, nodes: Ints, observations: Ints) -> tuple[Floats, Ints]:
         rows = nodes * self.layout.size + observations
         is_unknown = self._next_nodes[rows] == NO_NODE
@@ -266,13 +284,14 @@ def _checked_memory(name: str, memory: Hashable) -> Hashable:
 
 def _model_behind(env: Env | Envs | None) -> Model:
     """The model of an environment whose observations and actions are its own."""
-    base = getattr(env, "unwrapped", None)
-    model = getattr(base, "model", None)
+    path = path_of(env)
+    model = problem_under(path) if hasattr(env, "unwrapped") else None
     if not isinstance(model, Model):
         raise ValueError(
             "a controller is saved as a table over one sensor's observations, so save needs that "
             f"environment, as in save(path, env); got {env!r}"
         )
+    base = next((layer for layer in path if isinstance(layer, TokenBucket)), path[-1])
     for name in ("observation_space", "action_space"):
         if getattr(env, name) != getattr(base, name):
             raise ValueError(
@@ -289,6 +308,8 @@ def _tabulated(controller: Controller, model: Model) -> TabulatedController:
     observations: Any = layout.observations()
     if model.observation == "scaled":
         observations = layout.scale(observations)
+    elif model.observation == NUMBER:
+        observations = observations.ravel()
     read = answer_reader(Discrete(len(layout.actions)))
 
     def ask(memory: Hashable, index: int) -> tuple[tuple[float, ...], Hashable]:

@@ -10,6 +10,7 @@ import numpy as np
 
 from token_envs.actions import IDLE
 from token_envs.arrays import Array, Floats, Ints
+from token_envs.views import View
 
 from .stored import NO_NODE
 
@@ -35,6 +36,40 @@ class ControllerTable:
         """The controller of one node, from its probabilities by state and action."""
         by_state = probabilities.reshape(-1, probabilities.shape[-1])
         return cls(by_state, len(by_state))
+
+    @classmethod
+    def clocked(cls, probabilities: Array) -> "ControllerTable":
+        """From probabilities by slot, state and action. It counts the slots, over and over."""
+        n_slots, n_states, n_actions = probabilities.shape
+        if n_slots == 1:
+            return cls.memoryless(probabilities)
+        next_nodes = np.roll(np.arange(n_slots), -1).repeat(n_states)
+        return cls(probabilities.reshape(-1, n_actions), n_states, next_nodes)
+
+    def counts(self, slots: int) -> bool:
+        """Whether it has a row for every pair, and its node is the slot's number for so long."""
+        if self.next_nodes is None or self.pairs is not None:
+            return False
+        by_node = self.next_nodes.reshape(-1, self.n_states)
+        return len(by_node) >= slots and bool((np.arange(1, slots) == by_node[: slots - 1].T).all())
+
+    def on(self, view: View) -> "ControllerTable":
+        """The table on a view's states, if it is on the observations and those are fewer."""
+        if self.n_states == view.states.size:
+            return self
+        indices = np.arange(self.n_states).reshape(view.observations.shape)
+        shown = view.by_state(indices).ravel()
+        pairs = np.add.outer(np.arange(self.n_nodes) * self.n_states, shown).ravel()
+        if self.pairs is None:
+            next_nodes = None if self.next_nodes is None else self.next_nodes[pairs].clip(0)
+            return ControllerTable(self.probabilities[pairs], shown.size, next_nodes)
+
+        is_known = np.isin(pairs, self.pairs)
+        kept = np.flatnonzero(is_known | ~np.resize(view.is_shown, pairs.size))
+        rows = np.where(is_known, self.pairs.searchsorted(pairs), 0)[kept]
+        return ControllerTable(
+            self.probabilities[rows], shown.size, np.asarray(self.next_nodes)[rows], kept
+        )
 
     @property
     def has_memory(self) -> bool:

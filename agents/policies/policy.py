@@ -7,9 +7,9 @@ from typing import Self, cast
 import numpy as np
 from numpy.typing import ArrayLike
 
-from token_envs.actions import IDLE, describe_actions
+from token_envs.actions import describe_actions
 from token_envs.arrays import Bools, Env, Envs, Floats, Ints
-from token_envs.layout import Layout, Ranges
+from token_envs.layout import Layout, Ranges, fallbacks_at, with_masks_obeyed
 from token_envs.model import Model
 
 from ..support.files import Document, PathLike
@@ -93,11 +93,12 @@ class Policy(BasePolicy):
         Raises:
             ValueError: If an observation is outside the state space.
         """
-        actions = self.drawn(self.index(observation), self._generator)
+        cells = self.index(observation)
+        actions = self.drawn(cells, self._generator)
         if action_masks is not None:
             masks = np.asarray(action_masks, np.bool_).reshape(*actions.shape, -1)
             is_allowed = np.take_along_axis(masks, actions[..., None], axis=-1)[..., 0]
-            actions = np.where(is_allowed, actions, IDLE)
+            actions = np.where(is_allowed, actions, fallbacks_at(self.layout, cells))
         return np.asarray(actions), None
 
     def drawn(self, cells: Ints, generator: np.random.Generator) -> Ints:
@@ -178,6 +179,8 @@ class Policy(BasePolicy):
 
     def _within(self, reachable: Bools | None) -> Self:
         """Note which system states can be reached, on a policy that has just been made."""
+        if reachable is not None:
+            reachable = reachable[: len(self.layout.possible)]  # without the end of an episode
         if reachable is not None and not reachable.all():
             object.__setattr__(self, "_reachable", reachable)
         return self
@@ -206,7 +209,7 @@ def tails_of(probabilities: Floats) -> Floats:
 
 
 def _standard_table(layout: Layout, table: Floats) -> Floats:
-    """A table in the form that `Policy` keeps. A masked action's probability goes to idling."""
+    """A table in the form that `Policy` keeps. A masked action is replaced by the fallback."""
     n_actions = len(layout.actions)
     full_shape = (*layout.shape, n_actions)
     has_action_axis = table.size == layout.size * n_actions and table.shape[-1] == n_actions
@@ -221,15 +224,13 @@ def _standard_table(layout: Layout, table: Floats) -> Floats:
 
     if n_actions == 2:
         p_update = table[..., 1] if has_action_axis else table
-        return np.where(layout.allowed, p_update.reshape(layout.shape), 0.0)
+        fallbacks = layout.fallbacks.reshape(layout.shape[len(layout.units) :])
+        return np.where(layout.allowed, p_update.reshape(layout.shape), fallbacks)
 
     totals = table.sum(axis=-1, keepdims=True)
     totals[abs(totals - 1) <= 1e-14] = 1  # so that a table which is standard already stays the same
-    table = (table / totals).reshape(full_shape)
-    allowed_part = table * layout.masks
-    p_masked = (table - allowed_part).sum(axis=-1)
-    allowed_part[..., IDLE] = np.minimum(allowed_part[..., IDLE] + p_masked, 1)
-    return np.asarray(allowed_part)
+    by_index = (table / totals).reshape(layout.size, n_actions)
+    return with_masks_obeyed(layout, by_index).reshape(full_shape)
 
 
 def _one_hot(layout: Layout, actions: Floats) -> Floats:

@@ -18,7 +18,7 @@ from ..support.files import Document, PathLike, read_json, write_json
 from .base import MAX_STATES, check_size
 
 FLEET_VERSION = 3
-NEWEST_VERSION = 3
+NEWEST_VERSION = 4
 CONTROLLER_VERSION = 1
 NO_NODE = -1  # follows a node and an observation for which a controller has no answer
 MAX_ENTRIES = 200_000_000
@@ -66,7 +66,9 @@ def write_controller(
 def read_controller(path: PathLike) -> tuple[Layout, Floats, Ints, Document]:
     """What `write_controller` was given."""
     with opened(path, "controller", CONTROLLER_VERSION) as document:
-        layout_version = checks.integer("layout_version", document["layout_version"], 1, 2)
+        layout_version = checks.integer(
+            "layout_version", document["layout_version"], 1, NEWEST_VERSION
+        )
         layout = parse_layout(document, layout_version)
         n_nodes = checks.integer("nodes", document["nodes"], 1, MAX_STATES // layout.size)
         n_pairs = n_nodes * layout.size
@@ -109,7 +111,8 @@ def layout_entries(layout: Layout) -> tuple[int, Document]:
     simplest = Layout.plain(
         layout.fields, layout.units, layout.applies, layout.can_update, layout.age
     )
-    if layout.actions == simplest.actions and np.array_equal(layout.spends, simplest.spends):
+    is_simplest = layout.actions == simplest.actions and layout.idle == IDLE
+    if is_simplest and np.array_equal(layout.spends, simplest.spends):
         entries["can_update"] = encode_runs(layout.can_update)
         return 1, entries
 
@@ -117,7 +120,9 @@ def layout_entries(layout: Layout) -> tuple[int, Document]:
         bucket["spends"] = encode_runs(spends.T)
     entries["actions"] = layout.actions
     entries["allowed"] = encode_runs(layout.possible.T)
-    return 2, entries
+    if layout.idle == IDLE:
+        return 2, entries
+    return 4, entries | {"idle": layout.idle, "fallbacks": encode_runs(layout.fallbacks)}
 
 
 def parse_layout(document: Document, version: int) -> Layout:
@@ -154,9 +159,17 @@ def parse_layout(document: Document, version: int) -> Layout:
         flat = decode_runs(bucket["spends"], n_pairs, integer_below(MAX_SIZE + 1))
         spends[k] = flat.reshape(n_actions, n_states).T
     possible = decode_runs(document["allowed"], n_pairs).reshape(n_actions, n_states).T > 0
-    if not possible[:, IDLE].all() or spends[..., IDLE].any():
+    idle, fallbacks = IDLE, np.full(n_states, IDLE)
+    if version > FLEET_VERSION:
+        idle = document["idle"]
+        is_action = integer_below(n_actions)
+        fallbacks = decode_runs(document["fallbacks"], n_states, is_action).astype(np.int64)
+        if idle is not None and (fallbacks != is_action("idle", idle)).any():
+            raise ValueError("the idle action must be the fallback in every state")
+    states = np.arange(n_states)
+    if not possible[states, fallbacks].all() or spends[:, states, fallbacks].any():
         raise ValueError("idling must be allowed and free in every state")
-    return Layout(fields, units, applies, spends, possible, age, actions)
+    return Layout(fields, units, applies, spends, possible, age, actions, idle, fallbacks)
 
 
 def _parse_fields(entries: Iterable[Sequence[object]]) -> dict[str, range]:

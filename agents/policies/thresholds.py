@@ -157,6 +157,8 @@ def read_thresholds(layout: Layout, probabilities: Floats, reachable: Bools) -> 
     """The thresholds of a policy, from its probabilities in the states that are `reachable`."""
     if layout.age is None:
         raise ValueError(f"thresholds need an age field, and the system names none ({layout})")
+    if layout.idle != IDLE:
+        raise ValueError("thresholds need action 0 to idle, and the others to be updates")
     age_axis = list(layout.fields).index(layout.age)
     lowest = int(layout.lows[age_axis])
     by_age = np.moveaxis(probabilities, age_axis, -2)

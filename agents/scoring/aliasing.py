@@ -8,9 +8,10 @@ best such choice is wrong for this share of the optimum's time:
 
 import numpy as np
 
-from token_envs.actions import IDLE
 from token_envs.arrays import Bools, Floats, Ints
+from token_envs.layout import fallbacks_at
 from token_envs.model import Model
+from token_envs.tables import effective_actions
 
 from ..planning.chains.caveats import NO_TIME
 from ..planning.errors import SolverError
@@ -33,12 +34,13 @@ def aliasing_in(model: Model, aliases: Ints) -> Caveats:
     else:
         is_optimal |= optimal.advantages.reshape(shape) <= TIE * abs(optimal.gain)
     masks = model.state_layout.masks.reshape(shape)
-    return aliasing(aliases, occupancy.sum(axis=1), is_optimal, masks)
+    effective = effective_actions(masks, fallbacks_at(model.state_layout))
+    return aliasing(aliases, occupancy.sum(axis=1), is_optimal, effective)
 
 
-def aliasing(aliases: Ints, occupancy: Floats, is_optimal: Bools, masks: Bools) -> Caveats:
-    """From the optimum's state occupancy, and its actions by state. A masked action idles."""
-    is_wrong = ~np.where(masks, is_optimal, is_optimal[:, [IDLE]])
+def aliasing(aliases: Ints, occupancy: Floats, is_optimal: Bools, effective: Ints) -> Caveats:
+    """From the optimum's state occupancy, its actions, and what each action comes to, by state."""
+    is_wrong = ~np.take_along_axis(is_optimal, effective, axis=1)
     by_action = [np.bincount(aliases, occupancy * each) for each in is_wrong.T]
     share = float(np.min(by_action, axis=0).sum())
     if share <= NO_TIME:

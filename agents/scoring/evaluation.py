@@ -14,10 +14,10 @@ from ..adapters.environments.stacks import model_of
 from ..adapters.tabulating.tabulation import AgentTable, tabulate
 from ..adapters.types import EnvLike
 from ..planning.chains.averages import Outcome, overspend, relative_gap
-from ..planning.chains.caveats import overspent, with_cap_bias
+from ..planning.chains.caveats import overspent, restarts, with_cap_bias
 from ..planning.chains.chain import Chain, Evaluation, Exact, checked_horizon
 from ..planning.errors import SolverError
-from ..planning.solver import discounted, optimal_cost, optimum_of
+from ..planning.solver import discounted, objective_of, optimal_cost, optimum_of
 from ..policies.policy import Policy
 from ..support.caveats import Caveat
 from ..support.errors import gathering_caveats, warn, warn_of
@@ -61,7 +61,10 @@ class Score(Outcome, Exact):
 
     @property
     def occupancy(self) -> Floats:
-        """The share of time, by observation and then action. It sums to 1."""
+        """The share of time, by observation and then action. It sums to 1.
+
+        With a horizon or a discount, the time after an episode has terminated is left out.
+        """
         return self._chain.model.view.by_observation(self._chain.occupancy)
 
     @property
@@ -96,12 +99,10 @@ def evaluate_sensor(
 ) -> Score:
     """The score of any agent, seen through `env`, on that environment's `model`."""
     # A bad discount or horizon is refused before the agent is asked anything.
-    is_discounted = discounted(model, discount).discount < 1
+    objective_of(model, discount, horizon)
     if horizon is None:
         seen = tabulate(env, agent, convention)
         score = score_table(model, seen, discount)
-    elif is_discounted:
-        raise ValueError(f"give a discount or a horizon, not both; got {discount} and {horizon}")
     else:
         horizon = checked_horizon(model, horizon)
         seen = tabulate(env, agent, convention, horizon=horizon)
@@ -125,7 +126,7 @@ def score_table(
     model: Model, seen: AgentTable, discount: float | None = None, horizon: int | None = None
 ) -> Score:
     """Put the averages of a table beside the optimum of `model`."""
-    chain = Chain(discounted(model, discount), seen.controller, horizon)
+    chain = Chain(objective_of(model, discount, horizon), seen.controller, horizon)
     outcome = averages_of(chain)
     return score_of(model, chain, outcome, seen, lambda: optimal_cost(model, discount, horizon))
 
@@ -148,16 +149,17 @@ def averages_of(chain: Chain, subject: str = "this score") -> Outcome:
 def with_caveats(
     chain: Chain, evaluation: Evaluation, trap: Trap | None, subject: str = "this score"
 ) -> Outcome:
-    """Add to a chain's averages what its trap, its budgets and its caps call for."""
+    """Add to a chain's averages what its trap, budgets, restarts and caps call for."""
     outcome = evaluation.outcome
     if trap is not None:
         outcome._noting(trap._caveats(outcome.cost, subject))
-    outcome._noting(overspent(chain.model.system, outcome.rates, _overspend(chain, outcome)))
+    system = chain.model.system
+    outcome._noting(overspent(system, outcome.rates, _overspend(chain, outcome)), restarts(system))
     return with_cap_bias(outcome, chain, evaluation.state_occupancy)
 
 
 def _overspend(chain: Chain, outcome: Outcome) -> float:
-    if chain.model.buckets:  # they keep the budgets
+    if not chain.model.constrained:
         return 0.0
     return overspend(chain.model.system, outcome.rates, OVERSPEND)
 
@@ -185,7 +187,7 @@ def score_of(
     )
     score._noting(seen.caveats, doubts)
     if seen.aliases is not None and gap > 0:
-        objective = model if model.discount == chain.model.discount else chain.model
+        objective = discounted(model, chain.model.discount) if chain.model.discount < 1 else model
         score._noting(aliasing_in(objective, seen.aliases))
 
     # The optimum's own caps bear on the gap. They are told of unless the agent's already are.

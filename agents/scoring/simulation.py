@@ -22,7 +22,7 @@ from ..adapters.running.rollouts import Rollouts, Runs, roll_out
 from ..adapters.tabulating.tabulation import AgentTable, policy_in, tabulate
 from ..adapters.types import EnvLike
 from ..planning.chains.averages import Outcome, overspend, summarise
-from ..planning.chains.caveats import advice_on_caps, overspent, time_at_caps
+from ..planning.chains.caveats import advice_on_caps, overspent, restarts, time_at_caps
 from ..planning.chains.chain import Chain
 from ..planning.errors import SolverError
 from ..policies.base import MAX_STATES
@@ -109,12 +109,12 @@ def _with_caveats(model: Model, seen: AgentTable | None, visits: Floats) -> Outc
             exact = averages_of(chain, "the long-run cost")
             return replace(outcome, cap_bias=exact.cap_bias, caveats=exact.caveats)
 
-    if not model.buckets and system.budgets:
+    if model.constrained:
         fewest_slots = max((system.applies @ visits.sum(axis=1)).min(), 1)
         excess = overspend(system, outcome.rates, NOISE / math.sqrt(fewest_slots))
         outcome._noting(overspent(system, outcome.rates, excess))
     advice = advice_on_caps(system, model.parameters)
-    return outcome._noting(time_at_caps(outcome.at_caps, "the policy", advice))
+    return outcome._noting(time_at_caps(outcome.at_caps, "the policy", advice), restarts(system))
 
 
 class _VisitCounter:

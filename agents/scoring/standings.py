@@ -71,6 +71,8 @@ class Comparison:
             seconds = "" if row.seconds is None else f"{row.seconds:.2f}"
             cost = with_interval(row.cost, row.interval)
             table.append([row.name, cost, f"{row.gap:z.2%}", rates, steps, seconds])
+        if not any(len(self._shown_rates(row)) for row in self.rows):
+            table = [cells[:3] + cells[4:] for cells in table]
         if any(row.cause for row in self.rows):
             causes = ["largest cause", *(row.cause or "" for row in self.rows)]
             table = [[*cells, cause] for cells, cause in zip(table, causes, strict=True)]

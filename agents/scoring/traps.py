@@ -11,7 +11,6 @@ from functools import cached_property
 
 import numpy as np
 
-from token_envs.actions import IDLE
 from token_envs.arrays import Bools, Floats, Ints
 from token_envs.layout import observations_at
 from token_envs.states import describe_state
@@ -175,8 +174,8 @@ def _closed_trap(run: _Run) -> Trap | None:
         is_trap |= abs(gains - approach.cost) > margin
     elif approach.slots >= _warm_up(run.chain):
         is_trap |= is_dearer
-    else:
-        p_update = 1 - run.chain.probabilities[IDLE].ravel()
+    elif run.chain.model.system.idle is not None:
+        p_update = 1 - run.chain.probabilities[run.chain.model.system.idle].ravel()
         is_silent = np.bincount(labels, p_update)[labels] == 0
         if approach.visits @ p_update[approach.states] > 0:
             is_trap |= is_dearer & is_silent

@@ -12,7 +12,8 @@ class Caveat(str):
     """A sentence that gives the figure and says what to do. It is a `str`, and prints as one.
 
     Attributes:
-        kind: "cap", "trap", "overspent", "aliased", "mismatch", "fallback", "bounds" or "sampled".
+        kind: "cap", "trap", "overspent", "aliased", "mismatch", "fallback", "bounds", "sampled" or
+            "episodic".
     """
 
     kind: str
@@ -84,6 +85,8 @@ class ShowsCaveats:
 
     def __repr__(self) -> str:
         shown = [field.name for field in fields(self) if field.repr]  # type: ignore[arg-type]
+        also = getattr(self, "_ALSO_SHOWN", ()) if hasattr(self, "_chain") else ()
+        shown = [name for name in also if getattr(self, name) is not None] + shown
         values = ", ".join(f"{name}={getattr(self, name)!r}" for name in shown)
         return "\n".join([f"{type(self).__qualname__}({values})", *as_lines(self.caveats)])
 

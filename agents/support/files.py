@@ -124,9 +124,9 @@ def read_json(path: PathLike, kind: str, version: int) -> Document:
     return document
 
 
-def is_stored(path: PathLike, kind: str) -> bool:
-    """Whether it is a small regular file of this kind."""
-    if not Path(path).is_file() or Path(path).stat().st_size > SMALL_FILE_BYTES:
+def is_stored(path: PathLike, kind: str, most_bytes: int = SMALL_FILE_BYTES) -> bool:
+    """Whether it is a regular file of this kind. By default, it must be small."""
+    if not Path(path).is_file() or Path(path).stat().st_size > most_bytes:
         return False
     try:
         return bool(json.loads(Path(path).read_bytes())["format"] == f"token-envs {kind}")

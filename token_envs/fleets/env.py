@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 from ..actions import check_strict
 from ..arrays import Bools, Info, Observation
 from ..hooks import RESET, HookableEnv
+from ..options import checked_options, true_values
 from ..rendering import METADATA, Frame
 from .layout import STEP
 from .model import Entry, Fleet, build_fleet
@@ -98,12 +99,14 @@ class FleetEnv(gym.Env[Observation, Any], HookableEnv):
     ) -> tuple[Observation, Info]:
         from ..sampling import streams_from
 
+        state = checked_options(options, ["state"]).get("state")
+        chosen = None if state is None else true_values(self.layout, state)[0].tolist()
         super().reset(seed=seed)
         if seed is None:
             self.copies.streams[:] = self.np_random.integers(2**64, dtype=np.uint64)
         else:  # as the batch does it
             self.copies.streams[:] = streams_from(np.array([seed % 2**64], np.uint64))
-        observation, _, info = self._move(RESET, invalid=False)
+        observation, _, info = self._move(RESET, invalid=False, chosen=chosen)
         return observation, info
 
     def step(self, action: ArrayLike) -> tuple[Observation, float, bool, bool, Info]:
@@ -129,10 +132,13 @@ class FleetEnv(gym.Env[Observation, Any], HookableEnv):
         self.copies.place(0, np.array(position))
         return self._observation()
 
-    def _move(self, move: int, invalid: bool) -> tuple[Observation, float, Info]:
-        """Step or reset."""
+    def _move(
+        self, move: int, invalid: bool, chosen: list[int] | None = None
+    ) -> tuple[Observation, float, Info]:
+        """Step or reset, and land by chance or in the `chosen` position."""
         copies = self.copies
         landing = None if self.tap is None else self.tap.single(self, move)
+        landing = landing or chosen
         if self._trail is not None:
             self._trail.append(min(move, 0))
         rewards, costs, charges = copies.advance(np.array([move]))
@@ -153,7 +159,7 @@ class FleetEnv(gym.Env[Observation, Any], HookableEnv):
         return self._observation(), float(rewards[0]), info
 
     def _observation(self) -> Observation:
-        true_values = self.copies.values[0]
+        values = self.copies.values[0]
         if self.model.observation == "scaled":
-            return self.layout.scale(true_values)
-        return np.array(true_values)
+            return self.layout.scale(values)
+        return np.array(values)

@@ -225,6 +225,8 @@ def _build_sensor(entry: Entry) -> Model:
         raise ValueError("observation is set on the fleet, not on a sensor")
     if len(system.actions) != 2:
         raise ValueError(f"a sensor must have two actions, but {env_id} has {len(system.actions)}")
+    if system.fallbacks.any():
+        raise ValueError(f"a sensor's action 0 must idle, but that of {env_id} does not")
     for budget, rate, excess in zip(system.budgets, system.rates, system.excess, strict=True):
         if model.constrained and excess.max() > 0:
             raise ValueError(

@@ -79,20 +79,26 @@ class FleetVectorEnv(NativeBatch):
         """For each copy, which picks it allows now, once for each channel."""
         return self.layout.flat_masks(self.copies.masks)
 
-    def _restart(self, chosen: Bools, streams: Streams) -> tuple[Observation, Info]:
+    def _restart(
+        self, chosen: Bools, streams: Streams, values: Ints | None = None
+    ) -> tuple[Observation, Info]:
         self._streams[chosen] = streams[chosen]
         self.copies.sent[:] = False
         moves = np.where(chosen, RESET, NO_MOVE)
-        observations, _, info = self._move(moves, invalid=np.zeros(self.num_envs, np.bool_))
+        observations, _, info = self._move(moves, np.zeros(self.num_envs, np.bool_), values)
         return observations, info
 
-    def _move(self, moves: Ints, invalid: Bools) -> tuple[Observation, Floats, Info]:
-        """Step, reset or leave each copy."""
+    def _move(
+        self, moves: Ints, invalid: Bools, starts: Ints | None = None
+    ) -> tuple[Observation, Floats, Info]:
+        """Step, reset or leave each copy. Those that are reset go to any `starts`."""
         copies = self.copies
         landings = None if self.tap is None else self.tap.batch(self, moves)
         if self._trail is not None:
             self._trail.append(moves.clip(max=0))
         rewards, costs, charges = copies.advance(moves)
+        if starts is not None:
+            copies.place(moves == RESET, starts[moves == RESET])
         if landings is not None:
             placed = landings[:, -1] >= 0
             copies.place(placed, landings[placed])

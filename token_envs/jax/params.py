@@ -85,6 +85,11 @@ def params_of(model: Model, max_steps_in_episode: int) -> Params:
     """It refuses a model that 32 bits cannot hold."""
     _check_integers(model)
     system = model.system
+    if system.fallbacks.any():
+        raise ValueError(
+            "in JAX, action 0 replaces a masked one, so it must be allowed and free in every "
+            "state; make the idle action the first"
+        )
     layout = model.state_layout
     starts = np.flatnonzero(system.start)
     start_row = Rows(np.array([0, starts.size]), starts, system.start[starts])

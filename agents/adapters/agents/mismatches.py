@@ -10,6 +10,7 @@ import numpy as np
 
 from token_envs.arrays import Floats, Space
 from token_envs.problem import Problem
+from token_envs.tabular.models import problem_under
 
 from ...support.caveats import Caveat
 from ...support.errors import warn
@@ -223,9 +224,12 @@ def _can_show(driver: StateDriver, wanted: Floats) -> bool:
 
 def _has_same_states(env: Layer, problem: Problem) -> bool:
     """Whether the bases of `env` are in this process, and have the state space of `problem`."""
-    for base in layers.bases(env):
-        other = getattr(base, "model", None)
-        if other is None or str(other.layout) != str(problem.layout):
+    for path in layers.paths(env):
+        try:
+            other = problem_under(path)
+        except ValueError:
+            return False
+        if str(other.layout) != str(problem.layout):
             return False
         if not np.array_equal(other.layout.bounds, problem.layout.bounds):
             return False

@@ -158,6 +158,8 @@ class _ObservationReader:
             may_be_padded: Count the zeros that a delay shows at first as the lowest state.
         """
         batch = nests.stacked(observations)
+        if getattr(batch, "shape", None) == (len(observations),):  # each is a number
+            batch = batch[:, None]
         if getattr(batch, "shape", None) != (len(observations), len(self.layout.shape)):
             return None
         values = nests.as_array(batch)

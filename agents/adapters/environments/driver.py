@@ -75,6 +75,7 @@ class StackDriver(TransitionHook):
         self._elapsed = np.zeros(self.n_copies, np.int64)
         self._longest_episode = np.zeros(self.n_copies)
         self._shortest_episode = np.full(self.n_copies, np.inf)
+        self._restarted = np.zeros(self.n_copies, np.bool_)  # by the base, in the last step
         self._origins: Ints | None = None
         self._landings: Ints | None = None
 
@@ -108,6 +109,7 @@ class StackDriver(TransitionHook):
         self._aim_at(landings)
         self.moves[:] = NO_MOVE
         self._base_steps[:] = 0
+        self._restarted[:] = False
         ended, resets_next_step = self._step_stack(nests.copied(actions))
 
         expected_steps = ~self.awaits_reset
@@ -137,7 +139,10 @@ class StackDriver(TransitionHook):
     def single(self, env: HookableEnv, move: int) -> list[int] | None:
         i = self._copy_numbers[id(env)]
         self.episode_starts[i] = move == RESET
+        self._restarted[i] |= env.has_terminated
         if move != RESET:
+            if env.has_terminated:  # a wrapper has hidden that
+                self.faults.add(Fault.EPISODES)
             self.moves[i] = move
             self._base_steps[i] += 1
             if self._origins is not None and env.position != self._origins[i].tolist():
@@ -216,11 +221,13 @@ class StackDriver(TransitionHook):
             self.faults.add(Fault.STATE)
 
     def _check_episode_lengths(self, ended: Bools) -> None:
-        """Under a fixed time limit, no episode outlasts one that has ended."""
+        """Under a fixed time limit, no episode outlasts one that the limit has ended."""
         np.maximum(self._longest_episode, self._elapsed, out=self._longest_episode)
         if ended.any():
             shortest = np.minimum(self._shortest_episode, self._elapsed)
-            self._shortest_episode[ended] = shortest[ended]
+            is_final = [getattr(base, "has_terminated", False) for base in self.bases]
+            was_cut = ended & ~self._restarted & ~np.array(is_final)
+            self._shortest_episode[was_cut] = shortest[was_cut]
             self._elapsed[ended] = 0
         if (self._longest_episode > self._shortest_episode).any():
             self.faults.add(Fault.EPISODES)

@@ -33,6 +33,7 @@ class NoTable(ValueError):
             f"{reason}, so there is no exact score. {remedy}To sample its cost, use "
             "simulate(env, agent, slots=2000, runs=20)"
         )
+        self.reason = reason
 
     def __reduce__(self) -> tuple[type[ValueError], tuple[object, ...]]:
         """Cross to another process as a `ValueError`, so that the advice is not added twice."""

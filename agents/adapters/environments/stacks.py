@@ -10,6 +10,7 @@ from token_envs.fleets.model import Fleet
 from token_envs.hooks import Hookable
 from token_envs.model import Model
 from token_envs.problem import Problem, behave_alike
+from token_envs.tabular.models import problem_under
 
 from ..inspecting import layers
 from ..isolation.remote import local_copy
@@ -25,17 +26,7 @@ def problem_of(env: EnvLike) -> Problem:
     """The model that all of an environment's copies share. A model stands for itself."""
     if isinstance(env, Problem):
         return env
-    problems = []
-    for base in _local_bases(env):
-        problem = getattr(base, "model", None)
-        if not isinstance(problem, Problem):
-            raise ValueError(
-                f"expected an environment with a known model, such as gym.make('TokenAoII-v0'), "
-                f"got {env!r}"
-            )
-        problems.append(problem)
-
-    first, *others = problems
+    first, *others = map(problem_under, _local_paths(env))
     for other in others:
         if not behave_alike(first, other):
             raise ValueError(
@@ -82,14 +73,14 @@ def without_jax(env: Layer) -> EnvLike:
     )
 
 
-def _local_bases(env: Layer) -> list[Layer]:
+def _local_paths(env: Layer) -> list[list[Layer]]:
     if not any(map(_may_have_workers, layers.first_copy(env))):
-        return layers.bases(env)
+        return layers.paths(env)
     with exclusive():
         return [
-            local
-            for base in layers.bases(env)
-            for local in layers.bases(local_copy(base) if layers.is_remote(base) else base)
+            outer + path
+            for *outer, base in layers.paths(env)
+            for path in layers.paths(local_copy(base) if layers.is_remote(base) else base)
         ]
 
 

@@ -5,11 +5,11 @@ from collections.abc import Callable
 from typing import Any, Protocol
 
 import numpy as np
+from gymnasium.spaces import Discrete
 
-from token_envs.actions import IDLE
 from token_envs.arrays import Bools, Ints, Observation
 from token_envs.hooks import NO_MOVE, Hookable, HookableBatch, HookableEnv
-from token_envs.layout import Layout, observations_at
+from token_envs.layout import Layout, fallbacks_at, observations_at
 from token_envs.model import Model, starts_of, successors_of
 
 from ..inspecting import layers, nests
@@ -77,7 +77,7 @@ class SensorNumbering:
 
     def effects_in(self, states: Ints, actions: Nest) -> Ints:
         is_allowed = self.masks_in(states)[np.arange(states.size), actions]
-        return np.where(is_allowed, actions, IDLE).astype(np.int64)
+        return np.where(is_allowed, actions, fallbacks_at(self.layout, states)).astype(np.int64)
 
     def actions_taken(self, env: Hookable, moves: Ints) -> Ints:
         return moves
@@ -208,6 +208,8 @@ class StateDriver(StackDriver):
         observations: Observation = observations_at(self.layout, states)
         if self.model.observation == "scaled":
             observations = self.layout.scale(observations)
+        is_number = isinstance(layers.observation_space_of(self.env), Discrete)
+        shown = observations.ravel().tolist() if is_number else list(observations)
         if self.with_masks:
-            return Inputs(list(observations), list(self.numbering.masks_in(states)))
-        return Inputs(list(observations), [()] * states.size)
+            return Inputs(shown, list(self.numbering.masks_in(states)))
+        return Inputs(shown, [()] * states.size)

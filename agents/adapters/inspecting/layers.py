@@ -1,7 +1,8 @@
 """Walk the layers of a stack: Gymnasium's wrappers and batches, and Stable-Baselines3's.
 
 A *stack* is an environment with all its wrappers. Its *bases* are its innermost layers: one for a
-single environment or a native batch, and one for each copy in any other batch.
+single environment or a native batch, and one for each copy in any other batch. An environment with
+a table `P` is no base while a `TappedTable` lies around it, which then is.
 """
 
 from collections.abc import Iterator
@@ -13,6 +14,8 @@ from gymnasium.wrappers import OrderEnforcing, PassiveEnvChecker, TimeLimit
 
 from token_envs.arrays import Space
 from token_envs.hooks import Hookable, HookableBatch
+from token_envs.tabular.table import has_table
+from token_envs.wrappers import TokenBucket
 
 from ..types import Layer
 from . import foreign
@@ -56,9 +59,12 @@ def has_workers(env: Layer) -> bool:
 
 
 def is_standard(layer: Layer) -> bool:
-    """Whether it is one of this project's environments, or a wrapper that `gym.make` adds."""
+    """Whether its model says all that it shows and does; or it is a wrapper from `gym.make`."""
+    base = layer.unwrapped if isinstance(layer, gym.Env) else None
+    if has_table(base) and (layer is base or isinstance(layer, Hookable)):
+        return not hasattr(base, "action_masks")
     is_ours = isinstance(layer, Hookable) and type(layer).__module__.startswith("token_envs.")
-    return is_ours or type(layer) in DEFAULT_WRAPPERS
+    return is_ours or type(layer) in (*DEFAULT_WRAPPERS, TokenBucket)
 
 
 def is_bare(env: Layer) -> bool:
@@ -78,6 +84,8 @@ def is_transparent(env: Layer) -> bool:
 
 def inner_layers(layer: Layer) -> list[Layer]:
     """What `layer` directly holds."""
+    if isinstance(layer, Hookable):
+        return []
     if isinstance(layer, gym.Wrapper | VectorWrapper):
         return [layer.env]
     if not is_env(layer):
@@ -105,6 +113,17 @@ def first_copy(env: Layer) -> list[Layer]:
     if not inner:
         return [env]
     return [env, *first_copy(inner[0])]
+
+
+def paths(env: Layer) -> list[list[Layer]]:
+    """The layers of each copy, from the outside in."""
+    return [[env, *path] for inner in inner_layers(env) for path in paths(inner)] or [[env]]
+
+
+def is_tabular(env: Layer) -> bool:
+    """Whether the first copy is, at heart, another library's environment with a table `P`."""
+    base = first_copy(env)[-1]
+    return isinstance(base, gym.Env) and has_table(base.unwrapped)
 
 
 def bases(env: Layer) -> list[Layer]:

@@ -2,7 +2,6 @@
 
 import gc
 import io
-import os
 import pickle
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -11,12 +10,12 @@ from functools import partial
 import gymnasium as gym
 from gymnasium.vector import AsyncVectorEnv, SyncVectorEnv
 
-from token_envs.hooks import HookableEnv
-
 from ..inspecting import foreign
 from ..inspecting.agents import is_library
 from ..types import Layer
 from .snapshots import Sink, is_output
+
+COURIER = "token_envs_courier"
 
 
 @contextmanager
@@ -52,14 +51,11 @@ def _check_steps_as_usual(remote: Layer) -> None:
 def local_copy(remote: Layer) -> Layer:
     """The same kind of batch in this process, around copies of what the workers hold."""
     call_each = remote.call if isinstance(remote, AsyncVectorEnv) else remote.env_method
-    if not all(call_each("has_wrapper_attr", "visit")):
+    if not any(all(call_each("has_wrapper_attr", name)) for name in ("visit", "P")):
         raise ValueError(f"the workers of {remote!r} hold no environment with a known model")
 
-    # A call reaches the outermost layer that has the method. Every layer has `__hash__`, and only
-    # the base has `visit`. Forked workers share addresses, so a hash holds only in its own process.
-    processes = call_each("visit", _process_id)
-    outermost = set(zip(processes, call_each("__hash__"), strict=True))
-    answers = call_each("visit", partial(_pickled_stack, outermost))
+    remote.set_attr(COURIER, _Courier())
+    answers = call_each(COURIER)
     for answer in answers:
         if isinstance(answer, str):
             raise ValueError(
@@ -75,29 +71,25 @@ def local_copy(remote: Layer) -> Layer:
     return DummyVecEnv(list(makers))
 
 
-def _process_id(base: HookableEnv) -> int:
-    return os.getpid()
+class _Courier:
+    """Sent to a worker as an attribute of its outermost layer. It takes itself away when called."""
 
+    def __call__(self) -> bytes | str:
+        """The pickled stack, or why it cannot be sent. To raise would end the worker."""
+        import cloudpickle
 
-def _pickled_stack(outermost: set[tuple[int, int]], base: HookableEnv) -> bytes | str:
-    """In a worker: the stack around `base`, or why it cannot be sent. To raise would end it.
+        class PicklerWithoutFiles(cloudpickle.Pickler):  # type: ignore[misc]
+            def reducer_override(self, value: object) -> object:
+                if is_output(value):
+                    return Sink, ()
+                return super().reducer_override(value)
 
-    A base does not know its wrappers, so the heap is searched for the one with a known hash.
-    """
-    import cloudpickle
-
-    class PicklerWithoutFiles(cloudpickle.Pickler):  # type: ignore[misc]
-        def reducer_override(self, value: object) -> object:
-            if is_output(value):
-                return Sink, ()
-            return super().reducer_override(value)
-
-    data = io.BytesIO()
-    try:
-        envs = (value for value in gc.get_objects() if issubclass(type(value), gym.Env))
-        own = (env for env in envs if (os.getpid(), hash(env)) in outermost)
-        stack = next(env for env in own if env.unwrapped is base)
-        PicklerWithoutFiles(data).dump(stack)
-    except Exception as error:
-        return repr(error)
-    return data.getvalue()
+        data = io.BytesIO()
+        try:
+            envs = (value for value in gc.get_objects() if issubclass(type(value), gym.Env))
+            stack = next(env for env in envs if vars(env).get(COURIER) is self)
+            delattr(stack, COURIER)
+            PicklerWithoutFiles(data).dump(stack)
+        except Exception as error:
+            return repr(error)
+        return data.getvalue()

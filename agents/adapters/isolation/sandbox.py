@@ -19,6 +19,7 @@ from ..types import Agent, EnvLike, Layer
 from .generators import borrowing_global_generators
 from .remote import brought_home
 from .snapshots import Snapshot
+from .taps import tapped
 
 _locks: dict[int, threading.RLock] = {}  # by process, since a fork may copy one that is held
 
@@ -53,6 +54,7 @@ def sandboxed(env: EnvLike, agent: Agent = None, *, frozen: bool = False) -> Ite
         undo.callback(as_found.restore)
 
         as_found.silence()
+        stack = tapped(stack)
         for layer in layers.all_layers(stack):
             _bypass_recorder(layer)
         count_apart(stack)

@@ -18,6 +18,7 @@ from token_envs.arrays import Space
 from token_envs.hooks import TransitionHook
 from token_envs.layout import Ranges
 from token_envs.problem import Problem
+from token_envs.tabular.table import has_table
 
 from ..inspecting import foreign, nests
 from ..inspecting.agents import is_library, values_used_by
@@ -76,6 +77,8 @@ class Snapshot:
             if type(value) in ATOMS or (id(value), owned) in seen:
                 continue
             seen[id(value), owned] = value
+            if has_table(value):  # which is data, however short its lists are
+                seen[id(value.P), True] = value.P
             with suppress(Exception):  # such as a proxy whose object is gone
                 queue.extend(self._record(value, owned))
         self._reached = {key for key, _ in seen}

@@ -28,7 +28,7 @@ def on_copies(env: EnvLike, agent: Agent, convention: CallingConvention, runs: i
         return TokenVectorEnv(env, num_envs=min(runs, MOST_COPIES))
     if layers.has_workers(env) or getattr(env, "num_envs", 1) >= runs:
         return env
-    if layers.is_transparent(env):
+    if layers.is_transparent(env) and not layers.is_tabular(env):
         limit = layers.time_limit_of(env)
         return TokenVectorEnv(
             model_of(env), num_envs=min(runs, MOST_COPIES), max_episode_steps=limit

@@ -19,11 +19,11 @@ from ..agents.controllers import ControllerActor
 from ..agents.conventions import actors_for, has_own_table, no_convention
 from ..agents.own_policies import PolicyActor
 from ..agents.predictors import ModelActor
+from ..agents.trials import agreed_actor
 from ..environments.driver import Fault, StackDriver
 from ..environments.masks import route_masks_by_trial, warn_of_masks
 from ..isolation.sandbox import sandboxed
 from ..types import Agent, EnvLike, Layer
-from .trials import agreed_actor
 
 LONG_SECONDS = 120  # beyond this, a wait without a progress bar is warned of
 MAX_STEPS_PER_SLOT = 10_000  # of a stack, before its base must have moved
@@ -187,7 +187,7 @@ class _CountingDriver(StackDriver):
         super().single(env, move)
         i = self._copy_numbers[id(env)]
         if move == RESET:
-            stays = self.runs_through_resets and self._slots[i] > 0
+            stays = self.runs_through_resets and self._slots[i] > 0 and not env.has_terminated
             return env.position if stays else None
         if i < self._n_counted and self.runs.warmup <= self._slots[i] < self._last_slot:
             self._totals[i] += self.counter.count_single(env, int(move), self._sums)

@@ -13,9 +13,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from token_envs.actions import IDLE
 from token_envs.arrays import Floats, Ints
-from token_envs.layout import Layout, observations_at
+from token_envs.layout import Layout, fallbacks_at, observations_at
 
 from ...support.errors import ignoring_warnings
 from ..agents.actors import Actor, FunctionActor, Unreadable, actions_of, sample
@@ -180,15 +179,16 @@ def _run_bare_function(
         try:
             probabilities = actor.probabilities(observation)
         except Unreadable:
-            if base.action_masks()[1:].any():  # an agent need have no answer where it cannot update
+            (state,) = driver.states()
+            if driver.layout.allowed.flat[state]:  # it need have no answer where it has no choice
                 raise
             probabilities = idling
         positions.append(base.position)
         answers.append(probabilities)
 
         action = bisect(list(accumulate(probabilities[:-1])), draw)
-        observation, _, _, truncated, _ = driver.env.step(action)
-        if truncated:
+        observation, _, terminated, truncated, _ = driver.env.step(action)
+        if terminated or truncated:
             observation, _ = driver.env.reset()
     return driver.numbering.states_at(np.array(positions)), answers
 
@@ -196,7 +196,7 @@ def _run_bare_function(
 def always_idle(layout: Layout) -> Floats:
     """A table with a row for each state and a column for each action."""
     table = np.zeros((layout.size, len(layout.actions)))
-    table[:, IDLE] = 1
+    table[np.arange(layout.size), fallbacks_at(layout)] = 1
     return table
 
 

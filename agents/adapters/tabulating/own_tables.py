@@ -4,9 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from token_envs.actions import IDLE
 from token_envs.arrays import Array, Floats, Ints
-from token_envs.layout import Layout
+from token_envs.layout import Layout, with_masks_obeyed
 from token_envs.model import Model
 
 from ...policies.answers import likeliest
@@ -95,8 +94,7 @@ def _controller_table(
     if wrapping is not None:
         chosen = np.array([_by_effect(layout, by_state, wrapping.effects) for by_state in chosen])
     elif attempts.any():
-        chosen = chosen * masks
-        chosen[..., IDLE] += attempts
+        chosen = with_masks_obeyed(layout, chosen)
 
     if len(chosen) == 1:
         return ControllerTable.memoryless(chosen), attempts.ravel()
@@ -126,7 +124,9 @@ def _wrapping_of(
     effects = np.column_stack(by_action)
     check_late_faults(driver)
 
-    bare_effects = np.where(driver.numbering.masks_in(states), actions, IDLE)
+    bare_effects = np.column_stack(
+        [driver.numbering.effects_in(states, np.full(states.size, a)) for a in actions]
+    )
     is_changed = (perceived != np.arange(layout.size)).any() or (effects != bare_effects).any()
     if is_changed and convention.masked:
         raise ValueError(

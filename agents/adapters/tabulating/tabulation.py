@@ -19,7 +19,7 @@ from ...policies.policy import Policy
 from ...support.caveats import Caveats
 from ...support.errors import gathering_caveats
 from ..agents import mismatches
-from ..agents.actors import Actor, CallingConvention, FunctionActor, Unreadable
+from ..agents.actors import ASSUMED_MASKS, Actor, CallingConvention, FunctionActor, Unreadable
 from ..agents.conventions import (
     actors_for,
     has_own_table,
@@ -29,14 +29,17 @@ from ..agents.conventions import (
 )
 from ..agents.own_policies import own_policy_read_as
 from ..agents.predictors import ModelActor
-from ..environments.masks import route_masks_by_state
+from ..agents.trials import agreed_actor
+from ..environments.masks import route_masks_by_state, route_masks_by_trial, warn_of_masks
 from ..environments.probing import NoTable, check_late_faults, check_stack
 from ..environments.stacks import model_of
 from ..environments.steering import NumberingOf, SensorNumbering, StateDriver, chunks
+from ..inspecting import layers
 from ..isolation.sandbox import sandboxed
 from ..types import Agent, EnvLike
 from . import asking
 from .attempts import masked_attempts
+from .clocks import clocked_table, sees_only_the_time
 from .controllers import explored_read_as, explored_table
 from .own_tables import own_table
 
@@ -120,7 +123,12 @@ def agent_table(
             attempts = masked_attempts(driver, first, in_bulk=False) if with_attempts else None
             return AgentTable(ControllerTable.memoryless(table), read_as, attempts=attempts)
 
-        _check_before_asking(driver, first)
+        try:
+            _check_before_asking(driver, first)
+        except NoTable as error:
+            if numbering_of is not SensorNumbering:
+                raise
+            return _table_by_slot(driver, actors, horizon, error)
         router = route_masks_by_state(driver)
         actor, asked = _agreed_table(driver, actors)
         check_late_faults(driver)
@@ -136,6 +144,27 @@ def agent_table(
         attempts = masked_attempts(driver, actor, asked.in_bulk) if with_attempts else None
         controller = ControllerTable.memoryless(asked.table)
         return AgentTable(controller, read_as, unmasked, attempts, driver.aliases())
+
+
+def _table_by_slot(
+    driver: StateDriver, actors: list[Actor], horizon: int | None, refusal: NoTable
+) -> AgentTable:
+    """For a stack with memory. Unless that is only the time, within a horizon, `refusal` stands."""
+    limit = layers.time_limit_of(driver.env)
+    if not (horizon or limit) or not sees_only_the_time(driver, horizon or limit or 0):
+        raise refusal
+    if horizon is None:
+        remedy = f"If it only tells the time, horizon={limit} scores one episode exactly. "
+        raise NoTable(refusal.reason, remedy)
+
+    if isinstance(actors[0], ModelActor):
+        mismatches.check_without_steering(driver, actors[0])
+    route_masks_by_trial(driver)
+    actor = agreed_actor(driver, actors)
+    controller = clocked_table(driver, actor, horizon)
+    if actor.masks_mattered:
+        warn_of_masks(f"masks change some of this network's actions. {ASSUMED_MASKS}")
+    return AgentTable(controller, f"{actor.read_as} It was asked in each of {horizon:,} slots.")
 
 
 def policy_in(agent: Agent) -> Agent:

@@ -63,6 +63,8 @@ def indices_of(model: Model, *, progress: bool | None = None) -> Whittle:
     layout = model.layout
     if len(layout.actions) != 2:
         raise ValueError(f"Whittle indices need two actions, got {', '.join(layout.actions)}")
+    if layout.fallbacks.any():
+        raise ValueError("Whittle indices need action 0 to idle, in every state")
     check_size(layout.size, MAX_STATES, "Whittle indices")
     arm = Arm.of(model, whole=True)
     with progress_bar("indexing", int(arm.allowed.sum()), progress) as report, serial_blas():

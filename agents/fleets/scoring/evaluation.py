@@ -6,11 +6,13 @@ from typing import cast
 import numpy as np
 from numpy.typing import ArrayLike
 
+from token_envs.actions import IDLE
 from token_envs.arrays import Bools, Ints
 from token_envs.fleets.model import Fleet
 from token_envs.hooks import Hookable
 from token_envs.layout import indices_among, observations_at
 from token_envs.model import starts_of, successors_of
+from token_envs.tables import effective_actions
 
 from ...adapters.agents.actors import CallingConvention
 from ...adapters.tabulating.tabulation import agent_table, check_own_policy_fits, policy_in
@@ -88,7 +90,8 @@ def measure_fleet(
 def _aliasing_in(joint: JointMdp, aliases: Ints) -> Caveats:
     table = schedule_table(joint, solve_fleet(joint.fleet).policy)
     occupancy = np.sum(list(schedule_occupancy(joint, table)), axis=0)
-    return aliasing(aliases, occupancy, table.probabilities > 0, joint.choices[..., 0].T)
+    effective = effective_actions(joint.choices[..., 0].T, np.array(IDLE))
+    return aliasing(aliases, occupancy, table.probabilities > 0, effective)
 
 
 def check_schedule_can_obey(agent: object, fleet: Fleet, convention: CallingConvention) -> None:

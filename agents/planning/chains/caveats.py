@@ -1,4 +1,4 @@
-"""The caveats that follow from a policy's own averages: of its caps, and of its budgets."""
+"""The caveats of a policy's own averages: of its caps, its budgets and its restarts."""
 
 import math
 from collections.abc import Iterator, Mapping, Sequence
@@ -195,3 +195,17 @@ def overspent(system: System, rates: Sequence[float], share: float) -> Caveats:
     )
     footnote = f"It overspends a budget by {FIGURE}, which may lower its cost."
     return (Caveat("overspent", text, footnote, share, is_grave=True),)
+
+
+def restarts(system: System) -> Caveats:
+    """The caveat of a long-run cost, if the system's episodes end."""
+    if system._episodes is None:
+        return ()
+    limit = system._episodes.time_limit
+    advice = "horizon= or discount=" if limit is None else f"horizon={limit}, its time limit"
+    text = (
+        "the environment restarts whenever an episode terminates, and the cost is per step, with "
+        f"no time limit; for the return of one episode, pass {advice}"
+    )
+    footnote = "Episodes restart when they terminate, and the cost is per step."
+    return (Caveat("episodic", text, footnote),)

@@ -6,6 +6,7 @@ horizon.
 """
 
 import copy
+from collections.abc import Iterator
 from dataclasses import replace
 from functools import cached_property
 from typing import Any, NamedTuple, Self
@@ -14,6 +15,7 @@ import numpy as np
 
 from token_envs import checks
 from token_envs.arrays import Bools, Floats, Ints
+from token_envs.episodes import EpisodeModel
 from token_envs.model import Model
 
 from ...policies.base import origin_of
@@ -73,6 +75,8 @@ class Chain:
         self.horizon = horizon
         self._origin = origin_of(model)
         self._origin.pop("discount", None)  # the controller was not made for this one
+        if isinstance(controller, ControllerTable):
+            controller = controller.on(model.view)
         self._controller = controller
         if mdp is not None:
             self.mdp = mdp
@@ -102,13 +106,32 @@ class Chain:
         """By pair, the share of time."""
         if self.horizon is None:
             return self._long_run(PRECISE)
-        visits = visits_within(self.matrix, self.start, self.horizon)
+        if self.table.counts(self.horizon):
+            by_slot = self.probabilities.reshape(
+                *self.probabilities.shape[:2], -1, self.mdp.n_nodes
+            )
+            visits = visits_by_slot(Mdp(self.model), by_slot, self.horizon).ravel()
+        else:
+            visits = visits_within(self.matrix, self.start, self.horizon)
         return np.asarray(visits / visits.sum())
+
+    def occupancies_by_slot(self, horizon: int) -> Iterator[Floats]:
+        """For each slot, the probability of each state and action, in the form of `occupancy`."""
+        if not self.table.counts(horizon):
+            yield from map(self._occupancy_of, distributions_from(self.start, self.matrix, horizon))
+            return
+        by_pair = self.state_occupancy.reshape(self.probabilities.shape[1:]) * self.probabilities
+        by_node = by_pair.reshape(*by_pair.shape[:2], -1, self.mdp.n_nodes)
+        for slot in range(horizon):
+            yield self.mdp.to_table(horizon * by_node[..., slot])
 
     @cached_property
     def occupancy(self) -> Floats:
         """μ(s, a), as a table of the model's states with a last axis for the actions."""
-        by_pair = self.state_occupancy.reshape(self.probabilities.shape[1:]) * self.probabilities
+        return self._occupancy_of(self.state_occupancy)
+
+    def _occupancy_of(self, measure: Floats) -> Floats:
+        by_pair = measure.reshape(self.probabilities.shape[1:]) * self.probabilities
         if not self._is_listed:
             by_node = by_pair.reshape(*by_pair.shape[:2], -1, self.mdp.n_nodes)
             return np.asarray(self.mdp.to_table(by_node.sum(axis=-1))).clip(max=1)
@@ -129,16 +152,21 @@ class Chain:
 
     @cached_property
     def policy(self) -> Policy:
-        """The controller's table. With memory it is μ(s, a) / μ(s), and greedy where μ(s) is 0."""
+        """The controller's table. With memory it is μ(s, a) / μ(s).
+
+        Where μ(s) is 0, it is then greedy; or if the memory counts the slots, as in the first.
+        """
         layout = self.model.state_layout
-        if not self.table.has_memory:
-            return Policy(layout, self.table.probabilities, self._origin)._within(
-                self.mdp.reachable
-            )
-        table = np.eye(len(layout.actions))[greedy_actions(layout)]
-        totals = self.occupancy.sum(axis=-1, keepdims=True)
-        np.divide(self.occupancy, totals, out=table, where=totals > 0)
-        return Policy(layout, table, self._origin)._within(self.mdp.reachable)
+        if self.table.has_memory:
+            table = np.eye(len(layout.actions))[greedy_actions(layout)]
+            if self.horizon and self.table.counts(self.horizon):
+                table = self.table.probabilities[: layout.size].reshape(table.shape).copy()
+            totals = self.occupancy.sum(axis=-1, keepdims=True)
+            np.divide(self.occupancy, totals, out=table, where=totals > 0)
+        else:
+            table = self.table.probabilities.reshape(*layout.shape, -1)
+        policy = Policy(self.model.layout, self.model.view.shown(table), self._origin)
+        return policy._within(self.mdp.reachable)
 
     def gradient(self, cost: Floats | None = None) -> Floats:
         """That of the long-run average cost in π(a | s), in the shape of `occupancy`.
@@ -295,14 +323,32 @@ class Chain:
         return self.table.probabilities
 
 
-def visits_within(matrix: Matrix, start: Floats, horizon: int) -> Floats:
-    """start (I + P + P² + …), with one term for each slot of the horizon."""
+def distributions_from(start: Floats, matrix: Matrix, horizon: int) -> Iterator[Floats]:
+    """start, start P, start P², and so on: one for each slot of the horizon."""
     backwards = matrix.T
     distribution = start
-    visits = np.zeros(start.size)
     for _ in range(horizon):
-        visits += distribution
+        yield distribution
         distribution = backwards @ distribution
+
+
+def visits_within(matrix: Matrix, start: Floats, horizon: int) -> Floats:
+    """start (I + P + P² + …), with one term for each slot of the horizon."""
+    return sum(distributions_from(start, matrix, horizon), np.zeros(start.size))
+
+
+def visits_by_slot(mdp: Mdp, probabilities: Floats, horizon: int) -> Floats:
+    """The distribution of the state in each slot, under a policy for each. The slot is last.
+
+    This takes a horizon's worth less work than the chain on pairs of a slot and a state would.
+    """
+    backwards = mdp.explicit.matrix.T
+    visits = np.zeros(probabilities.shape[1:])
+    distribution = mdp.start
+    for slot in range(horizon):
+        visits[..., slot] = distribution
+        flows = distribution * probabilities[..., slot]
+        distribution = (backwards @ flows.ravel()).reshape(mdp.shape)
     return visits
 
 
@@ -320,6 +366,19 @@ class Exact:
 
     __slots__ = ("_chain",)
     _chain: Chain
+    _ALSO_SHOWN = ("episode_return",)
+
+    @property
+    def episode_return(self) -> float | None:
+        """The expected total reward: over the horizon, or with the discount. Else None.
+
+        It is a reward, so more is better. Termination ends the sum.
+        """
+        chain = self._chain
+        if chain.horizon is None and chain.model.discount == 1:
+            return None
+        slots = chain.horizon or 1 / (1 - chain.model.discount)
+        return 0.0 - float(vars(self)["cost"]) * slots
 
     def distribution(self, field: str | None = None) -> Distribution:
         """The exact long-run distribution of a field of the observation, or of a bucket's level.
@@ -333,10 +392,14 @@ class Exact:
         Raises:
             ValueError: If there is no such field.
         """
-        layout = self._chain.model.state_layout
+        model = self._chain.model
+        layout = model.layout
         name = checks.choice("field", field or layout.age, layout.fields)
         others = tuple(axis for axis, other in enumerate(layout.fields) if other != name)
-        probabilities = self._chain.occupancy.sum(axis=(*others, -1)).clip(max=1)
+        occupancy = model.view.by_observation(self._chain.occupancy)
+        if isinstance(model, EpisodeModel):
+            occupancy = occupancy / occupancy.sum()  # the slots before the episode ends
+        probabilities = occupancy.sum(axis=(*others, -1)).clip(max=1)
         return Distribution(np.array(layout.fields[name]), probabilities)
 
     def _with_chain(self, chain: Chain) -> Self:

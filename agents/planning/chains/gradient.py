@@ -17,10 +17,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from token_envs.actions import IDLE
 from token_envs.arrays import Bools, Floats
 
 from ...support.threads import serial_blas
+from ..markov.bellman import select
 from ..markov.graphs import closed_components, leads_to, reachable, strong_components
 from ..markov.matrices import Matrix, origins_of
 from ..markov.mdp import Mdp
@@ -60,7 +60,7 @@ def policy_gradient(mdp: Mdp, probabilities: Floats, cost: Floats) -> Floats:
     gradient[is_lost | may_jump] = np.nan
 
     gradient = gradient.reshape(probabilities.shape)
-    return np.where(mdp.choices, gradient, gradient[IDLE])
+    return np.where(mdp.choices, gradient, select(gradient, mdp.fallbacks))
 
 
 class _Ways(NamedTuple):

@@ -53,7 +53,8 @@ def policy_values(model: Model, probabilities: Floats, horizon: int | None = Non
 
     expected = np.reshape(mdp.explicit.matrix @ next_values, mdp.choices.shape)
     action_values = np.where(mdp.choices, mdp.cost.T[..., None] - gain + expected, np.inf)
-    return Values(mdp.to_table(values.reshape(mdp.shape)), mdp.to_table(action_values))
+    tables = mdp.to_table(values.reshape(mdp.shape)), mdp.to_table(action_values)
+    return Values(*map(model.view.shown, tables))
 
 
 def _total_costs(chain: Matrix, costs: Floats, slots: int) -> Floats:

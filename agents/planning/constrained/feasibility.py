@@ -21,7 +21,7 @@ class Infeasible(ValueError):
 
 def find_feasible_policies(dual: Lagrangian) -> None:
     """Add candidates until a mixture of them meets the budgets."""
-    never = dual.adopt(np.zeros(dual.mdp.shape, np.uint8))
+    never = dual.adopt(dual.mdp.fallbacks)
     if (never.excess <= 0).all():
         return
     imaginary_excess = -abs(dual.excess).max(axis=(1, 2))

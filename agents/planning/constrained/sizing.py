@@ -48,6 +48,11 @@ def size_buckets(
 ) -> Sizing:
     """The least `b_max` whose optimum is `within` a fraction of the constrained one."""
     within = checks.positive("within", within)
+    if getattr(model, "rule", None) is not None:
+        raise ValueError(
+            "a restart empties a TokenBucket, so no size need come near the constrained optimum; "
+            "compare some with sweep(env, {'b_max': [1, 2, 5, 10]})"
+        )
     least = math.ceil(model.system.spends.max(initial=1))
     largest = checks.integer("largest", largest, least, MAX_STATES)
     model = model.resized(least)

@@ -47,6 +47,8 @@ def suits_sweeps(mdp: Mdp) -> bool:
     """Whether a large model has levels, and either an age to sweep or more levels than states."""
     if not is_large(mdp.size) or not mdp.level_axes:
         return False
+    if mdp.model.system.fallbacks.any():  # the sweeps take action 0 to be allowed everywhere
+        return False
     if mdp.n_nodes > 1 and len(mdp.moves) > MANY_PATTERNS:
         return False
     n_states, n_levels = mdp.shape

@@ -108,6 +108,12 @@ class Mdp:
         """By action and state, whether it is allowed."""
         return self.from_table(self.model.state_layout.masks)
 
+    @property
+    def fallbacks(self) -> Actions:
+        """The policy that takes each state's fallback, which is usually to idle."""
+        by_system_state = self.model.system.fallbacks.astype(np.uint8)
+        return by_system_state[:, None].repeat(self.shape[1], axis=1)
+
     @cached_property
     def explicit(self) -> SparseMdp:
         """The same MDP with the product of its factors built."""

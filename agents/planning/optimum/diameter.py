@@ -17,7 +17,7 @@ from ...support.progress import Progress
 from ...support.threads import serial_blas
 from ..dispatcher import solvers
 from ..errors import SolverError
-from ..markov.bellman import improve
+from ..markov.bellman import first_true, improve
 from ..markov.graphs import Parts, leads_to, strong_components
 from ..markov.matrices import submatrix
 from ..markov.mdp import Mdp
@@ -38,7 +38,7 @@ def diameter_of(mdp: Mdp, report: Progress) -> float:
     part = _restricted(mdp.explicit, states)
 
     longest = 0.0
-    policy = np.zeros(part.shape, np.uint8)
+    policy = first_true(part.choices)
     for done, target in enumerate(reversed(range(states.size))):  # the last tend to be the hardest
         policy = _leading_to(target, part, policy)
         policy, time = _longest_time_to(target, part, policy, enough=longest)

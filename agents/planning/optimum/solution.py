@@ -6,12 +6,12 @@ from functools import cached_property
 
 import numpy as np
 
-from token_envs.actions import IDLE
 from token_envs.arrays import Actions, Floats, Ints
+from token_envs.layout import fallbacks_at
 from token_envs.model import Model
 
 from ...policies.base import check_size
-from ...policies.baselines import simple_policy
+from ...policies.baselines import greedy_actions
 from ...policies.policy import Policy, policy_for
 from ...support.deadlines import check_deadline
 from ...support.files import Document
@@ -70,7 +70,7 @@ class Solution(Outcome, Exact):
             state_occupancy = self._chain.occupancy.sum(axis=-1)
             values = values - np.nansum(state_occupancy * values)
         advantages = np.where(model.state_layout.masks, optimal.advantages, np.inf)
-        return np.asarray(values[..., None] + advantages)
+        return model.view.shown(values[..., None] + advantages)
 
     @cached_property
     def values(self) -> Floats:
@@ -94,7 +94,7 @@ def as_policy(mdp: Mdp, policy: Actions | Floats) -> Policy:
         policy = np.where(mdp.reachable[:, None], policy, greedy)
         if mdp.n_actions > 2 and mdp.model.system.age:
             policy = policy.take(_next_reachable(mdp), axis=-2)
-    return policy_for(mdp.model, mdp.to_table(policy))._within(mdp.reachable)
+    return policy_for(mdp.model, mdp.model.view.shown(mdp.to_table(policy)))._within(mdp.reachable)
 
 
 def _next_reachable(mdp: Mdp) -> Ints:
@@ -113,13 +113,15 @@ def monitor_for(model: Model, time_limit: float | None) -> SolveMonitor:
     """A monitor that starts from what takes no work: the costs' range, and a simple policy."""
     check_size(model.state_layout.size)
     monitor = SolveMonitor(f"solving {model.state_layout.size:,} states", time_limit)
-    least = model.system.cost.min()
-    greatest = model.system.cost.max()
+    system = model.system
+    layout = model.layout
+    least = system.cost.min()
+    greatest = system.cost.max()
     monitor.offer(least)
     if not model.constrained:
-        monitor.offer(least, greatest, lambda: simple_policy("greedy", model))
-    elif (model.system.excess[..., IDLE] <= 0).all():
-        monitor.offer(least, greatest, lambda: simple_policy("never", model))
+        monitor.offer(least, greatest, lambda: policy_for(model, greedy_actions(layout)))
+    elif (system.excess[:, np.arange(system.size), system.fallbacks] <= 0).all():
+        monitor.offer(least, greatest, lambda: policy_for(model, fallbacks_at(layout)))
     return monitor
 
 

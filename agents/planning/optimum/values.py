@@ -94,7 +94,8 @@ def _first_guesses(
     mdp: Mdp, planner: Planner, cost: Floats, policy: Policy | None
 ) -> Iterator[Guess | None]:
     if policy is not None:
-        yield Guess(mdp.from_table(policy.probabilities).argmax(axis=0).astype(np.uint8))
+        by_state = mdp.model.view.by_state(policy.probabilities)
+        yield Guess(mdp.from_table(by_state).argmax(axis=0).astype(np.uint8))
         return
     yield solvers.warm_start(mdp)
     yield Guess(planner.plan(cost).policy)  # that route can split the problem on its way

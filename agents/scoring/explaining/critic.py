@@ -10,6 +10,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from token_envs.arrays import Floats
+from token_envs.episodes import until_the_end
 from token_envs.model import Model
 
 from ...adapters.agents.actors import CallingConvention
@@ -68,7 +69,7 @@ def critic_of(
     if learned.is_rescaled:
         return Critic(kind, discount, rescaled=True)
 
-    model = discounted(model, discount)
+    model = discounted(until_the_end(model), discount)
     if learned.are_optimal:
         # Rewards hold no price for a budget, so without buckets this optimum ignores them too.
         costs_to_come = token_solution(model).values

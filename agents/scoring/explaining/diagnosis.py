@@ -1,18 +1,23 @@
 """Gather everything that an explanation holds."""
 
 import math
+from dataclasses import replace
 
+import numpy as np
+
+from token_envs.episodes import until_the_end
 from token_envs.model import Model
 
 from ...adapters.agents.actors import CallingConvention
 from ...adapters.agents.critics import discount_of
-from ...adapters.tabulating.tabulation import tabulate
+from ...adapters.tabulating.tabulation import AgentTable, tabulate
 from ...adapters.types import EnvLike
 from ...planning.chains.averages import overspend
 from ...planning.chains.chain import Chain
 from ...planning.errors import SolverError
+from ...planning.horizon import HorizonOptimum, checked_for_slots
 from ...planning.markov.mdp import Mdp
-from ...planning.solver import discounted, optimal_values, solve_model
+from ...planning.solver import discounted, objective_of, optimal_values, solve_model
 from ...policies.base import heading
 from ...policies.policy import Policy, policy_for
 from ...support.errors import warn_of
@@ -22,55 +27,71 @@ from ..traps import find_trap
 from .critic import critic_of
 from .explanation import Explanation
 from .habits import baseline_like, tokens_lost
-from .losses import account_for
+from .losses import account_for, account_over_horizon
 
 
 def explain_sensor(
-    model: Model, env: EnvLike, agent: object, convention: CallingConvention, discount: float | None
+    model: Model,
+    env: EnvLike,
+    agent: object,
+    convention: CallingConvention,
+    discount: float | None,
+    horizon: int | None = None,
 ) -> Explanation:
     """Explain the gap of any agent, seen through `env`, on that environment's `model`."""
     if discount is None:
         discount = discount_of(agent)
     else:
         discount = discounted(model, discount).discount
-    seen = tabulate(env, agent, convention, with_attempts=True)
+    if horizon is not None:
+        horizon = checked_for_slots(model, horizon)
+    seen = tabulate(env, agent, convention, horizon=horizon, with_attempts=True)
 
     with working(f"explaining {model.layout.size:,} states", show=None):
-        optimum = optimal_values(model)
-        optimal_policy = _optimal_policy(model)
-        optimal_tokens_lost: tuple[float, ...] = ()
-        if model.buckets:
-            optimal_tokens_lost = tokens_lost(model, Chain(model, optimal_policy))
-        discount_gap = None if discount is None else _discount_gap(model, discount)
+        chain = Chain(objective_of(model, None, horizon), seen.controller, horizon)
+        trap = None
+        if horizon is None:
+            optimum = optimal_values(model).gain
+            optimal_chain = Chain(model, _optimal_policy(model))
+            evaluation = chain.evaluate_precisely()
+            account = account_for(model, chain)
+            if account.has_gap:
+                trap = find_trap(chain, evaluation)
+        else:
+            by_slot = HorizonOptimum(model, horizon)
+            optimum = by_slot.cost
+            optimal_chain = Chain(chain.model, by_slot.table(), horizon)
+            evaluation = chain.evaluate_precisely()
+            account = account_over_horizon(by_slot, chain)
 
-        chain = Chain(model, seen.controller)
-        evaluation = chain.evaluate_precisely()
-        account = account_for(model, chain)
-        trap = find_trap(chain, evaluation) if account.has_gap else None
-        baseline = baseline_like(model, chain)
+        baseline = baseline_like(
+            model, Chain(model, seen.controller) if horizon else chain, horizon
+        )
         attempts = None
         if seen.attempts is not None:
-            attempts = min(float(seen.attempts[chain.rows] @ chain.state_occupancy), 1.0)
+            attempts = _share_of_attempts(chain, seen)
         outcome = with_caveats(chain, evaluation, trap)
-        score = score_of(model, chain, outcome, seen, lambda: optimum.gain)
+        score = score_of(model, chain, outcome, seen, lambda: optimum)
         warn_of(score.caveats, "aliased")
+        critic = None
+        if not seen.controller.has_memory:
+            critic = critic_of(model, env, agent, convention, score.occupancy.sum(axis=-1))
         return Explanation(
             score=score,
             losses=account.losses,
             totals=account.totals,
             cause=account.largest_cause(trap),
             baseline=baseline,
-            tokens_lost=tokens_lost(model, chain),
-            optimal_tokens_lost=optimal_tokens_lost,
+            tokens_lost=tokens_lost(chain),
+            optimal_tokens_lost=tokens_lost(optimal_chain),
             masked_attempts=attempts,
             discount=discount,
-            discount_gap=discount_gap,
+            discount_gap=_discount_gap(model, discount, horizon, optimum),
             trap=trap,
-            critic=critic_of(model, env, agent, convention, chain.occupancy.sum(axis=-1)),
+            critic=critic,
             _title=heading(model),
             _account=account,
-            _optimum=optimum,
-            _optimal_policy=optimal_policy,
+            _optimal_policy=optimal_chain.policy,
         )
 
 
@@ -90,12 +111,26 @@ def _optimal_policy(model: Model) -> Policy:
     return policy_for(model, optimal_values(model).actions)._within(Mdp(model).reachable)
 
 
-def _discount_gap(model: Model, discount: float) -> float:
-    if discount == 1:
+def _share_of_attempts(chain: Chain, seen: AgentTable) -> float:
+    """The attempts are by row of a table that does not have the end of an episode."""
+    rows = replace(seen.controller, probabilities=np.reshape(seen.attempts, (-1, 1)))
+    attempts = rows.on(chain.model.view).probabilities[chain.rows, 0]
+    is_live = chain.model.view.is_shown.ravel()[chain.states]
+    return min(float((attempts * is_live) @ chain.state_occupancy), 1.0)
+
+
+def _discount_gap(
+    model: Model, discount: float | None, horizon: int | None, optimum: float
+) -> float | None:
+    """None also where an episode's return, with no discount, may have no optimum."""
+    episode = until_the_end(model)
+    if discount is None or (discount == 1 and episode is not model):
+        return None
+    if discount == 1 and horizon is None:
         return 0.0
-    chain = Chain(model, solve_model(discounted(model, discount)).policy)
-    outcome = chain.evaluate().outcome
+    policy = solve_model(discounted(episode, discount)).policy
+    outcome = Chain(objective_of(model, None, horizon), policy, horizon).evaluate().outcome
     if model.constrained and overspend(model.system, outcome.rates, OVERSPEND):
         return math.inf
-    _, gap = beside_optimum(outcome.cost, lambda: optimal_values(model).gain)
+    _, gap = beside_optimum(outcome.cost, lambda: optimum)
     return gap

@@ -20,21 +20,24 @@ class Explanation(Findings):
     """Where an agent's gap comes from. Printing it gives a short report.
 
     Attributes:
-        score: What `evaluate` returns, by the long-run average.
+        score: What `evaluate` returns, by the long-run average or over the horizon.
         losses: By observation and then action, in cost per slot: the share of time, times what the
-            action loses beside the best. With buckets they sum to cost − optimum.
+            action loses beside the best. With buckets they sum to cost − optimum. Over a horizon
+            each is the mean over the slots, so that times the horizon it is in units of return.
         totals: The losses by kind: "sending" when it should wait, "waiting" when it should send,
             and the "wrong_update". Without buckets, "budget" prices what is left unspent, and is
-            negative for overspending. The four always sum to cost − optimum.
+            negative for overspending. They always sum to cost − optimum. With no idle action,
+            "wrong_action" takes the place of the first three.
         cause: The largest, in a word or two; None if there is no gap.
         baseline: The baseline that the agent acts as wherever it goes, or None.
-        tokens_lost: For each bucket, the share of its tokens that arrive when it is full.
+        tokens_lost: For each bucket, the share of its tokens that arrive when it is full. It is
+            empty over a horizon, and for a `TokenBucket`.
         optimal_tokens_lost: The same for the optimal policy.
         masked_attempts: The share of slots in which the agent picks a masked action. None if it has
             no answer where it can only idle.
         discount: The one that was given, or a Stable-Baselines3 model's own, or None.
-        discount_gap: The long-run gap of the policy that is optimal for that discount. It is what a
-            perfect learner would lose, and no part of the sums.
+        discount_gap: The gap of the policy that is optimal for that discount. It is what a perfect
+            learner would lose, and no part of the sums.
         trap: A `Trap`, or None.
         critic: For a Stable-Baselines3 model, a `Critic` with the error of its values; else None.
     """
@@ -55,6 +58,8 @@ class Explanation(Findings):
 
     def plot(self, path: PathLike | None = None) -> Figure:
         """Draw the agent beside the optimum, with its occupancy and its losses.
+
+        A grid world is drawn as its map, with arrows.
 
         Args:
             path: The image to write: PNG, PDF or SVG. By default, none is written.

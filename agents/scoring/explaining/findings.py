@@ -10,7 +10,6 @@ from token_envs.layout import observations_at
 from token_envs.printing import printable
 from token_envs.states import describe_state
 
-from ...planning.optimum.values import OptimalValues
 from ...policies.policy import Policy
 from ...support.caveats import Caveats
 from ...support.text import aligned, percent
@@ -79,7 +78,6 @@ class Findings:
     critic: Critic | None
     _title: str
     _account: Account
-    _optimum: OptimalValues
     _optimal_policy: Policy
 
     @property
@@ -96,9 +94,9 @@ def costliest_mistakes(why: Findings, n: int) -> Mistakes:
     layout = why.score.policy.layout
     losses = why.losses.reshape(layout.size, -1)
     occupancy = why.score.occupancy.reshape(losses.shape)
-    best_actions = why._optimum.actions.ravel()
+    best_actions = why._account.best_actions.reshape(losses.shape)
 
-    is_best = np.arange(losses.shape[1]) == best_actions[:, None]
+    is_best = np.arange(losses.shape[1]) == best_actions
     states, actions = np.nonzero((losses > 0) & ~is_best)
     costliest = np.argsort(-losses[states, actions], kind="stable")[:n]
     for state, action in zip(states[costliest], actions[costliest], strict=True):
@@ -107,7 +105,7 @@ def costliest_mistakes(why: Findings, n: int) -> Mistakes:
             state=dict(zip(layout.fields, observation, strict=True)),
             time=float(occupancy[state, action]),
             action=layout.actions[action],
-            best=layout.actions[best_actions[state]],
+            best=layout.actions[best_actions[state, action]],
             loss=float(losses[state, action]),
             share=float(losses[state, action]) / why._account.whole,
         )

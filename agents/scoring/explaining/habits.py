@@ -6,21 +6,23 @@ from token_envs.model import Model
 
 from ...adapters.tabulating.tabulation import tabulate
 from ...planning.chains.chain import Chain
-from ...policies.baselines import simple_policy
+from ...policies.baselines import baselines_for, simple_policy
 
 SAME_PROBABILITY = 1e-6
 
 
-def baseline_like(model: Model, chain: Chain) -> str | None:
+def baseline_like(model: Model, chain: Chain, horizon: int | None = None) -> str | None:
     """The baseline that acts as the agent does, in every state that the agent can reach."""
-    if chain.table.has_memory and _acts_as_uniform(model, chain):
+    if chain.table.has_memory and horizon is None and _acts_as_uniform(model, chain):
         return "uniform"
     own = chain.table.probabilities[chain.rows]
     states = chain.states
     for name in ("never", "greedy", "random"):
+        if name not in baselines_for(model):
+            continue
         theirs = tabulate(model, simple_policy(name, model)).controller.probabilities[states]
         differs = abs(theirs - own).max(axis=-1) > SAME_PROBABILITY
-        if not chain.state_occupancy[differs].any() and not differs[chain.is_reached].any():
+        if not differs[chain.is_reached].any():
             return name
     return None
 
@@ -36,11 +38,15 @@ def _acts_as_uniform(model: Model, chain: Chain) -> bool:
     return bool(abs(Chain(model, uniform).occupancy - chain.occupancy).sum() < SAME_PROBABILITY)
 
 
-def tokens_lost(model: Model, chain: Chain) -> tuple[float, ...]:
+def tokens_lost(chain: Chain) -> tuple[float, ...]:
     """For each bucket, the share of its arriving tokens that find it full.
 
-    In the long run, whatever arrives and is not spent has been lost.
+    In the long run, whatever arrives and is not spent has been lost. Over a horizon it may be left,
+    so nothing is said.
     """
+    model = chain.model
+    if not model.buckets or chain.horizon is not None:
+        return ()
     system = model.system
     by_system_state = chain.system_occupancy
     shares = []

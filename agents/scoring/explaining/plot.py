@@ -15,14 +15,28 @@ from ...policies.plot import draw_key, draw_policy, draw_table
 from ...support import style
 from ...support.caveats import footnotes_of
 from .findings import Findings
+from .map_plot import draw_maps
 from .report import sentences
 
 DECADES = 3  # of colour, below the largest share
 
 
 def explanation_figure(why: Findings) -> Figure:
+    """A grid world's map, or else the tables, under the report's headline."""
+    cells = why.score._chain.model.system._map
+    figure = style.NotebookFigure((10, 7 if cells is None else 6), layout="constrained")
+    if cells is None:
+        _draw_tables(figure, why)
+    else:
+        draw_maps(figure, why, cells)
+    title = textwrap.shorten(why._title, 130, placeholder=" ...")
+    figure.suptitle(style.literal(f"{title}\n{next(sentences(why))}"), fontsize=10)
+    style.add_footnotes(figure, footnotes_of(why.caveats))
+    return figure
+
+
+def _draw_tables(figure: Figure, why: Findings) -> None:
     """Four panels on the same axes."""
-    figure = style.NotebookFigure((10, 7), layout="constrained")
     policies, shares = _halves(figure, rows=2, columns=1)
     agent, optimum = _halves(policies, rows=1, columns=2)
     time, losses = _halves(shares, rows=1, columns=2)
@@ -42,11 +56,6 @@ def explanation_figure(why: Findings) -> Figure:
         shares_of_gap = why.losses.sum(axis=-1) / account.whole
     _draw_shares(losses, layout, shares_of_gap, "Reds")
     losses.suptitle("Share of the gap", fontsize=11)
-
-    title = textwrap.shorten(why._title, 130, placeholder=" ...")
-    figure.suptitle(style.literal(f"{title}\n{next(sentences(why))}"), fontsize=10)
-    style.add_footnotes(figure, footnotes_of(why.caveats))
-    return figure
 
 
 def _halves(figure: Figure | SubFigure, rows: int, columns: int) -> tuple[SubFigure, SubFigure]:

@@ -45,6 +45,9 @@ def as_document(why: Findings, n_mistakes: int) -> Document:
         trap = {name: value for name, value in vars(why.trap).items() if name[0] != "_"}
     return vars(why.score) | {
         "absolute_gap": why.score.absolute_gap,
+        **(
+            {} if why.score.episode_return is None else {"episode_return": why.score.episode_return}
+        ),
         "cause": why.cause,
         "totals": why.totals,
         "mistakes": [asdict(mistake) for mistake in costliest_mistakes(why, n_mistakes)],
@@ -73,7 +76,8 @@ def sentences(why: Findings) -> Iterator[str]:
     if why.baseline:
         yield f"It acts as the {why.baseline} baseline does, wherever it goes."
     if why.masked_attempts:
-        yield f"It picks a masked action, and so idles, in {percent(why.masked_attempts)} of slots."
+        effect = "which is replaced" if why.score.policy.layout.idle is None else "and so idles"
+        yield f"It picks a masked action, {effect}, in {percent(why.masked_attempts)} of slots."
     yield from _lost_tokens(why)
     if why.critic is not None:
         yield from _critic(why.critic)
@@ -87,6 +91,13 @@ def sentences(why: Findings) -> Iterator[str]:
 
 def _headline(why: Findings) -> str:
     score = why.score
+    horizon = score._chain.horizon
+    if horizon is not None and score.feasible:
+        returns = f"a return of {score.episode_return:z.6g} in {horizon:,} slots"
+        if why.cause is None:
+            return f"The agent is optimal, with {returns}."
+        gap = f": a gap of {score.gap:.2%}" if score.optimum else ""
+        return f"The agent has {returns}, and the optimum {-score.optimum * horizon:z.6g}{gap}."
     if why.cause is None:
         return f"The agent is optimal, at a cost of {score.cost:.6g}."
     if not score.feasible:
@@ -125,7 +136,9 @@ def _causes(why: Findings) -> Iterator[str]:
         share = loss / why._account.whole
         if share >= WORTH_SAYING:
             cause = CAUSES[kind].capitalize()
-            yield f"{cause} costs {loss:.4g} per slot: {percent(share)} of the gap."
+            horizon = why.score._chain.horizon
+            amount = f"{loss * horizon:.4g} an episode" if horizon else f"{loss:.4g} per slot"
+            yield f"{cause} costs {amount}: {percent(share)} of the gap."
 
 
 def _lost_tokens(why: Findings) -> Iterator[str]:

@@ -26,6 +26,11 @@ class RecordBatchRegret(VectorWrapper):
     def __init__(self, env: Envs, optimum: float, charges: Charges, caveats: Caveats) -> None:
         if any(isinstance(layer, RecordBatchRegret) for layer in layers.first_copy(env)):
             raise ValueError(f"{env} records its regret already")
+        if layers.has_workers(env) and not all(env.unwrapped.call("has_wrapper_attr", "visit")):  # type: ignore[attr-defined]
+            raise ValueError(
+                "the steps of another library's environment cannot be followed in a worker; wrap "
+                "each copy in RecordRegret, or use a SyncVectorEnv"
+            )
         super().__init__(env)
         self.optimum = optimum
         self.caveats = caveats

@@ -6,9 +6,7 @@ import gymnasium as gym
 import numpy as np
 from gymnasium.utils import RecordConstructorArgs
 
-from .arrays import Array, Bools, Env, Observation, Space
-
-__all__ = ["RLlibMask", "TianshouMask", "TorchRLMask"]
+from ..arrays import Array, Bools, Env, Observation, Space
 
 
 class MaskInObservation(gym.ObservationWrapper[Any, Any, Any], RecordConstructorArgs):

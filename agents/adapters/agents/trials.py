@@ -8,20 +8,20 @@ import numpy as np
 from token_envs.arrays import Floats
 
 from ...support.errors import ignoring_warnings
-from ..agents.actors import Actor, Unreadable, sample
-from ..agents.conventions import (
-    no_convention,
-    takes_other_sizes,
-    two_conventions,
-    without_coincidence,
-)
-from ..agents.own_policies import PolicyActor
-from ..agents.predictors import ModelActor
 from ..environments.driver import StackDriver
 from ..environments.probing import NoTable, nearly_equal
 from ..inspecting import nests
 from ..isolation.snapshots import Snapshot
 from ..types import Inputs
+from .actors import Actor, Unreadable, sample
+from .conventions import (
+    no_convention,
+    takes_other_sizes,
+    two_conventions,
+    without_coincidence,
+)
+from .own_policies import PolicyActor
+from .predictors import ModelActor
 
 TRIAL_STEPS = 1200
 MEMORY_TEST_STEPS = 200
