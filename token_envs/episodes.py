@@ -84,7 +84,9 @@ def _with_end(system: System, episodes: Episodes) -> System:
         fields=fields,
         transition=[matrix[action::n_actions] for action in range(n_actions)],
         cost=padded(system.cost),
-        start={states[index]: system.start[index] for index in np.flatnonzero(system.start)},
+        start={
+            states[index]: system.start[index] for index in np.flatnonzero(system.start).tolist()
+        },
         budgets=[
             Budget(rate, padded(applies), label, padded(spends))
             for rate, applies, label, spends in budgets

@@ -149,7 +149,7 @@ class System:
 
         self.actions = action_names(actions)
         idles = tables.idle_actions(states, idle, len(self.actions))
-        self.idle = None if idles is None or np.ndim(idle) or callable(idle) else int(idles[0])
+        self.idle = int(idle) if isinstance(idle, int | np.integer) else None
         possible = tables.state_mask(states, "can_update", can_update)
         self.allowed = tables.allowed_table(states, allowed, possible, idles, len(self.actions))
         self.can_update = self.allowed[:, 1:].any(axis=1)

@@ -9,7 +9,8 @@ from token_envs.fleets.layout import FleetLayout
 from token_envs.model import Model
 
 from ..fleets.learning.training import fleet_training
-from ..learning.environments import as_ours, holding, layout_of
+from ..learning.continuing import as_ours
+from ..learning.environments import holding, layout_of
 from ..learning.registry import LEARNERS, step_count
 from ..learning.training import sensor_training
 from ..planning.markov.mdp import Mdp

@@ -17,6 +17,7 @@ from gymnasium.vector import AsyncVectorEnv, VectorWrapper
 
 from token_envs.hooks import Hookable
 from token_envs.problem import Problem, behave_alike
+from token_envs.wrappers import TokenBucket
 
 from ..adapters.agents.actors import CallingConvention
 from ..adapters.agents.mismatches import MismatchWarning
@@ -176,7 +177,9 @@ class StackLog:
         """An environment with a table has no hooks, so one that the agent makes is given them."""
         if isinstance(env, gym.Wrapper) and type(env.unwrapped) is type(self.given.unwrapped):
             with suppress(ValueError):  # then it is not the task
-                tapped(env)
+                env.env = tapped(env.env)  # `env` itself is only half built
+                if isinstance(env, TokenBucket):
+                    tapped(env)
 
     def _log_caller(self, base: Hookable) -> None:
         """Log the outermost environment that has a method on the call stack."""

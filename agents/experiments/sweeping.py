@@ -41,7 +41,7 @@ OPTIMAL = "optimal"
 
 Grid = Mapping[str, Iterable[object]]
 Policies = Sequence[object] | Mapping[str, object]
-Extra = Callable[[TokenEnv, Any], Mapping[str, object]]
+Extra = Callable[[Any, Any], Mapping[str, object]]
 
 
 def sweep(

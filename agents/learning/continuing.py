@@ -8,10 +8,21 @@ import numpy as np
 
 from token_envs.arrays import Env, Info, Ints
 from token_envs.layout import strides_of
+from token_envs.wrappers import TokenBucket
 
 from ..adapters.environments.stacks import model_of
 from ..adapters.inspecting import layers
 from ..adapters.isolation.sandbox import exclusive
+
+
+def as_ours(env: Env) -> Env:
+    """An environment that has a layout. One with no model, or with another's, is refused."""
+    if not isinstance(env, gym.Env):
+        return env
+    has_bucket = any(isinstance(layer, TokenBucket) for layer in layers.first_copy(env))
+    if hasattr(env.unwrapped, "layout") and not (has_bucket or layers.is_tabular(env)):
+        return env
+    return Continuing(env)
 
 
 class Continuing(gym.Env[Ints, Any]):

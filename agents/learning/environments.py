@@ -14,24 +14,12 @@ from token_envs.arrays import Env, Envs, Ints, Observation
 from token_envs.batches import NativeBatch
 from token_envs.layout import Layout, Ranges
 from token_envs.vector import TokenVectorEnv
-from token_envs.wrappers import TokenBucket
 
 from ..adapters.environments.stacks import problem_of
-from ..adapters.inspecting.layers import first_copy, is_bare, is_tabular
+from ..adapters.inspecting.layers import is_bare
 from ..adapters.isolation.sandbox import exclusive
-from .continuing import Continuing
 
 BATCHED = ("q_learning", "ppo")
-
-
-def as_ours(env: Env) -> Env:
-    """An environment that has a layout. One with no model, or with another's, is refused."""
-    if not isinstance(env, gym.Env):
-        return env
-    has_bucket = any(isinstance(layer, TokenBucket) for layer in first_copy(env))
-    if hasattr(env.unwrapped, "layout") and not (has_bucket or is_tabular(env)):
-        return env
-    return Continuing(env)
 
 
 def layout_of(env: Env) -> Ranges:

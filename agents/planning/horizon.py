@@ -37,7 +37,7 @@ class HorizonSolution(Solution):
     _first_action_values: Floats = field(repr=False)
 
     @property
-    def action_values(self) -> Floats:  # type: ignore[override]
+    def action_values(self) -> Floats:
         """By observation and then action: `values` if that action is taken first."""
         return self._first_action_values
 
@@ -89,7 +89,10 @@ class HorizonOptimum:
         occupancy = np.zeros((*mdp.choices.shape, self.horizon))
         for weight, multipliers in mixture.plans:
             backwards = [actions for actions, _ in best_plan(mdp, self.horizon, multipliers)]
-            plan = np.stack([mdp.probabilities(each[:, None]) for each in backwards[::-1]], axis=-1)
+            plan = np.stack(
+                [mdp.probabilities(each[:, None].astype(np.uint8)) for each in backwards[::-1]],
+                axis=-1,
+            )
             occupancy += weight * plan * visits_by_slot(mdp, plan, self.horizon)
         totals = occupancy.sum(axis=0)
         return np.asarray(np.divide(occupancy, totals, out=plan, where=totals > 0))

@@ -123,7 +123,8 @@ def from_gymnasium(env: Env, budgets: Sequence[Budget] = (), idle: Idle = None) 
                 "a TokenBucket has its own budget and idle action; add them without it"
             )
         return model.system
-    if idle is None and any(getattr(budget, "spends", 0) is None for budget in np.ravel(budgets)):  # type: ignore[arg-type]
+    is_list = isinstance(budgets, Sequence)  # or else `System` refuses it
+    if idle is None and is_list and any(getattr(each, "spends", 0) is None for each in budgets):
         idle = IDLE
     return system_of(model.world, model.time_limit, budgets, idle)
 
@@ -139,8 +140,7 @@ def problem_under(path: Sequence[Any]) -> Problem:
     base = path[-1].unwrapped if isinstance(path[-1], gym.Wrapper) else path[-1]
     rule = _rule_in(path)
     if has_table(base):
-        limits = [layer._max_episode_steps for layer in path if isinstance(layer, TimeLimit)]
-        return _known(base).model(base.spec, min(limits, default=None), rule)
+        return _known(base).model(base.spec, time_limit_in(path), rule)
 
     problem = getattr(base, "model", None)
     if not isinstance(problem, Problem):
@@ -161,6 +161,13 @@ def problem_under(path: Sequence[Any]) -> Problem:
             "one's System a further Budget instead"
         )
     return problem
+
+
+def time_limit_in(path: Sequence[Any]) -> int | None:
+    """The steps after which a `TimeLimit` ends an episode, if there is one."""
+    # Its `spec` would be None unless `gym.make` built the base.
+    limits = [int(layer._max_episode_steps) for layer in path if isinstance(layer, TimeLimit)]
+    return min(limits, default=None)
 
 
 def _rule_in(path: Sequence[Any]) -> Rationing | None:

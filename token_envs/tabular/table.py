@@ -120,7 +120,7 @@ def table_of(listing: Listing) -> Table:
         numbers = np.fromiter(chain.from_iterable(outcomes), np.float64).reshape(-1, 4)
     except (TypeError, ValueError) as error:
         raise ValueError(f"{CONVENTION}, as numbers: {error}") from None
-    refuse_where(~np.isfinite(numbers).all(axis=1), f"{CONVENTION}, as finite numbers")
+    refuse_where(~np.isfinite(numbers.sum(axis=1)), f"{CONVENTION}, as finite numbers")
     probabilities, successors, rewards, terminates = numbers.T
     successors = successors - states.start
     is_state = (successors >= 0) & (successors < len(states)) & (successors % 1 == 0)

@@ -36,7 +36,7 @@ class TappedTable(gym.Wrapper[Any, Any, Any, Any], HookableEnv):
         self._shown = model.world.table.states.start
 
     @property
-    def spec(self) -> EnvSpec | None:
+    def spec(self) -> EnvSpec | None:  # type: ignore[override]
         return self.env.spec
 
     def reset(self, *, seed: int | None = None, options: Info | None = None) -> tuple[Any, Info]:

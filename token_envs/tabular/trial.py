@@ -222,7 +222,7 @@ class _Trial:
         by_rank = (chances * (ranks.max() + 1) + ranks) * table.n_actions + actions
         for groups in (np.arange(counts.size), by_rank, 2 * chances + is_still):
             _, examples, groups = np.unique(groups, return_index=True, return_inverse=True)
-            k, n = np.bincount(groups, counts), np.bincount(groups, tries)
+            k, n = np.array([np.bincount(groups, each) for each in (counts, tries)], np.float64)
             # Outcomes of one pair exclude each other, which only makes their sum vary less.
             worst = _too_surprising(k, n, table.probabilities[examples])
             if worst is not None:

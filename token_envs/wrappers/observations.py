@@ -61,8 +61,8 @@ def _flat_space(inner: Space, sizes: list[int]) -> Space | None:
     """None unless the inner observation is a number, or a vector of them."""
     if isinstance(inner, spaces.Box) and len(inner.shape) <= 1:
         highs = np.subtract(sizes, 1)
-        fitting = np.float32 if inner.dtype.kind == "f" else np.min_scalar_type(highs.max())  # type: ignore[union-attr]
-        dtype = np.promote_types(inner.dtype, fitting).type  # type: ignore[arg-type]
+        fitting = np.float32 if inner.dtype.kind == "f" else np.min_scalar_type(highs.max())
+        dtype = np.promote_types(inner.dtype, fitting).type
         low = np.concatenate([0 * highs, inner.low.ravel()], dtype=dtype, casting="unsafe")
         high = np.concatenate([highs, inner.high.ravel()], dtype=dtype, casting="unsafe")
         return spaces.Box(low, high, dtype=dtype)

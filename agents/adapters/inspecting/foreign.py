@@ -98,8 +98,3 @@ def log_own_row(model: Agent, values: Mapping[str, float], steps: int) -> None:
 def constructor_arguments(wrapper: Layer) -> dict[str, Any]:
     """Those that a Gymnasium wrapper has recorded of itself."""
     return dict(vars(wrapper)["_saved_kwargs"])
-
-
-def episode_steps(time_limit: Layer) -> int:
-    """The limit of a Gymnasium `TimeLimit`. Its `spec` is None unless `gym.make` built the base."""
-    return int(time_limit._max_episode_steps)

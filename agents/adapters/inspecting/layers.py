@@ -14,6 +14,7 @@ from gymnasium.wrappers import OrderEnforcing, PassiveEnvChecker, TimeLimit
 
 from token_envs.arrays import Space
 from token_envs.hooks import Hookable, HookableBatch
+from token_envs.tabular.models import time_limit_in
 from token_envs.tabular.table import has_table
 from token_envs.wrappers import TokenBucket
 
@@ -133,8 +134,7 @@ def bases(env: Layer) -> list[Layer]:
 
 def time_limit_of(env: Layer) -> int | None:
     """The steps after which a `TimeLimit` ends an episode of the first copy, if there is one."""
-    limits = [layer for layer in first_copy(env) if isinstance(layer, TimeLimit)]
-    return min(map(foreign.episode_steps, limits), default=None)
+    return time_limit_in(first_copy(env))
 
 
 def added_layer_names(env: Layer) -> list[str]:

@@ -113,7 +113,7 @@ def _optimal_policy(model: Model) -> Policy:
 
 def _share_of_attempts(chain: Chain, seen: AgentTable) -> float:
     """The attempts are by row of a table that does not have the end of an episode."""
-    rows = replace(seen.controller, probabilities=np.reshape(seen.attempts, (-1, 1)))
+    rows = replace(seen.controller, probabilities=np.asarray(seen.attempts)[:, None])
     attempts = rows.on(chain.model.view).probabilities[chain.rows, 0]
     is_live = chain.model.view.is_shown.ravel()[chain.states]
     return min(float((attempts * is_live) @ chain.state_occupancy), 1.0)

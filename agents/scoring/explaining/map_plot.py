@@ -37,7 +37,7 @@ def draw_maps(figure: Figure, why: Findings, cells: Map) -> None:
         ("The optimum", why._optimal_policy, shares, "Reds", "share of the agent's gap"),
     ]
     arrangement = (2, 1) if shape[1] > 2 * shape[0] else (1, 2)
-    for axes, panel in zip(np.ravel(figure.subplots(*arrangement)), panels, strict=True):  # type: ignore[arg-type]
+    for axes, panel in zip(np.ravel(figure.subplots(*arrangement)), panels, strict=True):
         title, shown, amounts, colours, label = panel
         top = float(amounts.max()) or 1.0
         axes.imshow(np.full(shape, UNREACHABLE), cmap="gray", vmin=0, vmax=1)

@@ -61,7 +61,7 @@ def test_compare_without_buckets(cli):
     ("arguments", "cause"),
     [
         (["solve", "TokenAoII"], "did you mean 'TokenAoII-v0'"),
-        (["solve", "CartPole-v1"], "unknown environment"),
+        (["solve", "CartPole-v1"], "has no table P"),
         (["solve", "absent_module:Id-v0"], "absent_module"),
         (["solve"], "ID"),
         (["sovle"], "sovle"),

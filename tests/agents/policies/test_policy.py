@@ -61,7 +61,7 @@ def test_another_state_space_is_refused():
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        ({"version": 4}, "format version 4"),
+        ({"version": 5}, "format version 5"),
         ({"format": "other"}, "not a policy file"),
         ({"table": {"values": [2], "counts": [186]}}, "a table entry must be"),
         ({"table": {"values": [1], "counts": [10**15]}}, "must have 186 entries"),

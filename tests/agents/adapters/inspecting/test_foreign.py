@@ -180,6 +180,7 @@ def test_no_other_file_uses_a_private_name_of_another_library():
     names = {path: private_names(path) for path in files}
     ours = {"_asdict", "_make", "_replace", "_exit"}  # documented, of named tuples and of os
     ours = ours.union(*(defined for defined, _ in names.values()))
-    # `token_envs` cannot import `foreign`. Its one use, of Numba's cache, is in test_compiled.py.
+    # `token_envs` cannot import `foreign`. Its uses are tested with the code that makes them.
     users = {path.name: used - ours for path, (_, used) in names.items() if used - ours}
-    assert (users.keys(), users["compiled.py"]) == ({"foreign.py", "compiled.py"}, {"_cache"})
+    assert users.pop("foreign.py")
+    assert users == {"compiled.py": {"_cache"}, "models.py": {"_max_episode_steps"}}
