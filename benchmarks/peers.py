@@ -13,16 +13,16 @@ ALPHAS = (0.1, 0.5)  # without a request, and with one
 DELTA_MAX = 20
 
 
-def prism_program(b_max):
+def prism_program(b_max, q=Q, alpha_min=ALPHAS[0], alpha_max=ALPHAS[1]):
     """The two-rate system in the PRISM language."""
     commands = []
-    for request, alpha in enumerate(ALPHAS):
+    for request, alpha in enumerate((alpha_min, alpha_max)):
         for action, age in enumerate((f"min(age+1,{DELTA_MAX})", "1")):
             outcomes = " + ".join(
-                f"{p * q:.12g}:(b{request}'=min(b{request}-{action}+{token},{b_max}))"
+                f"{p * p_next:.12g}:(b{request}'=min(b{request}-{action}+{token},{b_max}))"
                 f"&(age'={age})&(r'={following})"
                 for token, p in enumerate((1 - alpha, alpha))
-                for following, q in enumerate((1 - Q, Q))
+                for following, p_next in enumerate((1 - q, q))
             )
             commands.append(f"[a{action}] r={request} & b{request}>={action} -> {outcomes};")
     variables = f"b0:[0..{b_max}]; b1:[0..{b_max}]; age:[1..{DELTA_MAX}]; r:[0..1];"
@@ -30,13 +30,13 @@ def prism_program(b_max):
     return "\n".join(["mdp", "module sender", variables, *commands, "endmodule", rewards, ""])
 
 
-def storm(b_max):
+def storm(b_max, **rates):
     """The two-rate system's optimum, by the Storm model checker."""
     import stormpy
 
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder, "two_rate.prism")
-        path.write_text(prism_program(b_max))
+        path.write_text(prism_program(b_max, **rates))
         program = stormpy.parse_prism_program(str(path))
     properties = stormpy.parse_properties('R{"cost"}min=? [LRA]', program)
     model = stormpy.build_model(program, properties)

@@ -34,6 +34,24 @@ SCARCE = [
 ]
 
 
+# The two-rate system's defaults, and nine others across the paper's ranges.
+TEN_RATES = [
+    {"q": q, "alpha_min": alpha_min, "alpha_max": alpha_max}
+    for q, alpha_min, alpha_max in [
+        (0.2, 0.1, 0.5),
+        (0.1, 0.1, 0.3),
+        (0.3, 0.05, 0.2),
+        (0.4, 0.2, 0.6),
+        (0.5, 0.1, 0.5),
+        (0.6, 0.15, 0.3),
+        (0.8, 0.1, 0.5),
+        (0.2, 0.05, 0.1),
+        (0.2, 0.3, 0.8),
+        (0.5, 0.25, 0.25),
+    ]
+]
+
+
 def random_setting(seed, most_states=100_000):
     """An id and its parameters, with from a thirtieth of `most_states` up to that many."""
     rng = np.random.default_rng(seed)

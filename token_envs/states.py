@@ -69,6 +69,7 @@ class States:
             raise _Sized(self.size)
         self._state_type = _state_type(tuple(fields))
         self._indices: dict[State, int] = {}
+        self._only_range = next(iter(fields.values())) if len(fields) == 1 else range(0)
 
     @cached_property
     def all(self) -> list[State]:
@@ -82,7 +83,9 @@ class States:
 
     def index(self, state: State) -> int:
         """The index of a state given as a sequence, a mapping by name, or a lone field's value."""
-        values = (state,) if type(state) is int else self._as_tuple(state)
+        if type(state) is int and state in self._only_range:
+            return state - self._only_range.start
+        values = self._as_tuple(state)
         try:
             index = self._indices.get(values)
             if index is None:
@@ -103,6 +106,8 @@ class States:
     def _as_tuple(self, state: State) -> tuple[object, ...]:
         if isinstance(state, tuple):
             return state
+        if type(state) is int:
+            return (state,)
         if isinstance(state, Mapping) and state.keys() == self.fields.keys():
             state = [state[name] for name in self.fields]
         return tuple(np.ravel(state).tolist())

@@ -67,8 +67,9 @@ class _Trial:
         self.tries = Counter[int]()  # by pair
         self.first_attributes = dict(vars(self.env))
         self.varying: set[str] = set()
-        self.holders = set(vars(self.env))  # the attributes that may hold the state
+        self.holders: set[str] = set()  # the attributes that may hold the state
         self.first_draws: object = None
+        self.needs_resets = True  # after each ending, even if it is then put in a state
 
     @property
     def has_drawn(self) -> bool:
@@ -91,9 +92,12 @@ class _Trial:
         states, actions = np.nonzero(table.is_listed[reachable])
         pairs = reachable[states] * table.n_actions + actions
         n_samples = min(max(SAMPLES, pairs.size), MOST_SAMPLES)
-        attributes = self.state_attributes()
+        attributes = tuple(sorted(self.holders & self.varying))
+        attributes = attributes if attributes and self.share_repeated(attributes) >= 0.75 else ()
         if attributes:
-            self.jump(attributes, np.resize(self.rng.permutation(pairs), n_samples))
+            self.needs_resets = not self.goes_on_after_endings(attributes)
+            sampled = np.resize(self.rng.permutation(pairs), n_samples)
+            self.jump(attributes, sampled, between_resets=n_samples // RESETS)
         else:
             self.walk(min(2 * n_samples, MOST_SAMPLES))
         while len(self.starts) < RESETS:
@@ -133,17 +137,17 @@ class _Trial:
                 self.tries[pair] += 1
                 state = self.step(pair)
 
-    def jump(self, attributes: tuple[str, ...], pairs: Ints) -> None:
+    def jump(self, attributes: tuple[str, ...], pairs: Ints, between_resets: int) -> None:
         """Take one step from each pair. Resets in between renew whatever else an episode draws."""
         table = self.table
         held = vars(self.env)
-        between_resets = max(pairs.size // RESETS, 1)
-        has_ended = True
-        for step, pair in enumerate(pairs.tolist()):
-            if has_ended or step % between_resets == 0:
+        states = (pairs // table.n_actions + table.states.start).tolist()
+        has_ended = False
+        for step, (pair, state) in enumerate(zip(pairs.tolist(), states, strict=True)):
+            if (has_ended and self.needs_resets) or step % between_resets == 0:
                 self.reset()
             for name in attributes:
-                held[name] = table.states[pair // table.n_actions]
+                held[name] = state
             has_ended = self.step(pair) is None
 
     def note_attributes(self, state: int) -> None:
@@ -154,19 +158,26 @@ class _Trial:
             if not is_whole or value != self.table.states[state]:
                 self.holders.discard(name)
 
-    def state_attributes(self) -> tuple[str, ...]:
-        """Those that hold the state, if setting them repeats the steps that the walks took."""
-        attributes = tuple(sorted(self.holders & self.varying))
-        if not attributes:
-            return ()
+    def share_repeated(self, attributes: tuple[str, ...], pairs: Ints | None = None) -> float:
+        """Of some steps that the walks took, the share that are as listed from a chosen state."""
         n_walked = len(self.steps)
         try:
-            self.jump(attributes, self.rng.choice(list(self.tries), CALIBRATION))
-            share_listed = float(np.mean(self.entries()[n_walked:] >= 0))
+            chosen = self.rng.choice(list(self.tries), CALIBRATION) if pairs is None else pairs
+            self.jump(attributes, chosen, between_resets=CALIBRATION)
+            return float(np.mean(self.entries()[n_walked:] >= 0))
         except ValueError:
-            share_listed = 0.0
-        del self.steps[n_walked:]
-        return attributes if share_listed >= 0.75 else ()
+            return 0.0
+        finally:
+            del self.steps[n_walked:]
+
+    def goes_on_after_endings(self, attributes: tuple[str, ...]) -> bool:
+        """Whether it can be put in a state with no reset, which is slow where states are many."""
+        endings = [pair for pair, _, terminated, _ in self.steps if terminated]
+        if not endings:
+            return False
+        pairs = [self.rng.choice(each, CALIBRATION) for each in (endings, list(self.tries))]
+        self.needs_resets = False
+        return self.share_repeated(attributes, np.ravel(pairs, "F")) == 1
 
     def reads_table(self, reachable: Ints) -> bool:
         self.reset()

@@ -16,6 +16,7 @@ from ..markov.certificate import Plan
 from ..markov.matrices import is_large
 from ..markov.mdp import Mdp
 
+ONLY_ROUNDING = 1e-11
 NOT_MEASURED = Caveat(
     "cap",
     "the time at the caps was too much work to find, so they may hold the cost down by any amount; "
@@ -55,7 +56,8 @@ class Outcome(ShowsCaveats):
 
 def outcome_from_bounds(mdp: Mdp, plan: Plan) -> Outcome | None:
     """A plan's averages from its bounds alone, where those are sharp. They say nothing of caps."""
-    is_sharp = plan.upper_bound - plan.lower_bound <= RTOL * abs(plan.lower_bound)
+    rtol = RTOL if is_large(mdp.size) else ONLY_ROUNDING  # a small model's occupancy is cheap
+    is_sharp = plan.upper_bound - plan.lower_bound <= rtol * abs(plan.lower_bound)
     if not needs_only_cost(mdp) or not is_sharp:
         return None
     cost = (plan.lower_bound + plan.upper_bound) / 2
@@ -69,9 +71,9 @@ def outcome_from_bounds(mdp: Mdp, plan: Plan) -> Outcome | None:
 
 
 def needs_only_cost(mdp: Mdp) -> bool:
-    """Whether a large model has no rates and no age to report."""
+    """Whether a model has no rates and no age to report."""
     system = mdp.model.system
-    return is_large(mdp.size) and not system.budgets and system.age is None
+    return not system.budgets and system.age is None
 
 
 def occupancy_measure(state_occupancy: Floats, probabilities: Floats) -> Floats:

@@ -22,7 +22,7 @@ from token_envs.caps import Cap
 from ..dispatcher import solvers
 from ..markov.graphs import leads_to, reachable
 from ..markov.matrices import Matrix, scaled_rows, submatrix
-from .chain import Chain, visits_within
+from .chain import Chain, visits_in_passing, visits_within
 from .growth import Growth, growth_of, rise_shares
 
 DENSE = 150  # states at a cap, up to which a dense solve is the quickest
@@ -191,8 +191,9 @@ class _Stay:
                 [*[None] * (j + 1), self._grown(shares, ratio), *[rises] * (count - j - 1)]
             )
         start = np.append(self.chain.start, np.zeros(count * self.pairs.size))
+        count_visits = visits_in_passing if self.chain.table.counts(horizon) else visits_within
         with np.errstate(over="ignore"):
-            visits = visits_within(sparse.block_array(blocks, format="csr"), start, horizon)
+            visits = count_visits(sparse.block_array(blocks, format="csr"), start, horizon)
         return np.split(visits[matrix.shape[0] :] / horizon, count)
 
 

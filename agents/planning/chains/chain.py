@@ -27,7 +27,7 @@ from ..dispatcher import solvers
 from ..errors import SolverError
 from ..markov.graphs import reachable
 from ..markov.long_run import PRECISE, StoppingCriterion
-from ..markov.matrices import Matrix
+from ..markov.matrices import Matrix, is_large, origins_of
 from ..markov.mdp import Mdp, transitions_in
 from ..markov.sparse_mdp import chain_as_mdp
 from .averages import Outcome, needs_only_cost, occupancy_measure, outcome_from_bounds, summarise
@@ -284,7 +284,7 @@ class Chain:
     @serial_blas()
     def _from_bounds(self) -> Evaluation | None:
         """The chain is an MDP with one action, whose gain bounds meet at its cost."""
-        if not needs_only_cost(self.mdp):
+        if not (is_large(self.mdp.size) and needs_only_cost(self.mdp)):
             return None
         as_mdp = chain_as_mdp(self.matrix, self.start, self.mdp.restart)
         plan = solvers.planner_on(lambda: as_mdp, may_mix_quickly=True).plan(self.costs[:, None])
@@ -335,6 +335,19 @@ def distributions_from(start: Floats, matrix: Matrix, horizon: int) -> Iterator[
 def visits_within(matrix: Matrix, start: Floats, horizon: int) -> Floats:
     """start (I + P + P² + …), with one term for each slot of the horizon."""
     return sum(distributions_from(start, matrix, horizon), np.zeros(start.size))
+
+
+def visits_in_passing(matrix: Matrix, start: Floats, horizon: int) -> Floats:
+    """The same where each slot meets only a few of the states, as when they hold the slot."""
+    visits = np.zeros(start.size)
+    states = np.flatnonzero(start)
+    masses = start[states]
+    for _ in range(horizon):
+        visits[states] += masses
+        rows = matrix[states]
+        states, places = np.unique(rows.indices, return_inverse=True)
+        masses = np.asarray(np.bincount(places, rows.data * masses[origins_of(rows)]), np.float64)
+    return visits
 
 
 def visits_by_slot(mdp: Mdp, probabilities: Floats, horizon: int) -> Floats:

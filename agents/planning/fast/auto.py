@@ -38,7 +38,7 @@ from .selection import (
     solver_for,
     suits_sweeps,
 )
-from .value_iteration import modified_policy_iteration
+from .value_iteration import value_iteration
 from .warm_start import rough_backup, warm_start
 
 # Steps in which the span must halve. Splitting gives up a structured solver, so that waits longer.
@@ -168,7 +168,7 @@ class FastPlanner:
         if self._tries_value_iteration:
             mdp = self._explicit()
             bellman = BellmanOperator(mdp, costs, SHARP_RTOL)
-            result = modified_policy_iteration(bellman, progress.without_limit())
+            result = value_iteration(bellman, progress.without_limit())
             if result.has_converged:
                 problem = PlanningProblem(DirectSolver(mdp), costs, SHARP_RTOL)
                 backup = CertifiedBackup.at(problem, result.guess.values)

@@ -7,6 +7,9 @@ the greedy policy alone, which cost a fraction as much. With r = Th − h,
 
 The span of r falls as fast as the policy's chain mixes. So the first few sweeps show whether the
 method will finish soon, and if not it stops.
+
+In a small model, picking out a policy's chain takes longer than its sweeps save. That gets backups
+alone.
 """
 
 import math
@@ -19,7 +22,7 @@ from token_envs.arrays import Floats
 from ...support.deadlines import check_deadline
 from ..markov.bellman import BellmanOperator, improve
 from ..markov.certificate import Guess
-from ..markov.matrices import Matrix
+from ..markov.matrices import Matrix, is_large
 from ..markov.sparse_mdp import SparseMdp
 from ..methods.progress import Progress
 
@@ -29,6 +32,8 @@ SWEEPS_TO_A_ROUND = 16
 # Sweeps end when they have cut the span by the share of actions that just changed, within this
 # range.
 REDUCTION_RANGE = (1e-6, 0.1)
+FIRST_BACKUPS = 32  # in a maze, the span hardly falls until the news has reached every state
+BACKUPS_TO_A_LOOK = 4
 
 
 class Result(NamedTuple):
@@ -38,8 +43,35 @@ class Result(NamedTuple):
     has_converged: bool
 
 
-def modified_policy_iteration(bellman: BellmanOperator, progress: Progress) -> Result:
+def value_iteration(bellman: BellmanOperator, progress: Progress) -> Result:
     """Iterate until the gain bounds meet, or until that is seen to be far off."""
+    mdp = bellman.mdp
+    if is_large(mdp.size):
+        return modified_policy_iteration(bellman, progress)
+    damping = 1.0 if mdp.restart else DAMPING  # a restart already keeps a chain from being periodic
+    values = np.zeros(mdp.shape)
+    spans = []
+    while True:
+        for _ in range(BACKUPS_TO_A_LOOK - 1):
+            values += damping * (bellman.action_values(values).min(axis=0) - values)
+        values -= values.flat[0]
+        backup = bellman.backup(values)
+        tolerance = bellman.tolerance(backup)
+        spans.append(backup.span)
+        done = BACKUPS_TO_A_LOOK * len(spans)
+        is_hopeful = done < FIRST_BACKUPS or (
+            done + sweeps_needed(spans[-3], spans[-1], 2 * BACKUPS_TO_A_LOOK, tolerance)
+            <= MAX_SWEEPS
+        )
+        if backup.span <= tolerance or not is_hopeful:
+            greedy = backup.greedy_policy(margin=tolerance / 4)
+            return Result(Guess(greedy, values), has_converged=backup.span <= tolerance)
+        progress.record(bellman, backup)
+        values = values + damping * backup.change
+
+
+def modified_policy_iteration(bellman: BellmanOperator, progress: Progress) -> Result:
+    """The same, with sweeps of the greedy policy between the backups."""
     mdp = bellman.mdp
     values = np.zeros(mdp.shape)
     policy = None

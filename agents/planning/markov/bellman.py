@@ -102,10 +102,15 @@ class BellmanOperator:
         self.costs = costs
         self._masked_costs = np.where(mdp.choices, costs.table, np.inf)
 
-    def backup(self, values: Floats) -> Backup:
-        """Apply T to `values`."""
+    def action_values(self, values: Floats) -> Floats:
+        """Q = c + Ph, by action. It is infinite where an action is masked."""
         action_values = self.mdp.expected(values)
         action_values += self._masked_costs
+        return action_values
+
+    def backup(self, values: Floats) -> Backup:
+        """Apply T to `values`."""
+        action_values = self.action_values(values)
         change = action_values.min(axis=0) - values
         return Backup(values, action_values, change, float(change.min()), float(change.max()))
 
