@@ -131,6 +131,19 @@ def test_stable_baselines_ppo_learns(example):
     assert gap < 0.75 * GREEDY_GAP
 
 
+@pytest.mark.parametrize(
+    ("edits", "least"),
+    [
+        ({"0.15, 0.2, 0.3, ": "", "100_000": "4000", "EPISODES = 100": "EPISODES = 16"}, 20),
+        pytest.param({}, 300, marks=pytest.mark.slow),
+    ],
+)
+def test_more_tokens_keep_the_pole_up(example, edits, least, tmp_path):
+    means = example("rationed_cartpole.py", edits).means
+    assert means[0] < least < means[-1]
+    assert (tmp_path / "rationed_cartpole.png").stat().st_size > 5000
+
+
 def test_tianshous_dqn_learns(example):
     pytest.importorskip("tianshou")
     learned, greedy = percentages(example("train_with_tianshou.py").printed)

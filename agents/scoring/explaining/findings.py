@@ -18,6 +18,8 @@ from ..traps import Trap
 from .critic import Critic
 from .losses import Account
 
+ROUNDING = 1e-14  # of the gap. Tied actions lose no more
+
 
 @dataclass(frozen=True)
 class Mistake:
@@ -97,7 +99,7 @@ def costliest_mistakes(why: Findings, n: int) -> Mistakes:
     best_actions = why._account.best_actions.reshape(losses.shape)
 
     is_best = np.arange(losses.shape[1]) == best_actions
-    states, actions = np.nonzero((losses > 0) & ~is_best)
+    states, actions = np.nonzero((losses > ROUNDING * why._account.whole) & ~is_best)
     costliest = np.argsort(-losses[states, actions], kind="stable")[:n]
     for state, action in zip(states[costliest], actions[costliest], strict=True):
         (observation,) = observations_at(layout, np.array([state])).tolist()

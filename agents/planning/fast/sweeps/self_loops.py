@@ -63,6 +63,8 @@ def solved_loops(
     batches = [
         _Steps(np.zeros(1, np.int64), nothing, nothing, np.zeros(0), np.zeros((0, n_levels)))
     ]
+    if not examples:
+        return Loops(chains, *batches[0])
     batch_size = max(LEVELS_AT_ONCE // n_levels, 1)
     for first in range(0, len(examples), batch_size):
         check_deadline()

@@ -50,6 +50,7 @@ class Sweeps:
         self.forcing_term = 1e-5 if mdp.level_axes == 1 else 0.005
         self.tables = tables = SweepTables(mdp)
         self._arrays = tuple(tables.work_rows), tuple(tables.moves), tuple(tables.slots)
+        self._anchor_weights = mdp.model.system.start[tables.anchors]
         self._lumped: Lumped | None = None
         self._lumped_policy = np.zeros(0, np.uint8)
 
@@ -140,7 +141,8 @@ class Sweeps:
     ) -> Lumped:
         """The preconditioner for a policy, on the anchors and levels that are `inside`."""
         # The lumped drift is a small difference of flows, so it needs the anchors' true weights.
-        mass = inside * (self.mdp.model.system.start[self.tables.anchors, None] + 1e-6)
+        # Those of the last policy are nearly right already.
+        mass = inside * (self._anchor_weights[:, None] + 1e-6)
         for sweeps in range(1, MAX_SETTLING + 1):
             visits, landed = self.carry(probabilities, loops, mass)
             before = mass.sum(axis=1)
@@ -149,6 +151,7 @@ class Sweeps:
             if abs(after - before).sum() < SETTLED * before.sum() or sweeps == MAX_SETTLING:
                 break
             mass = 0.8 * landed + 0.2 * mass  # damped, in case the chain is periodic
+        self._anchor_weights = before / (before.sum() or 1.0)
         exit_rate = regularisation + self.mdp.restart
         return Lumped(self._levels, probabilities, visits, mass, inside, exit_rate)
 
