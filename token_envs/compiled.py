@@ -14,6 +14,7 @@ from typing import TypeVar, cast
 
 import numba
 from numba.core.caching import FunctionCache
+from numba.extending import is_jitted
 
 # A kernel is inlined into those that call it, so splitting one into small steps costs no time.
 OPTIONS = {"nogil": True, "error_model": "numpy", "forceinline": True}
@@ -27,8 +28,8 @@ def kernel(function: Function) -> Function:
     Call a kernel with one set of argument types only: Numba's cache index is not safe when
     two processes add different signatures at the same moment.
 
-    A kernel may use the kernels and constants of `token_envs`, and those of its own folder. An edit
-    to any of those files makes it compile again.
+    A kernel may use the kernels and constants of `token_envs`, those of its own folder, and those
+    that its module imports by name. An edit to any of those folders makes it compile again.
     """
     versioned = _named_after_its_sources(cast(FunctionType, function))
     compiled = numba.njit(versioned, **OPTIONS)
@@ -63,15 +64,17 @@ def _named_after_its_sources(function: FunctionType) -> FunctionType:
         function.__defaults__,
         function.__closure__,
     )
-    folder = Path(function.__code__.co_filename).parent
-    copy.__qualname__ = f"{function.__qualname__}_{_source_digest(folder)}"
+    imported = [each.py_func for each in function.__globals__.values() if is_jitted(each)]
+    folders = frozenset(Path(each.__code__.co_filename).parent for each in (function, *imported))
+    copy.__qualname__ = f"{function.__qualname__}_{_source_digest(folders)}"
     return copy
 
 
 @cache
-def _source_digest(folder: Path) -> str:
-    """A digest of the Python files in `token_envs` and in `folder`."""
-    files = [*sorted(Path(__file__).parent.rglob("[!.]*.py")), *sorted(folder.glob("[!.]*.py"))]
+def _source_digest(folders: frozenset[Path]) -> str:
+    """A digest of the Python files in `token_envs` and in `folders`."""
+    files = sorted(Path(__file__).parent.rglob("[!.]*.py"))
+    files += sorted(file for folder in folders for file in folder.glob("[!.]*.py"))
     digest = hashlib.sha256()
     for file in files:
         digest.update(file.read_bytes())

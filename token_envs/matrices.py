@@ -24,8 +24,11 @@ def rows_of_matrices(states: States, given: object, effective_actions: Ints) -> 
 
     n_actions = effective_actions.shape[1]
     _check_shapes(given, states.size, n_actions)
-    matrices = [sparse.csr_array(m, dtype=np.float64) for m in cast(Iterable[ArrayLike], given)]
-    stacked = sparse.vstack(matrices, "csr")
+    matrices = [
+        each if type(each) is sparse.csr_array else sparse.csr_array(each, dtype=np.float64)
+        for each in cast(Iterable[ArrayLike], given)
+    ]
+    stacked = sparse.vstack(matrices, "csr", np.float64)
     stacked_rows = effective_actions * states.size + np.arange(states.size)[:, None]
     matrix = stacked[stacked_rows.ravel()]
 

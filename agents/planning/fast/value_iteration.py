@@ -66,7 +66,7 @@ def value_iteration(bellman: BellmanOperator, progress: Progress) -> Result:
         if backup.span <= tolerance or not is_hopeful:
             greedy = backup.greedy_policy(margin=tolerance / 4)
             return Result(Guess(greedy, values), has_converged=backup.span <= tolerance)
-        progress.record(bellman, backup)
+        progress.count()
         values = values + damping * backup.change
 
 

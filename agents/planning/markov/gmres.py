@@ -19,6 +19,7 @@ from ...support.deadlines import check_deadline
 MAX_STEPS = 250
 MIN_STEPS = 20
 MAX_NUMBERS = 50_000_000  # in the basis
+CANCELLED = 1e-4  # if no more is left of a vector's square, it is orthogonalised again
 
 Operator = Callable[[Floats], Floats]
 
@@ -38,7 +39,7 @@ def gmres(
     norm = math.sqrt(right_side @ right_side)
     if not goal < norm < math.inf:
         return Approximation(np.zeros(right_side.size), norm)
-    n_steps = min(MAX_STEPS, max(MAX_NUMBERS // right_side.size, MIN_STEPS))
+    n_steps = steps_allowed(right_side.size)
     basis = np.empty((n_steps + 1, right_side.size))
     basis[0] = right_side / norm
 
@@ -56,12 +57,17 @@ def gmres(
     return Approximation(solution, least_squares.error)
 
 
+def steps_allowed(n_unknowns: int) -> int:
+    """The most vectors of a basis."""
+    return min(MAX_STEPS, max(MAX_NUMBERS // n_unknowns, MIN_STEPS))
+
+
 def _orthogonalise(vector: Floats, basis: Floats) -> tuple[list[float], float]:
     """Gram-Schmidt, in place. Return the parts that were taken out, and the length that is left."""
     parts = basis.dot(vector)
     vector -= parts.dot(basis)
     squared_length = vector.dot(vector)
-    if squared_length <= 1e-4 * parts.dot(parts):  # so much cancelled that once is not enough
+    if squared_length <= CANCELLED * parts.dot(parts):
         more = basis.dot(vector)
         vector -= more.dot(basis)
         parts += more

@@ -43,7 +43,7 @@ def test_ppo_learns_to_fill_a_large_bucket(env_id):
 
 @pytest.mark.parametrize("name", LEARNERS)
 def test_a_seed_repeats_whatever_the_checkpoints(name):
-    env = gym.make(TWO_RATE)
+    env = gym.make(TWO_RATE, b_max=2, delta_max=8)
     tables = [list(training(name, env, marks, 1))[-1].table for marks in ([700], [5, 333, 700])]
     assert np.array_equal(*tables)
 

@@ -5,13 +5,16 @@ Lumping the system's states together, each weighted by its visits, leaves a smal
 levels alone with nearly the same slow behaviour. Elimination solves that chain.
 """
 
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
 
 from token_envs.arrays import Floats
 
+from ...markov.compiling import kernel
 from ...markov.elimination.factors import MAX_WORK, Factors, unchecked_lu
+from ...markov.elimination.gth import GthFactors, Ordering
 from ...markov.elimination.minimum_degree import MinimumDegree
 from ...markov.matrices import csr, without_loops
 from ...markov.mdp import Mdp
@@ -20,6 +23,7 @@ LEAST_EXIT = 1e-9
 # What one elimination may cost: a fixed amount, and so much for each state of the whole model.
 ALLOWANCE = 1e9
 ALLOWANCE_PER_STATE = 5000
+FEW_LEVELS = 5000  # the ordering of so many is small enough to keep
 
 
 class LevelChain:
@@ -34,7 +38,8 @@ class LevelChain:
         bounds = np.arange(n_levels + 1) * targets.shape[1]
         self._pattern = csr(np.ones(targets.size, np.bool_), targets.ravel(), bounds, n_levels)
         allowance = ALLOWANCE + ALLOWANCE_PER_STATE * mdp.size
-        self._ordering = MinimumDegree(self._pattern).within(allowance)
+        order = _ordering_of if n_levels <= FEW_LEVELS else _ordering_of.__wrapped__
+        self._ordering = order(self._pattern.indices.tobytes(), n_levels, allowance)
 
     def factorise(
         self, probabilities: Floats, visits: Floats, exit_rate: float
@@ -59,6 +64,15 @@ class LevelChain:
             return _Diagonal(matrix.sum(axis=1) + exits), time
         matrix.sum_duplicates()
         return unchecked_lu(matrix, exits), time
+
+
+@lru_cache(maxsize=8)
+def _ordering_of(targets: bytes, n_levels: int, allowance: float) -> Ordering | None:
+    """It follows from the buckets' sizes alone, so models with other rates or costs share it."""
+    indices = np.frombuffer(targets, np.int32).copy()
+    bounds = np.arange(n_levels + 1) * (indices.size // n_levels)
+    pattern = csr(np.ones(indices.size, np.bool_), indices, bounds, n_levels)
+    return MinimumDegree(pattern).within(allowance)
 
 
 class _Diagonal(NamedTuple):
@@ -93,16 +107,16 @@ class Lumped:
         # A gain g would show as the constant g / exit_rate, and swamp the rest. These find it.
         occupancy = self._factors.solve(self._weights, trans="T")
         self._shares = occupancy / (occupancy @ self._time or 1.0)
+        self.arrays = mass, self._shares, self._time, self._weights
+        self.gth_arrays = self._factors.arrays() if isinstance(self._factors, GthFactors) else None
 
     def values(self, residual: Floats) -> Floats:
         """The preconditioner for values."""
-        fine = residual.reshape(self._mass.shape)
-        lumped = np.einsum("al,al->l", self._mass, fine)
-        gain = self._shares.dot(lumped)
-        lumped -= gain * self._time
-        coarse = self._factors.solve(lumped)
-        coarse += gain - self._weights.dot(coarse) - np.add.reduce(residual) / residual.size
-        return (fine + coarse).ravel()
+        lumped = np.empty(self._time.size)
+        gain = restrict(self.arrays, residual, lumped)
+        values = np.empty(residual.size)
+        prolong(self.arrays, residual, self._factors.solve(lumped), gain, values)
+        return values
 
     def masses(self, residual: Floats) -> Floats:
         """Its transpose, for distributions."""
@@ -120,3 +134,32 @@ class Lumped:
         ramp -= self._shares @ (self._time * ramp)
         is_visited = self._shares * self._time > 1e-12
         return float(abs(self._factors.solve(self._time * ramp))[is_visited].max(initial=0))
+
+
+@kernel
+def restrict(arrays: tuple[Floats, ...], residual: Floats, lumped: Floats) -> float:
+    """Write the residual by level, less the gain that it shows. Return that gain."""
+    mass, shares, time, _ = arrays
+    lumped[:] = 0
+    for anchor in range(len(mass)):
+        fine = residual[anchor * lumped.size :]
+        for level in range(lumped.size):
+            lumped[level] += mass[anchor, level] * fine[level]
+    gain = float(np.dot(shares, lumped))
+    for level in range(lumped.size):
+        lumped[level] -= gain * time[level]
+    return gain
+
+
+@kernel
+def prolong(
+    arrays: tuple[Floats, ...], residual: Floats, coarse: Floats, gain: float, values: Floats
+) -> None:
+    """Write the residual plus its level's `coarse` value, shifted so that the mean is the gain."""
+    mass, _, _, weights = arrays
+    shift = gain - np.dot(weights, coarse) - residual.sum() / residual.size
+    for anchor in range(len(mass)):
+        first = anchor * coarse.size
+        for level in range(coarse.size):
+            at = np.uint64(first + level)
+            values[at] = residual[at] + (coarse[level] + shift)

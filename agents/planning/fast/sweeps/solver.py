@@ -17,6 +17,7 @@ from ...markov.matrices import Matrix, csr
 from ...markov.mdp import Mdp
 from ...markov.sparse_mdp import add_restart
 from . import kernels
+from .anchors import compiled_gmres
 from .lumping import LEAST_EXIT, LevelChain, Lumped
 from .self_loops import Loops, solved_loops
 from .tables import PADDED_ROWS, SweepTables
@@ -106,7 +107,11 @@ class Sweeps:
         right_side = -fall(np.zeros(old_values.size), residual)
         with np.errstate(over="ignore"):
             norm = float(np.linalg.norm(right_side))
-        x, error = gmres(poisson, lumped.values, right_side, accuracy * norm)
+        if lumped.gth_arrays is None:
+            x, error = gmres(poisson, lumped.values, right_side, accuracy * norm)
+        else:
+            system = fixed, tables.anchors, tables.work, lumped, right_side
+            x, error = compiled_gmres(*system, accuracy * norm, STEPS_PER_CALL // self._n_edges + 1)
         if not error <= max(accuracy, ROUGH) * norm:
             self._lumped = None
             return None

@@ -79,15 +79,18 @@ class GthFactors:
 
     def solve(self, right_side: Floats, trans: str = "N") -> Floats:
         """Solve the system, or with `trans="T"` its transpose."""
+        solution = np.array(right_side, np.float64)
+        substitute(*self.arrays(trans), solution)
+        return solution
+
+    def arrays(self, trans: str = "N") -> tuple[Array, Array, Array, Floats, Floats, Floats]:
+        """The arguments of `substitute`, but for its vector."""
         lower = self.incoming
         upper = self.outgoing
         if trans == "T":
             lower, upper = upper, lower
         ordering = self.ordering
-        solution = np.array(right_side, np.float64)
-        pattern = ordering.order, ordering.bounds, ordering.later
-        _substitute(*pattern, lower, upper, self.pivots, solution)
-        return solution
+        return ordering.order, ordering.bounds, ordering.later, lower, upper, self.pivots
 
 
 @kernel
@@ -189,7 +192,7 @@ def _eliminate(
 
 
 @kernel
-def _substitute(
+def substitute(
     order: Indices,
     bounds: Indices,
     later: Indices,

@@ -20,6 +20,7 @@ from support import ROOT
 
 from token_agents.adapters.inspecting import foreign
 from token_agents.sb3 import ExactGapCallback
+from token_envs.tabular.models import time_limit_in
 
 
 def changed(library, name):
@@ -149,7 +150,7 @@ def test_a_wrapper_records_its_arguments():
 
 
 def test_a_time_limit_tells_its_steps():
-    steps = foreign.episode_steps(gym.wrappers.TimeLimit(gym.make(AOII), 7))
+    steps = time_limit_in([gym.wrappers.TimeLimit(gym.make(AOII), 7)])
     assert steps == 7, changed("Gymnasium", "_max_episode_steps")
 
 

@@ -79,8 +79,22 @@ def test_large_models_need_no_matrix(env_id, parameters, cost, monkeypatch):
 
 @pytest.mark.parametrize("method", ["auto", "policy_iteration"])
 def test_the_explicit_matrices_take_over_when_gmres_fails(method, monkeypatch):
-    monkeypatch.setattr(sweeps, "gmres", lambda *given: (0 * given[2], np.inf))
+    monkeypatch.setattr(sweeps, "compiled_gmres", lambda *given: (0 * given[4], np.inf))
     assert solve(gym.make(TWO_RATE, b_max=10), method).cost == pytest.approx(3.462039, abs=1e-6)
+
+
+@pytest.mark.parametrize("steps_per_call", [1, 1000])
+def test_the_compiled_gmres_takes_the_plain_ones_steps(steps_per_call, monkeypatch):
+    compiled_gmres = sweeps.compiled_gmres
+    monkeypatch.setattr(
+        sweeps, "compiled_gmres", lambda *a: compiled_gmres(*a[:-1], steps_per_call)
+    )
+    mdp = Mdp(gym.make(TWO_RATE, b_max=10).unwrapped.model)
+    solver = sweeps.Sweeps(mdp)
+    arguments = mdp.choices[1].astype(np.uint8), mdp.costs_under(mdp.choices / 2), 1e-9, 1e-3
+    compiled = solver.newton_step(*arguments).copy()
+    solver._lumped.gth_arrays = None
+    assert compiled == pytest.approx(solver.newton_step(*arguments), rel=1e-7, abs=1e-7)
 
 
 def test_a_small_model_never_loads_the_compiler():
