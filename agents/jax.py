@@ -21,11 +21,11 @@ from jax import Array
 from jax.typing import ArrayLike
 from numpy.typing import NDArray
 
-from token_envs.actions import IDLE
 from token_envs.arrays import Floats
 from token_envs.jax import JaxEnv, State
-from token_envs.layout import strides_of
+from token_envs.layout import fallbacks_at, strides_of
 from token_envs.model import Model
+from token_envs.tables import effective_actions
 
 from .adapters.environments.stacks import model_of, without_jax
 from .adapters.environments.steering import StateDriver
@@ -111,7 +111,8 @@ class Oracle:
             SolverError: If they cannot be certified.
         """
         regrets = optimal_values_and_gains(self._model).regrets.reshape(self.masks.shape)
-        table = np.where(np.asarray(self.masks), regrets, regrets[:, [IDLE]])
+        effective = effective_actions(np.asarray(self.masks), fallbacks_at(self._model.layout))
+        table = np.take_along_axis(regrets, effective, axis=1)
         with jax.ensure_compile_time_eval():  # it may first be asked for inside `jit`
             return jnp.asarray(table)
 

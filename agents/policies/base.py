@@ -45,7 +45,7 @@ class Observer:
     def true_values(self, observation: ArrayLike) -> Array:
         """The whole numbers behind each scaled observation. Any other is returned as it is."""
         values = np.asarray(observation)
-        if self.is_number:
+        if self.is_number or (values.ndim == 0 and self.layout.lows.size == 1):
             return values[..., None] if values.ndim < 2 else values
         if values.dtype.kind != "f" or values.shape[-1:] != self.layout.lows.shape:
             return values

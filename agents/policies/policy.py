@@ -218,8 +218,7 @@ def _standard_table(layout: Layout, table: Floats) -> Floats:
             f"the table must have shape {layout.shape} or {full_shape}, got {table.shape}"
         )
     if not has_action_axis and n_actions > 2:
-        table = _one_hot(layout, table)
-        has_action_axis = True
+        return _one_hot(layout, table.ravel()).reshape(full_shape)
     _check_probabilities(table, has_action_axis)
 
     if n_actions == 2:
@@ -235,12 +234,14 @@ def _standard_table(layout: Layout, table: Floats) -> Floats:
 
 def _one_hot(layout: Layout, actions: Floats) -> Floats:
     n_actions = len(layout.actions)
-    is_wrong = ~np.isin(actions, range(n_actions))
+    is_wrong = ~((actions >= 0) & (actions < n_actions) & (actions == np.floor(actions)))
     if is_wrong.any():
         raise ValueError(
             f"the table must hold {describe_actions(layout.actions)}, got {actions[is_wrong][0]}"
         )
-    return np.eye(n_actions)[actions.astype(np.int64)]
+    chosen = actions.astype(np.int64)
+    is_allowed = layout.masks.reshape(-1, n_actions)[np.arange(layout.size), chosen]
+    return np.eye(n_actions)[np.where(is_allowed, chosen, fallbacks_at(layout))]
 
 
 def _check_probabilities(table: Floats, has_action_axis: bool) -> None:

@@ -24,6 +24,7 @@ from token_agents import (
     compare,
     evaluate,
     explain,
+    export_c,
     hardness,
     simulate,
     solve,
@@ -121,6 +122,19 @@ def test_the_long_run_says_that_it_restarts():
     assert solve(env, horizon=5).caveats == solve(env, discount=0.9).caveats == ()
     with pytest.raises(ValueError, match="may have no bound"):
         solve(env, discount=1.0)
+
+
+def test_an_agent_needs_no_answer_where_it_never_acts():
+    actions = {state: 1 for state in range(16) if state not in (5, 7, 11, 12, 15)}
+    assert evaluate(lake(), actions.__getitem__).cost == evaluate(lake(), lambda _: 1).cost
+    del actions[14]
+    with pytest.raises(ValueError, match="KeyError: 14"):
+        evaluate(lake(), actions.__getitem__)
+
+
+def test_only_a_senders_policy_goes_into_c(tmp_path):
+    with pytest.raises(ValueError, match="action 0 must idle"):
+        export_c(solve(held_lake()), tmp_path / "lake.h")
 
 
 class WithAdvice(gym.Wrapper):

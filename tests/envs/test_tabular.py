@@ -10,6 +10,7 @@ from gymnasium.envs.toy_text import FrozenLakeEnv
 from tabular import CLIFF, LAKE, TAXI, Own, Plain, random_own
 
 from token_agents import evaluate, solve
+from token_agents.adapters.environments.stacks import model_of
 from token_envs import Budget, from_gymnasium
 from token_envs.env import TokenEnv
 
@@ -108,6 +109,31 @@ def test_a_changed_table_is_read_again():
     assert solve(env, horizon=10).episode_return == 1
     env.unwrapped.P[14][2] = [(1.0, 15, 5.0, True)]
     assert solve(env, horizon=10).episode_return == pytest.approx(5)
+
+
+class Weather:
+    def __init__(self, wind):
+        self.wind = wind
+
+
+class Windy(FrozenLakeEnv):
+    def __init__(self, wind):
+        super().__init__(is_slippery=False)
+        self.weather = Weather(wind)
+        self.rng = np.random.default_rng()
+        self.history = []
+
+    def step(self, action):
+        self.history.append(action)
+        return super().step(0 if self.rng.random() < self.weather.wind else action)
+
+
+def test_a_trial_stands_for_environments_that_hold_the_same():
+    used = Windy(0.0)
+    used.reset(), used.step(1)
+    assert model_of(used) is model_of(Windy(0.0))
+    with pytest.raises(ValueError, match="does not list"):
+        solve(Windy(0.1))
 
 
 class TwoNumbers(gym.Env):

@@ -6,9 +6,11 @@ import pytest
 from gymnasium.envs.registration import EnvSpec
 from gymnasium.utils.env_checker import check_env, data_equivalence
 from gymnasium.vector import AutoresetMode, SyncVectorEnv
+from sb3_contrib import MaskablePPO
 from stable_baselines3.common import env_checker
 from tabular import CLIFF, LAKE
 
+from token_agents.sb3 import VecEnvAdapter
 from token_envs.wrappers import RLlibMask, TianshouMask, TokenBucket
 
 POLE = "CartPole-v1"
@@ -122,6 +124,13 @@ def test_the_vector_form_is_a_batch_of_single_ones(env_id, idle, mode):
             first, second = (e.reset(options={"reset_mask": ended})[0] for e in (outside, inside))
             assert np.array_equal(first, second)
     assert n_ends > 5
+
+
+def test_maskable_ppo_trains_on_a_native_batch():
+    envs = VecEnvAdapter(TokenBucket(gym.make_vec(POLE, 4), idle="hold"))
+    model = MaskablePPO("MlpPolicy", envs, n_steps=32, seed=0).learn(128)
+    assert not model.rollout_buffer.action_masks.all()
+    assert not envs.batched_info["invalid_action"].any()
 
 
 def test_the_mask_wrappers_take_it():

@@ -11,7 +11,6 @@ from dataclasses import dataclass, field, replace
 from typing import Any
 
 import gymnasium as gym
-import numpy as np
 from gymnasium.vector import AsyncVectorEnv, SyncVectorEnv
 from gymnasium.wrappers import TimeLimit
 
@@ -27,7 +26,7 @@ from ..tables import Idle
 from ..wrappers.rationing import Rationing
 from ..wrappers.token_bucket import AnyTokenBucket
 from .grids import map_of, names_of_actions
-from .steering import Steering, copy_of
+from .steering import Steering, are_alike, copy_of
 from .systems import World, rationed_system, system_of
 from .table import Listing, has_table, listing_of, table_of
 from .trial import try_out
@@ -206,8 +205,11 @@ class _Known:
 
     def describes(self, listing: Listing, settings: Parameters) -> bool:
         names = (settings.keys() | self.settings.keys()) - self.varying
-        is_alike = all(_are_equal(settings.get(name), self.settings.get(name)) for name in names)
-        return is_alike and _are_equal(listing, self.listing)
+        is_alike = all(are_alike(settings.get(name), self.settings.get(name)) for name in names)
+        try:
+            return is_alike and listing == self.listing
+        except ValueError:  # its outcomes hold arrays
+            return False
 
     def model(self, spec: Any, time_limit: int | None, rule: Rationing | None) -> TableModel:
         env_id, parameters = (None, {}) if spec is None else (spec.id, spec.kwargs)
@@ -255,12 +257,3 @@ def _settings_of(env: Env) -> Parameters:
         settings |= vars(owner)
     kept = {name for name in settings if not name.startswith("__")} - UNCOMPARED
     return {name: settings[name] for name in kept} | {"__class__": type(env)}
-
-
-def _are_equal(first: Any, second: Any) -> bool:
-    if isinstance(first, np.ndarray) or isinstance(second, np.ndarray):
-        return np.array_equal(first, second)
-    try:
-        return first is second or bool(first == second)
-    except (ValueError, TypeError, RuntimeError):  # they hold arrays
-        return False

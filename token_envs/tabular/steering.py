@@ -1,8 +1,9 @@
 """Copy an environment that has a table, and put it in a chosen state."""
 
 import copy
+import random
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,6 +11,8 @@ import numpy as np
 
 from ..arrays import Env, Info
 
+GENERATORS = (np.random.Generator, np.random.RandomState, random.Random)
+MOST_DEPTH = 8
 _SPARE_GENERATOR = np.random.default_rng(0)  # for draws that decide nothing
 
 
@@ -25,6 +28,27 @@ def copy_of(env: Env) -> Any:
             vars(twin)[name] = value
     vars(twin)["render_mode"] = None
     return twin
+
+
+def are_alike(first: Any, second: Any, depth: int = MOST_DEPTH) -> bool:
+    """Whether two values are known to hold the same. Where a generator stands does not count."""
+    if first is second or isinstance(first, GENERATORS):
+        return type(first) is type(second)
+    if type(first) is not type(second) or not depth:
+        return False
+    if isinstance(first, np.ndarray):
+        return np.array_equal(first, second)
+    if isinstance(first, dict):
+        has_keys = first.keys() == second.keys()
+        return has_keys and all(are_alike(first[key], second[key], depth - 1) for key in first)
+    has_equality = any("__eq__" in vars(cls) for cls in type(first).__mro__[:-1])
+    if not has_equality and hasattr(first, "__dict__") and not callable(first):
+        return are_alike(vars(first), vars(second), depth - 1)
+    with suppress(ValueError, TypeError, RuntimeError):  # they hold arrays
+        if first == second:
+            return True
+    is_sequence = isinstance(first, list | tuple)
+    return is_sequence and are_alike(dict(enumerate(first)), dict(enumerate(second)), depth)
 
 
 @dataclass(frozen=True)

@@ -16,7 +16,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..arrays import Env, Floats, Ints
-from .steering import Steering, copy_of, forced_step
+from .steering import Steering, are_alike, copy_of, forced_step
 from .table import START_NAMES, Table, keys_of
 
 WALK = 2000  # steps
@@ -57,6 +57,7 @@ def try_out(env: Env, table: Table) -> Verdict:
 class _Trial:
     def __init__(self, env: Env, table: Table) -> None:
         self.name = type(env).__name__
+        self.original = vars(env)
         self.env = copy_of(env)
         self.table = table
         self.listed = table.is_listed.tolist()
@@ -66,6 +67,7 @@ class _Trial:
         self.steps: list[tuple[int, int, bool, float]] = []  # pair, successor, terminated, reward
         self.tries = Counter[int]()  # by pair
         self.first_attributes = dict(vars(self.env))
+        self.untouched = vars(copy_of(env))
         self.varying: set[str] = set()
         self.holders: set[str] = set()  # the attributes that may hold the state
         self.first_draws: object = None
@@ -106,6 +108,10 @@ class _Trial:
         self.check_frequencies(self.check_outcomes())
         table = replace(table, start=self.checked_start())
         steering = Steering(attributes, self.reads_table(reachable))
+        for name, first in self.untouched.items():  # such as a list of all its steps
+            could_tell = are_alike(first, self.original.get(name))
+            if could_tell and not are_alike(first, vars(self.env).get(name)):
+                self.varying.add(name)
         return Verdict(table, steering, frozenset(self.varying | set(attributes)))
 
     def reset(self) -> int:

@@ -65,6 +65,10 @@ def two_conventions(actor: Actor) -> ValueError:
     )
 
 
+class NoConvention(ValueError):
+    """An agent has no answer somewhere, however it is called."""
+
+
 def no_convention(actors: Sequence[Actor], errors: Sequence[Unreadable]) -> ValueError:
     """The refusal of an agent that cannot be read in any of the ways that were tried."""
     message = ". Also, ".join(dict.fromkeys(map(str, errors)))
@@ -72,7 +76,7 @@ def no_convention(actors: Sequence[Actor], errors: Sequence[Unreadable]) -> Valu
     is_untried = not (others or first.batched) and first.convention.batched is None
     if is_untried and errors[0].__cause__ is not None:
         message += ". If it takes a batch, say so with batched=True"
-    refusal = ValueError(message)
+    refusal = NoConvention(message)
     refusal.__cause__ = errors[0].__cause__
     return refusal
 

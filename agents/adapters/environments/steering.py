@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any, Protocol
 
 import numpy as np
@@ -11,6 +12,7 @@ from token_envs.arrays import Bools, Ints, Observation
 from token_envs.hooks import NO_MOVE, Hookable, HookableBatch, HookableEnv
 from token_envs.layout import Layout, fallbacks_at, observations_at
 from token_envs.model import Model, starts_of, successors_of
+from token_envs.tabular.models import TableModel
 
 from ..inspecting import layers, nests
 from ..types import Agent, Inputs, Layer, Nest
@@ -81,6 +83,24 @@ class SensorNumbering:
 
     def actions_taken(self, env: Hookable, moves: Ints) -> Ints:
         return moves
+
+
+class ActingNumbering(SensorNumbering):
+    """The same for a table `P`, with no choice in a state where an agent never has to act."""
+
+    def __init__(self, model: TableModel) -> None:
+        super().__init__(model)
+        table = model.world.table
+        acts = np.isin(
+            np.arange(table.size), table.reachable_from(np.flatnonzero(np.asarray(table.start)))
+        )
+        is_fallback = np.arange(table.n_actions) == self.layout.fallbacks[:, None]
+        has_choice = np.resize(acts, model.system.size)[:, None]
+        self._masks = self.layout.possible
+        self.layout = replace(self.layout, possible=np.where(has_choice, self._masks, is_fallback))
+
+    def masks_in(self, states: Ints) -> Bools:
+        return self._masks[states]
 
 
 def chunks(states: Ints) -> list[Ints]:

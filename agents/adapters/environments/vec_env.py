@@ -58,7 +58,7 @@ class VecEnvAdapter(VecEnv):
 
     def reset(self) -> Nest:
         seeds = foreign.take_pending_seeds(self)
-        observations, self.batched_info = self.envs.reset(seed=seeds)  # type: ignore[arg-type]
+        observations, self.batched_info = self.envs.reset(seed=_as_one_seed(seeds))
         self._masks = _masks_in(self.batched_info)
         return nests.copied(observations)
 
@@ -194,3 +194,15 @@ def _masks_in(info: Info) -> Bools:
         blank = np.zeros_like(example)
         masks = np.array([blank if mask is None else mask for mask in masks])
     return np.asarray(masks, np.bool_).reshape(len(masks), -1).copy()
+
+
+def _as_one_seed(seeds: Any) -> Any:
+    """Some batches take no list. One seed stands for itself and those that follow it."""
+    if seeds is None or all(seed is None for seed in seeds):
+        return None
+    first = seeds[0]
+    return (
+        first
+        if first is not None and list(seeds) == list(range(first, first + len(seeds)))
+        else seeds
+    )

@@ -3,7 +3,9 @@
 `asking.py` tabulates the agent under each calling convention. If two work, they must agree.
 """
 
+from contextlib import suppress
 from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -11,6 +13,7 @@ import numpy as np
 from token_envs.arrays import Floats, Ints
 from token_envs.layout import Ranges
 from token_envs.model import Model
+from token_envs.tabular.models import TableModel
 
 from ...policies.base import BasePolicy, check_size
 from ...policies.controller import Controller
@@ -21,6 +24,7 @@ from ...support.errors import gathering_caveats
 from ..agents import mismatches
 from ..agents.actors import ASSUMED_MASKS, Actor, CallingConvention, FunctionActor, Unreadable
 from ..agents.conventions import (
+    NoConvention,
     actors_for,
     has_own_table,
     no_convention,
@@ -33,7 +37,13 @@ from ..agents.trials import agreed_actor
 from ..environments.masks import route_masks_by_state, route_masks_by_trial, warn_of_masks
 from ..environments.probing import NoTable, check_late_faults, check_stack
 from ..environments.stacks import model_of
-from ..environments.steering import NumberingOf, SensorNumbering, StateDriver, chunks
+from ..environments.steering import (
+    ActingNumbering,
+    NumberingOf,
+    SensorNumbering,
+    StateDriver,
+    chunks,
+)
 from ..inspecting import layers
 from ..isolation.sandbox import sandboxed
 from ..types import Agent, EnvLike
@@ -85,7 +95,16 @@ def tabulate(
         return AgentTable(**own._asdict(), read_as=own_policy_read_as(agent, convention))
 
     with gathering_caveats() as caveats:
-        seen = agent_table(env, agent, convention, horizon=horizon, with_attempts=with_attempts)
+        ask = partial(
+            agent_table, env, agent, convention, horizon=horizon, with_attempts=with_attempts
+        )
+        # An agent of a table `P` may be a dict that lacks the terminal states.
+        excused = (NoConvention, Unreadable) if isinstance(model, TableModel) else ()
+        seen = None
+        with suppress(*excused):
+            seen = ask()
+        if seen is None:
+            seen = ask(ActingNumbering)
     unmasked = None if seen.unmasked is None else _as_a_policy_keeps_it(model, seen.unmasked)
     controller = _as_a_policy_keeps_it(model, seen.controller)
     return seen._replace(controller=controller, unmasked=unmasked, caveats=tuple(caveats))
@@ -126,7 +145,7 @@ def agent_table(
         try:
             _check_before_asking(driver, first)
         except NoTable as error:
-            if numbering_of is not SensorNumbering:
+            if not isinstance(driver.numbering, SensorNumbering):
                 raise
             return _table_by_slot(driver, actors, horizon, error)
         router = route_masks_by_state(driver)

@@ -201,10 +201,16 @@ class Mdp:
         if self.reachable.all():
             return
         # One successor will do, and the whole start distribution might fill the matrix.
-        home = csr(np.ones(1), np.array([start.argmax()]), np.arange(2), start.size)
-        own_or_home = np.arange(self.cost.size)
-        own_or_home[~self.reachable.repeat(self.n_actions)] = self.cost.size
-        self.transitions = stacked([rows, home])[own_or_home]
+        is_kept = self.reachable.repeat(self.n_actions)
+        old_lengths = np.diff(rows.indptr)
+        lengths = np.where(is_kept, old_lengths, 1)
+        sources = is_kept.repeat(old_lengths)
+        places = is_kept.repeat(lengths)
+        data = np.ones(places.size)
+        data[places] = rows.data[sources]
+        targets = np.full(places.size, start.argmax(), np.int32)
+        targets[places] = rows.indices[sources]
+        self.transitions = csr(data, targets, np.append(0, lengths.cumsum()), start.size)
 
 
 def _bucket_moves(model: Model, examples: Ints) -> tuple[Array, Floats]:

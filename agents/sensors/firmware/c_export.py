@@ -43,6 +43,8 @@ def export_c(policy: Policy | SendingRule, path: PathLike, name: str | None = No
 
     if not isinstance(policy, Policy):
         raise ValueError(f"only the Policy of one sensor can be exported, got {policy!r}")
+    if policy.layout.idle != 0:
+        raise ValueError("a sender's action 0 must idle, and this policy's does not")
     if not policy.deterministic:
         raise ValueError(
             "only a deterministic policy can be exported, and this one is randomised; solve with "
