@@ -84,6 +84,8 @@ def find_faults(driver: StateDriver) -> set[Fault]:
         probe.step(landings=None)
     before_jumps = Snapshot(driver.env)
     probe.jump_about(steps)
+    if layers.is_tabular(driver.env):  # by chance, its episodes may all have ended soon
+        probe.jump_about(steps, with_resets=False)
     if not driver.faults and before_jumps.has_drawn():
         probe.jump_about(SUSPICION * steps)
 
@@ -141,7 +143,7 @@ class _Probe:
             if move >= 0 and self.moves.setdefault((states[i], actions[i]), move) != move:
                 driver.faults.add(Fault.ACTIONS)
 
-    def jump_about(self, steps: int) -> None:
+    def jump_about(self, steps: int, *, with_resets: bool = True) -> None:
         """Step among states already seen, states that allow an update, and any others."""
         driver = self.driver
         layout = driver.layout
@@ -153,6 +155,6 @@ class _Probe:
         samples = [self.rng.choice(sort, STATES_OF_EACH_SORT) for sort in sorts if sort.size]
         pool = np.concatenate(samples)
         for step in range(steps):
-            if step % STEPS_BETWEEN_RESETS == STEPS_BETWEEN_RESETS // 2:
+            if with_resets and step % STEPS_BETWEEN_RESETS == STEPS_BETWEEN_RESETS // 2:
                 driver.reset_into(self.rng.choice(pool, driver.n_copies))
             self.step(self.rng.choice(pool, driver.n_copies))

@@ -94,3 +94,22 @@ def test_other_memory_and_a_longer_horizon_are_refused():
         evaluate(timed, lambda observation: 1, horizon=13)
     with pytest.raises(ValueError, match="memory or chance"):
         evaluate(FrameStackObservation(timed, 2), lambda observation: 1, horizon=12)
+
+
+class Late(gym.ObservationWrapper):
+    """It shows the state until the 200th step, and then 0."""
+
+    def reset(self, **arguments):
+        self.steps = 0
+        return super().reset(**arguments)
+
+    def observation(self, state):
+        self.steps += 1
+        return state * (self.steps <= 200)
+
+
+def test_a_clock_that_shows_only_in_long_episodes_is_found():
+    actions = solve(gym.make(LAKE), discount=0.999).policy.table.argmax(axis=1)
+    env = Late(gym.make(LAKE, max_episode_steps=-1))
+    expected = Plain.of(env).total(300, agent=lambda slot, state: actions[state * (slot < 200)])
+    assert evaluate(env, actions.__getitem__, horizon=300).episode_return == pytest.approx(expected)
