@@ -26,7 +26,9 @@ from token_envs.arrays import Bools, Floats, Ints
 from .counts import Transitions
 
 CONCENTRATIONS = np.geomspace(1e-3, 1e3, 13)
-EVIDENCE_AGAINST_POOLING = 5.0  # in log-likelihood
+# In log-likelihood. A false alarm about all the pairs makes every row noisy, and so needs more.
+EVIDENCE_AGAINST_POOLING = 10.0
+EVIDENCE_OF_AN_OUTLIER = 5.0
 
 
 class Estimate(NamedTuple):
@@ -64,7 +66,7 @@ def estimated_transitions(
     visits = np.bincount(seen.pairs, seen.counts, len(features)).astype(np.float64)
     predicted = prior[seen.pairs, seen.next_states]
     concentration = _concentration(seen, predicted, visits)
-    is_outlier = _misfits(seen, predicted, visits, len(states)) > EVIDENCE_AGAINST_POOLING
+    is_outlier = _misfits(seen, predicted, visits, len(states)) > EVIDENCE_OF_AN_OUTLIER
     worth = visits + np.where(is_outlier, min(concentration, 1), concentration)  # N + α
 
     own = sparse.csr_array((seen.counts, (seen.pairs, seen.next_states)), prior.shape)

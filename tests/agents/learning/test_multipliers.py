@@ -20,7 +20,7 @@ def scores(name, env, seeds, **options):
 @pytest.mark.parametrize("name", ["model_based", "q_learning", "ppo"])
 @pytest.mark.parametrize("env_id", [AOII, TWO_RATE])
 def test_the_targets_without_buckets(name, env_id):
-    found = scores(name, gym.make(env_id, b_max=None), 3 if name == "ppo" else 10)
+    found = scores(name, gym.make(env_id, b_max=None), {"ppo": 3, "model_based": 40}.get(name, 10))
     assert np.median([abs(score.cost / score.optimum - 1) for score in found]) <= 0.02
     assert np.median([score.overspend for score in found]) <= 0.02
 
