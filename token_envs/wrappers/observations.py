@@ -22,6 +22,7 @@ class Extender:
 
     def __init__(self, inner: Space, fields: dict[str, range]) -> None:
         self._names = list(fields)
+        self._inner_part = slice(len(fields), None)
         self._is_tuple = isinstance(inner, spaces.Tuple)
         self._merges = isinstance(inner, spaces.Dict) and fields.keys().isdisjoint(inner.keys())
         sizes = [len(values) for values in fields.values()]
@@ -41,7 +42,7 @@ class Extender:
         extended = self._blank.copy()
         extended[0] = level
         extended[1] = held  # unless it is a field, the next line writes over it
-        extended[len(self._names) :] = observation
+        extended[self._inner_part] = observation
         return extended
 
     def batch(self, observations: Any, levels: Array, held: Array) -> Any:

@@ -16,6 +16,7 @@ from .observations import Extender
 from .rationing import Rationing
 
 OWN_STREAM = (0x70CE,)  # sets the refills apart from all else that follows from the same seed
+DRAWS_AT_ONCE = 64  # the same numbers as one by one, for a fraction of the time
 
 
 def _generator(seed: int | None) -> np.random.Generator:
@@ -92,6 +93,7 @@ class TokenBucket(_AlsoForBatches, gym.Wrapper[Any, Any, Any, Any], RecordConstr
         self._dearest = max(rule.spends) * rule.bucket.unit
         self._masks: dict[tuple[int, int], Masks] = {}  # by level, up to the dearest, and held
         self._generator = _generator(None)
+        self._draws: list[float] = []  # the next is last
         self._level = 0
         self._held = rule.first_held
         self._is_placed = False
@@ -101,6 +103,7 @@ class TokenBucket(_AlsoForBatches, gym.Wrapper[Any, Any, Any, Any], RecordConstr
         observation, info = self.env.reset(seed=seed, options=options)
         if seed is not None:
             self._generator = _generator(seed)
+            self._draws = []
         if not self._is_placed:
             self._level = 0
             self._held = self._rule.first_held
@@ -123,7 +126,9 @@ class TokenBucket(_AlsoForBatches, gym.Wrapper[Any, Any, Any, Any], RecordConstr
         self._is_placed = False
         observation, reward, terminated, truncated, info = self.env.step(taken + self._first_action)
         if not self._is_placed:
-            refill = bucket.base + bucket.increment * (self._generator.random() < bucket.chance)
+            if not self._draws:
+                self._draws = self._generator.random(DRAWS_AT_ONCE)[::-1].tolist()
+            refill = bucket.base + bucket.increment * (self._draws.pop() < bucket.chance)
             self._level = next_level(self._level, spent * bucket.unit, refill, self._capacity)
             if rule.holds:
                 self._held = taken
@@ -137,7 +142,7 @@ class TokenBucket(_AlsoForBatches, gym.Wrapper[Any, Any, Any, Any], RecordConstr
         return self._mask().astype(np.bool_)
 
     def _mask(self) -> Masks:
-        key = min(self._level, self._dearest), self._held
+        key = self._level if self._level < self._dearest else self._dearest, self._held
         mask = self._masks.get(key)
         if mask is None:
             prices = self._rule.prices(np.array(self._held))
