@@ -1,7 +1,7 @@
 """Time small solves and `TokenBucket` beside their peers. The exit code is 1 if a target is missed.
 
 Both sides build their model inside the timed call, and the answers must agree. It needs the
-`peers` extra, and takes about five minutes, nearly all of them Storm's.
+`peers` extra, and takes about eight minutes, nearly all of them Storm's.
 """
 
 import sys
