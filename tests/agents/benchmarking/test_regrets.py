@@ -59,7 +59,10 @@ def test_steps_with_other_buckets_and_fleets_have_no_regret(run):
         assert [point["regret"] for point in cell["curve"]] == [None, None]
 
 
-@pytest.mark.parametrize("name", ["model_based", "q_learning", "ppo", "psrl", "ucrl2"])
+@pytest.mark.parametrize(
+    "name",
+    ["model_based", pytest.param("q_learning", marks=pytest.mark.slow), "ppo", "psrl", "ucrl2"],
+)
 def test_an_unbroken_run_is_never_reset(run, name):
     task = gym.wrappers.RecordEpisodeStatistics(gym.make(AOII, b_max=1, max_episode_steps=50))
     steps = 16_000 if name == "q_learning" else 200  # enough for two copies

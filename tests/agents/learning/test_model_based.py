@@ -49,7 +49,13 @@ def test_learns_with_the_true_model_out_of_reach():
 
 
 @pytest.mark.parametrize(
-    ("env_id", "parameters"), [(AOII, {}), (TWO_RATE, {}), (VAOI, {}), (AOII, {"refill": "steady"})]
+    ("env_id", "parameters"),
+    [
+        (AOII, {}),
+        pytest.param(TWO_RATE, {}, marks=pytest.mark.slow),
+        pytest.param(VAOI, {}, marks=pytest.mark.slow),
+        pytest.param(AOII, {"refill": "steady"}, marks=pytest.mark.slow),
+    ],
 )
 def test_ten_thousand_steps_are_enough(env_id, parameters):
     env = gym.make(env_id, **parameters)

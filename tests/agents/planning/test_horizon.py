@@ -70,6 +70,7 @@ def test_an_agent_that_sees_the_time_is_scored_exactly():
     assert (score.cost, score.gap) == (pytest.approx(best.cost), 0)
 
 
+@pytest.mark.slow
 def test_so_is_a_network_with_its_draws():
     env = TimeAwareObservation(gym.make(LAKE, max_episode_steps=12))
     model = PPO("MlpPolicy", env, seed=1)

@@ -297,7 +297,7 @@ def test_a_benchmark_agent_may_yield_one(tmp_path):
     assert results.rows[0]["cost"] == rounded(evaluate(gym.make(AOII), every(10)).cost)
 
 
-@pytest.mark.parametrize("channels", [1, 2])
+@pytest.mark.parametrize("channels", [pytest.param(1, marks=pytest.mark.slow), 2])
 def test_round_robin_is_the_controller_that_counts_turns(channels):
     env = fleet([TINY[0] | {"count": 2}, TINY[1]], channels)
 

@@ -24,6 +24,7 @@ def lookup(table):
     return lambda observations: table[observations[:, 0].long(), observations[:, 1].long()]
 
 
+@pytest.mark.slow
 def test_a_critic_is_held_to_the_values_of_the_policy_that_draws():
     env = gym.make(AOII)
     model = PPO("MlpPolicy", env, gamma=0.95, seed=0)

@@ -107,7 +107,7 @@ def test_a_distant_trap_that_flatters_the_agent_is_warned_of():
         assert evaluate(env, lambda _: 0).gap == 0
 
 
-@pytest.mark.parametrize("b_max", [2, 60])
+@pytest.mark.parametrize("b_max", [2, pytest.param(60, marks=pytest.mark.slow)])
 def test_an_agent_that_falls_silent_has_a_trap_however_soon(b_max):
     env = gym.make("TokenAoI-v0", b_max=b_max)
     trap = explain(env, lambda observation: observation[0] < b_max and observation[1] >= 12).trap

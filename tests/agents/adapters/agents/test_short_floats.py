@@ -16,7 +16,14 @@ types = pytest.mark.parametrize("name", ["float16", "bfloat16"])
 
 @ids
 @types
-@pytest.mark.parametrize("returns", ["logits", "probabilities", "values"])
+@pytest.mark.parametrize(
+    "returns",
+    [
+        "probabilities",
+        pytest.param("logits", marks=pytest.mark.slow),
+        pytest.param("values", marks=pytest.mark.slow),
+    ],
+)
 @pytest.mark.parametrize("copies", [None, 7])
 def test_a_torch_network(env_id, name, returns, copies):
     options = {"observation": "scaled"}
