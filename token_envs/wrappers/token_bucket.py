@@ -1,5 +1,6 @@
 """Ration the actions of any environment with a token bucket."""
 
+from collections import deque
 from collections.abc import Sequence
 from typing import Any, SupportsFloat
 
@@ -16,7 +17,8 @@ from .observations import Extender
 from .rationing import Rationing
 
 OWN_STREAM = (0x70CE,)  # sets the refills apart from all else that follows from the same seed
-DRAWS_AT_ONCE = 64  # the same numbers as one by one, for a fraction of the time
+# Uniform numbers for the refills are drawn in blocks, which is faster and gives the same sequence.
+DRAWS_AT_ONCE = 64
 
 
 def _generator(seed: int | None) -> np.random.Generator:
@@ -93,7 +95,7 @@ class TokenBucket(_AlsoForBatches, gym.Wrapper[Any, Any, Any, Any], RecordConstr
         self._dearest = max(rule.spends) * rule.bucket.unit
         self._masks: dict[tuple[int, int], Masks] = {}  # by level, up to the dearest, and held
         self._generator = _generator(None)
-        self._draws: list[float] = []  # the next is last
+        self._draws = deque[float]()  # what is left of the current block
         self._level = 0
         self._held = rule.first_held
         self._is_placed = False
@@ -103,7 +105,7 @@ class TokenBucket(_AlsoForBatches, gym.Wrapper[Any, Any, Any, Any], RecordConstr
         observation, info = self.env.reset(seed=seed, options=options)
         if seed is not None:
             self._generator = _generator(seed)
-            self._draws = []
+            self._draws.clear()
         if not self._is_placed:
             self._level = 0
             self._held = self._rule.first_held
@@ -127,8 +129,9 @@ class TokenBucket(_AlsoForBatches, gym.Wrapper[Any, Any, Any, Any], RecordConstr
         observation, reward, terminated, truncated, info = self.env.step(taken + self._first_action)
         if not self._is_placed:
             if not self._draws:
-                self._draws = self._generator.random(DRAWS_AT_ONCE)[::-1].tolist()
-            refill = bucket.base + bucket.increment * (self._draws.pop() < bucket.chance)
+                self._draws.extend(self._generator.random(DRAWS_AT_ONCE).tolist())
+            is_refilled = self._draws.popleft() < bucket.chance
+            refill = bucket.base + bucket.increment * is_refilled
             self._level = next_level(self._level, spent * bucket.unit, refill, self._capacity)
             if rule.holds:
                 self._held = taken
@@ -142,7 +145,8 @@ class TokenBucket(_AlsoForBatches, gym.Wrapper[Any, Any, Any, Any], RecordConstr
         return self._mask().astype(np.bool_)
 
     def _mask(self) -> Masks:
-        key = self._level if self._level < self._dearest else self._dearest, self._held
+        level = self._level if self._level < self._dearest else self._dearest  # `min` is slower
+        key = level, self._held
         mask = self._masks.get(key)
         if mask is None:
             prices = self._rule.prices(np.array(self._held))
