@@ -49,6 +49,16 @@ def test_it_keeps_the_rule(idle, spends, refill):
     assert np.mean(refills) / unit == pytest.approx(0.25, abs=0.03)
 
 
+def test_a_seed_repeats_the_refills_of_a_used_bucket():
+    env = TokenBucket(gym.make("CliffWalking-v1"), rate=0.5, b_max=100)
+
+    def levels():
+        env.reset(seed=3)
+        return [env.step(0)[0][0] for _ in range(30)]
+
+    assert levels() == levels()
+
+
 def test_the_inner_random_numbers_are_not_disturbed():
     inner, twin = Arrivals(gym.make(LAKE)), gym.make(LAKE)
     env = TokenBucket(inner, 0.5)
