@@ -57,7 +57,7 @@ class Oracle:
         observations: Every observation, as the environment shows it, one to a row.
         masks: By observation and action, whether it is allowed.
         budgets: The rate that each budget allows.
-        optimum: The least possible cost.
+        optimum: The least possible cost. With a hidden field, a lower bound on it.
         caveats: Those of the optimum. `evaluate` gives a table's own.
     """
 
@@ -119,7 +119,12 @@ class Oracle:
     def index(self, state: State) -> Array:
         """The row of a table for the environment's state."""
         strides = strides_of(self._model.layout)[: len(self._model.buckets)]
-        return state.levels @ jnp.asarray(strides, jnp.int32) + state.system_state
+        shown = state.system_state
+        if self._model.system.hidden:
+            shown = jnp.asarray(self._model.view.indices[: self._model.system.size], jnp.int32)[
+                shown
+            ]
+        return state.levels @ jnp.asarray(strides, jnp.int32) + shown
 
     def _checked(self, probabilities: ArrayLike) -> Array:
         table = jnp.asarray(probabilities)

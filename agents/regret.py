@@ -14,6 +14,7 @@ from gymnasium.vector import VectorEnv
 
 from token_envs.arrays import Env, Envs, Info, Observation
 from token_envs.hooks import RESET
+from token_envs.model import Model, check_in_full_view
 
 from .adapters.environments.stacks import problem_of
 from .adapters.inspecting.layers import bases
@@ -163,6 +164,9 @@ class RecordRegret(
 def _solved(env: Env | Envs) -> tuple[float, Charges, Caveats]:
     """The optimum, what each step is charged beside it, and the caveats of both."""
     problem = problem_of(env)
+    if isinstance(problem, Model):
+        why = "against a bound, regret would grow for ever even for the best agent"
+        check_in_full_view(problem, "RecordRegret", why)
     with gathering_caveats() as doubts:
         cost = optimum(problem)
         charges = Charges.of(problem)

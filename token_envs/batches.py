@@ -85,7 +85,7 @@ class NativeBatch(VectorEnv[Observation, Any, Array], HookableBatch):
         if chosen.shape != (self.num_envs,) or chosen.dtype != np.bool_:
             raise ValueError(f"reset_mask must be {self.num_envs} booleans, got {chosen!r}")
         state = options.get("state")
-        values = None if state is None else true_values(self.layout, state, self.num_envs)
+        values = None if state is None else self._read_state(state)
         streams = self._seeded_streams(seed)
         self._elapsed[chosen] = 0
         self._has_reset = True
@@ -111,10 +111,14 @@ class NativeBatch(VectorEnv[Observation, Any, Array], HookableBatch):
             return (None,) * self.num_envs
         return tuple(viewer.draw() for viewer in self._viewers)
 
+    def _read_state(self, state: object) -> Ints:
+        """The option "state" in the form that `_restart` takes, with a row for each copy."""
+        return true_values(self.layout, state, self.num_envs)
+
     def _restart(
         self, chosen: Bools, streams: Streams, values: Ints | None = None
     ) -> tuple[Observation, Info]:
-        """Put the chosen copies at the start, or at some true `values`, with these streams."""
+        """Put the chosen copies at the start, or where `values` say, with these streams."""
         raise NotImplementedError
 
     def _at_time_limit(self) -> Bools:

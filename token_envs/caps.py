@@ -5,12 +5,10 @@ cost or a spend rises along it. A field that goes below zero may be capped at it
 """
 
 import math
-from collections.abc import Sequence
 from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from . import checks
 from .arrays import Bools, Floats, Ints
 from .rows import Rows
 
@@ -72,18 +70,6 @@ def moves_from(system: SystemTables, cap: Cap, depth: int) -> Moves:
     values = system.states[successors, list(system.fields).index(cap.field)]
     probabilities = system.rows.probabilities[entries]
     return Moves(own_rows.repeat(lengths), successors, abs(values - cap.value), probabilities)
-
-
-def declared_fields(
-    fields: dict[str, range], capped: Sequence[str] | None
-) -> tuple[str, ...] | None:
-    """Check the `capped` of a `System`."""
-    if capped is None:
-        return None
-    if not np.iterable(capped):
-        raise ValueError(f"capped must be None or a list of the fields' names, got {capped!r}")
-    names = [capped] if isinstance(capped, str) else capped
-    return tuple(checks.choice("capped field", name, fields) for name in names)
 
 
 def find_caps(system: SystemTables, declared: tuple[str, ...] | None) -> tuple[Cap, ...]:

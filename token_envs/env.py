@@ -12,7 +12,7 @@ from .arrays import Bools, Floats, Info, Masks, Observation
 from .buckets import next_level
 from .hooks import RESET, HookableEnv
 from .model import Description, Model, build, pair_strides
-from .options import checked_options, positions_at, true_values
+from .options import checked_options, chosen_positions
 from .rendering import METADATA, Frame, Viewer
 
 # How a bucket moves in one system state: its position, what each action spends from it, the sure
@@ -33,6 +33,7 @@ class TokenEnv(gym.Env[Observation, Any], HookableEnv):
     **Observation space.**
     `MultiDiscrete`: each bucket's level, then the system's fields, at their true values.
     Under steady refill at rate m/n a level counts credits, n to a token. `layout` names them.
+    If any field is hidden it is left out, and the last action comes at the end.
 
     **Start, reward and end.**
     An episode starts with empty buckets in the system's start state, or where
@@ -53,6 +54,7 @@ class TokenEnv(gym.Env[Observation, Any], HookableEnv):
     - `refill`: "random" or "steady".
     - `observation`: "discrete", or "scaled" for a float32 `Box` that holds each field over its
       highest value.
+    - `hidden`: the fields to hide, in the place of the system's own choice. `[]` hides none.
     - `strict`: raise on a masked action.
     - `render_mode`: "ansi" or "rgb_array".
     - The parameters of the system's own function.
@@ -110,8 +112,7 @@ class TokenEnv(gym.Env[Observation, Any], HookableEnv):
         chosen = None
         state = checked_options(options, ["state"]).get("state")
         if state is not None:
-            layout = self.model.state_layout
-            (chosen,) = positions_at(layout, true_values(layout, state)).tolist()
+            (chosen,) = chosen_positions(self.model, state).tolist()
         super().reset(seed=seed)
         system = self.model.system
         landing = None if self.tap is None else self.tap.single(self, RESET)
@@ -136,7 +137,7 @@ class TokenEnv(gym.Env[Observation, Any], HookableEnv):
         if invalid:
             if self.strict:
                 raise self.layout.masked_error(action, self._true_values())
-            action = self.layout.fallbacks.item(self._state)
+            action = self.model.system.fallbacks.item(self._state)
 
         row_index = n_actions * self._state + action
         row = self._rows.get(row_index) or self._convert_row(row_index)
@@ -199,7 +200,7 @@ class TokenEnv(gym.Env[Observation, Any], HookableEnv):
         system = self.model.system
         _, patterns = self.model.state_layout.patterns
         self._states[self._state] = _State(
-            field_values=system.states[self._state].tolist(),
+            field_values=self.model._shown_values[self._state].tolist(),
             possible=_as_bits(system.allowed[self._state].tolist()),
             rules=self._rules[patterns[self._state]],
         )
@@ -249,7 +250,7 @@ class _Rules(NamedTuple):
 
 
 class _State(NamedTuple):
-    field_values: list[int]
+    field_values: list[int]  # those that are shown
     possible: int  # the set of actions that full buckets allow
     rules: _Rules
 

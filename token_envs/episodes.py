@@ -10,7 +10,7 @@ from weakref import WeakKeyDictionary
 
 import numpy as np
 
-from .arrays import Array, Floats
+from .arrays import Array, Bools, Floats
 from .model import Model
 from .states import States
 from .system import Budget, Episodes, System
@@ -33,6 +33,12 @@ class EndingView(View):
 
     def shown(self, table: Array) -> Array:
         return table[tuple(map(slice, self.observations.shape))]
+
+    @cached_property
+    def is_shown(self) -> Bools:
+        is_shown = np.zeros(self.states.shape, np.bool_)
+        self.shown(is_shown)[...] = True
+        return is_shown
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

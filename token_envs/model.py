@@ -16,6 +16,7 @@ import numpy as np
 from . import checks
 from .arrays import Bools, Ints, Parameters
 from .buckets import MAX_SIZE, REFILLS, Bucket, next_level, refills_of
+from .hiding import hiding, with_last_action
 from .layout import OBSERVATIONS, Layout, indices_among, strides_of
 from .problem import Problem
 from .states import describe_state
@@ -24,7 +25,7 @@ from .views import View
 
 Description = System | Callable[..., System] | str
 Sizes = int | Sequence[int] | None
-OPTIONS = ("b_max", "refill", "observation", "strict", "render_mode")
+OPTIONS = ("b_max", "refill", "observation", "hidden", "strict", "render_mode")
 NUMBER = "number"  # the `observation` of a model whose environment shows its one field bare
 WITHOUT_BUCKETS = "or use b_max=None"
 
@@ -64,8 +65,21 @@ class Model(Problem):
 
     @cached_property
     def view(self) -> View:
-        """What is observed in each state: all of it."""
-        return View(self.state_layout, self.state_layout)
+        """What is observed in each state: all but the system's hidden fields."""
+        return View.without(self.state_layout, self.system.hidden)
+
+    @cached_property
+    def _examples(self) -> Ints | slice:
+        """One system state for each value of the visible fields, which decide the budgets."""
+        if not self.system.hidden:
+            return slice(None)
+        return np.unique(self.view.indices[: self.system.size], return_index=True)[1]
+
+    @cached_property
+    def _shown_values(self) -> Ints:
+        """By system state, the values of the fields that are not hidden."""
+        is_shown = [name not in self.system.hidden for name in self.system.fields]
+        return self.system.states if all(is_shown) else self.system.states[:, is_shown].copy()
 
     @cached_property
     def state_layout(self) -> Layout:
@@ -143,6 +157,7 @@ def build(
     if "observation" not in accepted:  # a system that has a parameter of this name keeps it
         observation = parameters.pop("observation", observation)
     checks.choice("observation", observation, OBSERVATIONS)
+    hidden = None if "hidden" in accepted else parameters.pop("hidden", None)
 
     recorded = _with_defaults(parameters, accepted)
     recorded["refill"] = refill
@@ -152,8 +167,27 @@ def build(
     described = description(**parameters) if callable(description) else description
     if not isinstance(described, System):
         raise ValueError(f"a description must be a System or return one, got {described!r}")
+    if hidden is not None:
+        described = hiding(described, hidden)
+        recorded["hidden"] = list(described.hidden)
+    if described.hidden:
+        described = with_last_action(described)
     without_buckets = Model(described, env_id=env_id, parameters=recorded, observation=observation)
     return without_buckets.resized(b_max)
+
+
+def in_full_view(model: Model) -> Model:
+    """The model with the same states, and nothing hidden."""
+    return replace(model, system=hiding(model.system, ())) if model.system.hidden else model
+
+
+def check_in_full_view(model: Model, what: str, why: str) -> None:
+    """Refuse what has no meaning where a field is hidden."""
+    if model.system.hidden:
+        raise ValueError(
+            f"{what} needs every field to be seen, and this system hides "
+            f"{' and '.join(model.system.hidden)}: {why}. hidden=[] gives the full view"
+        )
 
 
 def starts_of(model: Model) -> Ints:

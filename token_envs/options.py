@@ -2,12 +2,14 @@
 
 import warnings
 from collections.abc import Collection, Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from .arrays import Info, Ints
 from .layout import Layout, Ranges
+from .model import Model
 
 
 def checked_options(options: Info | None, known: Collection[str]) -> Info:
@@ -50,6 +52,16 @@ def positions_at(layout: Layout, values: Ints) -> Ints:
     """From rows of true values: the buckets' levels, and then the index of the system's state."""
     system_states = layout.index(values) % len(layout.possible)
     return np.column_stack([values[:, : len(layout.units)], system_states])
+
+
+def chosen_positions(model: Model, state: Any, copies: int | None = None) -> Ints:
+    """The option "state" as positions. It holds the hidden fields, but not the last action."""
+    layout = model.state_layout
+    if not model.system._records_action:
+        return positions_at(layout, true_values(layout, state, copies))
+    own_fields = dict(list(layout.fields.items())[:-1])
+    values = true_values(replace(layout, fields=own_fields), state, copies)
+    return positions_at(layout, np.pad(values, [(0, 0), (0, 1)]))
 
 
 def _as_array(layout: Ranges, state: Any) -> Any:

@@ -11,6 +11,7 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
+from . import checks
 from .arrays import Ints
 
 MAX_SYSTEM_STATES = 1_000_000
@@ -37,6 +38,15 @@ def describe_fields(fields: Mapping[str, range]) -> str:
 def describe_state(names: Iterable[str], values: Iterable[int]) -> str:
     """One state as text, such as 'tokens=0, age=3'."""
     return ", ".join(f"{name}={value}" for name, value in zip(names, values, strict=True))
+
+
+def named_fields(argument: str, fields: Mapping[str, range], names: object) -> tuple[str, ...]:
+    """Check an argument that names some of the fields. They are returned in the fields' order."""
+    if not isinstance(names, Iterable):
+        raise ValueError(f"{argument} must be None or a list of the fields' names, got {names!r}")
+    listed = [names] if isinstance(names, str) else names
+    chosen = {checks.choice(f"{argument} field", name, fields) for name in listed}
+    return tuple(name for name in fields if name in chosen)
 
 
 class _Sized(BaseException):

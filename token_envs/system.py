@@ -10,10 +10,10 @@ import numpy as np
 
 from . import checks, tables
 from .actions import IDLE, TWO_ACTIONS, action_names
-from .arrays import Bools, Floats, Ints
-from .caps import Cap, declared_fields, find_caps
+from .arrays import Array, Bools, Floats, Ints
+from .caps import Cap, find_caps
 from .rows import Rows
-from .states import State, States, grid
+from .states import State, States, grid, named_fields
 from .tables import Allowed, Idle, Numbers, Predicate, Transitions
 
 
@@ -85,6 +85,8 @@ class System:
             fast planner sweeps it. By default, the field called "age" if there is one.
         capped: The fields that stand for a quantity with no bound, so that their ranges hold the
             cost down. By default they are found from the tables. `()` says that there are none.
+        hidden: The fields that an agent is not shown. It is then shown its last action too. No
+            mask or budget may depend on them.
 
     Attributes:
         size: The number of states.
@@ -119,6 +121,8 @@ class System:
 
     _episodes: Episodes | None = None
     _keeps_budgets = False  # whether its own masks do, with no bucket
+    _records_action = False  # whether its last field is the last action
+    hidden: tuple[str, ...] = ()
     _map: tuple[tuple[str, ...], ...] | None = None  # the cells of a grid world, by row
 
     def __init__(
@@ -135,6 +139,7 @@ class System:
         age: str | None = None,
         capped: Sequence[str] | None = None,
         idle: Idle = IDLE,
+        hidden: Sequence[str] | None = (),
     ) -> None:
         states = States(fields)
         self.fields = states.fields
@@ -145,7 +150,7 @@ class System:
         if age is not None:
             checks.choice("age field", age, self.fields)
         self.age = age
-        self._declared_caps = declared_fields(self.fields, capped)
+        self._declared_caps = None if capped is None else named_fields("capped", fields, capped)
 
         self.actions = action_names(actions)
         idles = tables.idle_actions(states, idle, len(self.actions))
@@ -162,6 +167,32 @@ class System:
         self.rows = tables.transition_rows(states, transition, effective)
         self.cost = tables.cost_table(states, cost, effective)
         self.start = tables.start_distribution(states, start)
+        self._hide(hidden)
+
+    def _hide(self, hidden: Sequence[str] | None) -> None:
+        """Refuse a field that the masks, the buckets or the charges would give away."""
+        self.hidden = named_fields("hidden", self.fields, () if hidden is None else hidden)
+        if not self.hidden:
+            return
+        if self._episodes is not None:
+            raise ValueError(
+                f"a system whose episodes terminate cannot hide a field, got hidden={hidden!r}"
+            )
+        given_away: dict[str, list[Array]] = {
+            "the action mask": [self.allowed],
+            "the idle action": [self.fallbacks],
+        }
+        for name, applies, spends in zip(self.budgets, self.applies, self.spends, strict=True):
+            given_away[f"what is charged to budget {name}"] = [applies, spends]
+        shape = [len(values) for values in self.fields.values()]
+        for name in self.hidden:
+            axis = list(self.fields).index(name)
+            for what, parts in given_away.items():
+                if any(np.diff(part.reshape(*shape, -1), axis=axis).any() for part in parts):
+                    raise ValueError(
+                        f"field {name!r} cannot be hidden: {what} depends on it, and would give it "
+                        "away. Leave it visible, or let the action be taken and have no effect"
+                    )
 
     def _read_budgets(self, states: States, budgets: Sequence[Budget], idles: Ints | None) -> None:
         self.budgets = _budget_names(budgets)
@@ -229,6 +260,8 @@ class System:
             parts += [self.allowed, self.fallbacks]
         if self._episodes is not None:
             parts += self._episodes.rows
+        if self.hidden:
+            parts += [np.isin(list(self.fields), self.hidden), self.states]
         data = b"".join(part.astype("<f4").tobytes() for part in parts)
         return hashlib.sha256(data).hexdigest()[:16]
 

@@ -14,7 +14,7 @@ from .compiled import kernel
 from .hooks import NO_MOVE, RESET
 from .layout import Layout
 from .model import Description, Model, build
-from .options import positions_at
+from .options import chosen_positions
 from .rendering import Viewer
 from .sampling import Batch, Tables, advance, first_masked, index_states
 
@@ -75,7 +75,7 @@ class TokenVectorEnv(NativeBatch):
         true_values, masks, rewards, truncated, charges, invalid, taken = _step(
             tuple(self._tables),
             tuple(self._batch),
-            system.states,
+            self.model._shown_values,
             system.cost,
             system.spends,
             requested,
@@ -85,7 +85,7 @@ class TokenVectorEnv(NativeBatch):
         )
         if landings is not None:
             self._place(landings)
-            true_values, masks = _observe(self._tables, self._batch, system.states)
+            true_values, masks = _observe(self._tables, self._batch, self.model._shown_values)
         for i, viewer in enumerate(self._viewers):
             if self._elapsed[i] == 0:
                 viewer.begin(true_values[i])
@@ -108,6 +108,9 @@ class TokenVectorEnv(NativeBatch):
         """Which actions each copy allows now: shape (num_envs, actions)."""
         return self._batch.allowed.T.copy()
 
+    def _read_state(self, state: object) -> Ints:
+        return chosen_positions(self.model, state, self.num_envs)
+
     def _restart(
         self, chosen: Bools, streams: Streams, values: Ints | None = None
     ) -> tuple[Observation, Info]:
@@ -120,13 +123,11 @@ class TokenVectorEnv(NativeBatch):
         for current, new in zip(self._batch, fresh, strict=True):
             current[..., chosen] = new[..., chosen]
         if values is not None:
-            self._place(
-                np.where(chosen[:, None], positions_at(self.model.state_layout, values), -1)
-            )
+            self._place(np.where(chosen[:, None], values, -1))
         if landings is not None:
             self._place(landings)
 
-        true_values, masks = _observe(self._tables, self._batch, self.model.system.states)
+        true_values, masks = _observe(self._tables, self._batch, self.model._shown_values)
         for i, viewer in enumerate(self._viewers):
             if chosen[i]:
                 viewer.begin(true_values[i])
@@ -150,7 +151,7 @@ class TokenVectorEnv(NativeBatch):
     def _moves(self, requested: Ints) -> Ints:
         """What each copy is about to do."""
         is_allowed = self._batch.allowed[requested, np.arange(self.num_envs)]
-        taken = np.where(is_allowed, requested, self.layout.fallbacks[self._batch.states])
+        taken = np.where(is_allowed, requested, self.model.system.fallbacks[self._batch.states])
         return np.where(self._at_time_limit(), RESET, taken)
 
     def _refuse_masked(self, requested: Ints) -> None:
@@ -158,7 +159,7 @@ class TokenVectorEnv(NativeBatch):
         is_masked = (moves != requested) & (moves != RESET)
         if is_masked.any():
             copy = is_masked.argmax()
-            true_values, _ = _observe(self._tables, self._batch, self.model.system.states)
+            true_values, _ = _observe(self._tables, self._batch, self.model._shown_values)
             raise self.layout.masked_error(requested[copy], true_values[copy])
 
     def _place(self, landings: Ints) -> None:

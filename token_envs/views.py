@@ -4,18 +4,19 @@ The dynamics, the planners and a policy's chain are indexed by *state*. Policies
 agents are given *observations*. A view is the map from the one to the other.
 """
 
-from dataclasses import dataclass
+from collections.abc import Collection
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
-from .arrays import Array, Bools, Floats
+from .arrays import Array, Bools, Floats, Ints
 from .layout import Layout
 
 
 @dataclass(frozen=True, eq=False)
 class View:
-    """An observation holds some of the state's fields, in their order. So far it holds them all.
+    """An observation holds the state's fields that are not hidden, in their order.
 
     A table has one axis for each field, and then any others, such as that of the actions.
 
@@ -26,6 +27,25 @@ class View:
 
     states: Layout
     observations: Layout
+
+    @classmethod
+    def without(cls, states: Layout, hidden: Collection[str]) -> "View":
+        """The view that hides some of the system's fields. No mask may depend on those."""
+        if not hidden:
+            return cls(states, states)
+        fields = states.system_fields
+        indices = np.arange(len(states.possible)).reshape([len(each) for each in fields.values()])
+        examples = indices[tuple(0 if name in hidden else slice(None) for name in fields)].ravel()
+        observations = replace(
+            states,
+            fields={name: each for name, each in states.fields.items() if name not in hidden},
+            applies=states.applies[:, examples],
+            spends=states.spends[:, examples],
+            possible=states.possible[examples],
+            fallbacks=states.fallbacks[examples],
+            age=None if states.age in hidden else states.age,
+        )
+        return cls(states, observations)
 
     def by_state(self, table: Array) -> Array:
         """From a table by observation: in each state, the entry of the observation shown there."""
@@ -39,14 +59,32 @@ class View:
 
     def shown(self, table: Array) -> Array:
         """From a table by state that is alike wherever the observation is: that by observation."""
-        return table
+        if not self._hidden_axes:
+            return table
+        axes = range(table.ndim)
+        first = table[tuple(0 if axis in self._hidden_axes else slice(None) for axis in axes)]
+        if not np.allclose(table, self.by_state(first), atol=1e-5, equal_nan=True):
+            hidden = [name for name in self.states.fields if name not in self.observations.fields]
+            raise ValueError(
+                f"this depends on {' or '.join(hidden)}, which is hidden, so it has no table by "
+                "observation"
+            )
+        return first
+
+    def values_in(self, values: Ints) -> Ints:
+        """From the fields' values along the last axis: those of the fields that are shown."""
+        return np.delete(values, self._hidden_axes, axis=-1) if self._hidden_axes else values
+
+    @cached_property
+    def indices(self) -> Ints:
+        """By the index of a state, that of its observation."""
+        indices = np.arange(self.observations.size).reshape(self.observations.shape)
+        return self.by_state(indices).ravel()
 
     @cached_property
     def is_shown(self) -> Bools:
         """By state, whether an agent can be shown it. That is all but the end of an episode."""
-        is_shown = np.zeros(self.states.shape, np.bool_)
-        self.shown(is_shown)[...] = True
-        return is_shown
+        return np.ones(self.states.shape, np.bool_)
 
     @cached_property
     def _hidden_axes(self) -> tuple[int, ...]:

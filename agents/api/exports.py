@@ -9,6 +9,7 @@ from scipy import sparse
 from token_envs.actions import IDLE
 from token_envs.arrays import Bools, Floats, Ints
 from token_envs.layout import fallbacks_at
+from token_envs.model import check_in_full_view
 from token_envs.tables import effective_actions
 
 from ..adapters.environments.stacks import model_of
@@ -63,6 +64,7 @@ def to_matrices(env: EnvLike) -> Matrices:
         ((186, 186), (186, 2))
     """
     model = model_of(env)
+    check_in_full_view(model, "an MDP's export", "another solver would be shown it")
     system = model.system
     mdp = Mdp(model, whole=True)
     order = mdp.to_table(np.arange(mdp.size).reshape(mdp.shape)).ravel()

@@ -2,8 +2,10 @@
 
 from collections.abc import Sequence
 from functools import partial
+from typing import cast
 
 from token_envs import checks
+from token_envs.model import check_in_full_view
 from token_envs.problem import Problem
 
 from ..adapters.environments.loading import remade
@@ -25,6 +27,7 @@ from ..planning.constrained.solver import ConstrainedSolution, constrained_solut
 from ..planning.hardness import Hardness
 from ..planning.horizon import solve_horizon
 from ..planning.optimum.solution import Solution
+from ..planning.partial.solution import Limits
 from ..planning.solver import objective_of, optimal_cost, optimum_of, solve_model
 from ..planning.uncapped import TOLERANCE, uncapped_solution
 from ..support.errors import gathering_caveats, warn_of
@@ -36,11 +39,18 @@ def solve(
     *,
     discount: float | None = None,
     horizon: int | None = None,
+    tolerance: float | None = None,
+    max_nodes: int | None = None,
+    max_beliefs: int | None = None,
     max_iterations: int | None = None,
     time_limit: float | None = None,
     progress: bool | None = None,
 ) -> Solution | FleetSolution:
     """The policy of least long-run average cost from the start, with a certified lower bound.
+
+    Where a field is hidden the optimum cannot in general be computed. The policy is then a
+    `Controller`, and the optimum lies between `lower_bound` and its exact `cost`. If a limit comes
+    before those are within the tolerance, a caveat gives their width.
 
     Args:
         env: One of these environments, or any with a table `P`. With `b_max=None`, the answer is
@@ -53,6 +63,12 @@ def solve(
         horizon: Minimise the cost of one episode of this many slots instead, by backward induction.
             The policy is then a `Controller` that counts them. With a horizon or a discount,
             termination ends the sum, and `episode_return` is the expected total reward.
+        tolerance: With a hidden field, how far apart the bounds may be, as a share of the optimum.
+            By default 0.001. Any other optimum is exact.
+        max_nodes: With a hidden field, the most nodes of the controller. A caveat says what that
+            costs. Half of any time limit is kept for this search.
+        max_beliefs: With a hidden field, the most beliefs to add to the bound's set. By default
+            20,000, or with a time limit 200,000.
         max_iterations: A cap on the iterations of policy iteration or RVIA.
         time_limit: The most seconds to take.
         progress: Show the bounds closing, after two seconds. By default, only in a terminal.
@@ -61,7 +77,8 @@ def solve(
         The optimal `policy`, its exact `cost`, `rates` and `at_cap`, the `lower_bound` and the
             `method` used; its `values` and `action_values`, and each field's `distribution`.
             A fleet's has `sensor_costs` in the place of those three. `caveats` says what to know
-            before using the cost, and `cap_bias` what the caps hide of it.
+            before using the cost, and `cap_bias` what the caps hide of it. `full_view` is the
+            optimum if nothing were hidden.
 
     Raises:
         ValueError: If `env` has no model, the model is too large, the method is unknown, or no
@@ -77,11 +94,19 @@ def solve(
         5.9682
         >>> best.policy.thresholds[1]  # with one token, update from this age
         16
+        >>> blind = solve(gym.make("TokenGilbertElliott-v0"), tolerance=1e-5)
+        >>> round(blind.cost, 4), round(blind.full_view, 4), blind.policy.n_nodes
+        (3.7037, 3.1351, 4)
         >>> round(solve(gym.make("FrozenLake-v1"), horizon=100).episode_return, 4)
         0.7442
     """
     if max_iterations is not None:
         max_iterations = checks.integer("max_iterations", max_iterations, 1)
+    limits = Limits(
+        tolerance=None if tolerance is None else checks.positive("tolerance", tolerance),
+        max_beliefs=None if max_beliefs is None else checks.integer("max_beliefs", max_beliefs, 1),
+        max_nodes=None if max_nodes is None else checks.integer("max_nodes", max_nodes, 1),
+    )
     problem = problem_of(env)
     if is_fleet(problem):
         checks.choice("method for a fleet", method, EXACT_METHODS)
@@ -93,12 +118,15 @@ def solve(
         return schedule
     model = objective_of(model_of(problem), discount, horizon)
     if horizon is not None:
+        check_in_full_view(model, "solving for a horizon", "give a discount instead")
         solution = solve_horizon(model_of(problem), horizon, method, time_limit, progress)
     else:
-        solution = solve_model(model, method, max_iterations, time_limit, progress, with_caps=True)
-        if method == "auto" and not model.constrained:
+        solution = solve_model(
+            model, method, max_iterations, time_limit, progress, with_caps=True, limits=limits
+        )
+        if model.system.hidden or (method == "auto" and not model.constrained):
             optimum_of(problem, model.discount).keep(solution)
-    warn_of(solution.caveats, "cap")
+    warn_of(solution.caveats, "cap", "bounds")
     return solution
 
 
@@ -171,7 +199,8 @@ def solve_constrained(
         progress: As for `solve`.
 
     Returns:
-        What `solve` returns, with the `multipliers`, the `mixture` and the `triangles`.
+        What `solve` returns, with the `multipliers`, the `mixture` and the `triangles`. With a
+            hidden field it has only the first of those.
 
     Raises:
         ValueError: If `env` has no model, the method does not suit the number of budgets, or no
@@ -186,6 +215,10 @@ def solve_constrained(
         (5.0512, 0.1)
     """
     model = model_of(env).resized(None)
+    if model.system.hidden:
+        return cast(
+            ConstrainedSolution, solve(model, method, time_limit=time_limit, progress=progress)
+        )
     with gathering_caveats() as caveats:
         best = constrained_solution(model, method, None, time_limit, progress, with_caps=True)
     warn_of(best.caveats, "cap")
@@ -225,6 +258,7 @@ def smallest_bucket(
         >>> smallest_bucket(gym.make("token_envs:TokenAoII-v0"), within=0.2).b_max
         5
     """
+    check_in_full_view(model_of(env), "smallest_bucket", "it compares exact optima; sweep b_max")
     return size_buckets(model_of(env), within, largest, time_limit, progress)
 
 
@@ -250,6 +284,7 @@ def hardness(env: EnvLike, *, progress: bool | None = None) -> Hardness:
         >>> round(aoii.diameter, 2), round(aoii.bias_span, 2), round(aoii.min_gap, 4)
         (299.64, 343.14, 0.0549)
     """
+    check_in_full_view(model_of(env), "hardness", "its quantities are those of an MDP")
     return Hardness(model_of(env), progress)
 
 
@@ -307,4 +342,5 @@ def whittle_indices(env: EnvLike, *, progress: bool | None = None) -> Whittle:
         >>> whittle_indices(env).table[:4].round(6)
         array([ 1.,  3.,  6., 10.])
     """
+    check_in_full_view(model_of(env), "a Whittle index", "it would depend on the whole history")
     return indices_of(model_of(env), progress=progress)

@@ -2,20 +2,26 @@
 
 import math
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from functools import partial
 
 from token_envs import checks
-from token_envs.arrays import Env
+from token_envs.arrays import Bools, Env
 from token_envs.fleets.layout import FleetLayout
 from token_envs.model import Model
 
+from ..adapters.tabulating.tabulation import tabulate
 from ..fleets.learning.training import fleet_training
 from ..learning.continuing import as_ours
 from ..learning.environments import holding, layout_of
 from ..learning.registry import LEARNERS, step_count
 from ..learning.training import sensor_training
 from ..planning.markov.mdp import Mdp
+from ..planning.partial.merging import as_controller, by_observation, merged
+from ..policies.controller import TabulatedController
 from ..policies.fleets.schedules import FleetPolicy
 from ..policies.policy import Policy
+from ..policies.windowed import WindowController
 from ..support.progress import is_shown, progress_bar
 
 PROGRESS_MARKS = 20
@@ -29,7 +35,7 @@ def train(
     *,
     progress: bool | None = None,
     **settings: float,
-) -> Policy | FleetPolicy:
+) -> Policy | WindowController | FleetPolicy:
     """Train a learner, and return its last policy.
 
     Args:
@@ -40,10 +46,12 @@ def train(
             "psrl" and "ucrl2", else 1e6.
         seed: The same seed gives the same policy.
         progress: Show a progress bar. By default, only in a terminal.
-        **settings: Fields of the learner's `Settings`.
+        **settings: Fields of the learner's `Settings`. With `window=4`, "q_learning" and "ppo" act
+            on their last four observations.
 
     Returns:
-        The policy after the last step, never one picked by its score.
+        The policy after the last step, never one picked by its score. With a window above 1 it is
+            a `Controller`.
 
     Raises:
         ValueError: If a name or a setting is unknown or out of range, or `env` does not suit.
@@ -72,7 +80,7 @@ def train(
 
 def training(
     name: str, env: Env, checkpoints: Sequence[int], seed: int, **settings: float
-) -> Iterator[Policy | FleetPolicy]:
+) -> Iterator[Policy | WindowController | FleetPolicy]:
     """One policy for each checkpoint, trained on at most that many steps."""
     checks.choice("learner", name, LEARNERS)
     env = as_ours(env)
@@ -82,5 +90,19 @@ def training(
     model = getattr(env.unwrapped, "model", None)
     if not isinstance(model, Model):
         return policies
-    reachable = Mdp(model).reachable  # for reading the policy. The learner never sees it
-    return (policy._within(reachable) for policy in policies)
+    reachable = Mdp(model).shown_reachable  # for reading the policy. The learner never sees it
+    return (_to_be_read(policy, model, reachable) for policy in policies)
+
+
+def _to_be_read(
+    policy: Policy | WindowController, model: Model, reachable: Bools
+) -> Policy | WindowController:
+    if isinstance(policy, Policy):
+        return policy._within(reachable)
+    policy._tabulate = partial(_small_table, replace(model, parameters={}))  # those may not pickle
+    return policy
+
+
+def _small_table(model: Model, controller: WindowController) -> TabulatedController:
+    table = tabulate(model, controller).controller
+    return as_controller(merged(by_observation(table, model.view)), model.layout, controller.origin)

@@ -31,6 +31,7 @@ CAPTION = (
     "stratified bootstrap interval."
 )
 TO_BOUND = "A gap to a bound is sampled, and even the optimal schedule has one."
+HIDDEN = "Where a field is hidden, the gap is to a lower bound, and the true one is no greater."
 FINED = "Where it is fined, overspending counts as cost, at twice the optimal multiplier."
 ABSOLUTE = "Where the optimum is 0, the gap is cost minus optimum."
 MOST_LISTED = 10
@@ -174,14 +175,27 @@ def _is_sampled(results: BenchmarkResults, task: str) -> bool:
 
 
 def _notes(results: BenchmarkResults) -> list[str]:
-    return [_caption(results), *excesses(results), *failures(results), *_unchecked(results)]
+    notes = _ranges(results), excesses(results), failures(results), _unchecked(results)
+    return [_caption(results), *itertools.chain(*notes)]
+
+
+def _ranges(results: BenchmarkResults) -> list[str]:
+    return [
+        f"The optimum of {task} is from {each['lower_bound']:.4f} to {each['upper_bound']:.4f}, "
+        f"and with nothing hidden {each['full_view']:.4f}."
+        for task, each in results.references.items()
+        if "upper_bound" in each
+    ]
 
 
 def _caption(results: BenchmarkResults) -> str:
     gap = "Exact gap to the optimum" if results.exact else "Gap"
     sentences = [CAPTION.format(gap=gap, seeds=len(results.settings["seeds"]))]
-    if results._has_bounds:
+    bounded = [each for each in results.references.values() if "lower_bound" in each]
+    if any("upper_bound" not in each for each in bounded):
         sentences.append(TO_BOUND)
+    if any("upper_bound" in each for each in bounded):
+        sentences.append(HIDDEN)
     if any("fines" in references for references in results.references.values()):
         sentences.append(FINED)
     if any(map(is_absolute, results.references.values())):

@@ -45,8 +45,9 @@ class BenchmarkResults:
     Attributes:
         settings: The suite, tasks, agents, checkpoints and seeds.
         references: For each task, the `optimum` and the gap of `greedy`, computed for this run.
-            A large fleet has a `lower_bound`, and None for its optimum. Each of the two has any
-            caveats of its own, in `caveats` and `greedy_caveats`.
+            A large fleet has a `lower_bound`, and None for its optimum. So has a task with a hidden
+            field, beside an `upper_bound` and the `full_view`. The optimum and greedy have any
+            caveats of their own, in `caveats` and `greedy_caveats`.
         cells: One record per run: its `curve` as far as it got, any `error`, `seconds` and
             `versions`.
         reused: The (task, agent, seed) of each run that `benchmark` found finished, and kept.
@@ -103,14 +104,16 @@ class BenchmarkResults:
 
         `steps` is the checkpoint, and `taken` the steps counted by then. `rates` has one entry for
         each budget, and `overspend` is the largest share by which one is passed. These three are
-        None where they were not recorded. `gap_to` is "optimum", or "bound" for a large fleet,
-        which has a `lower_bound` and an `interval` around its sampled cost. `absolute_gap` is the
-        cost less the optimum or that bound. `caveats` is empty in a run from before version 0.3.0.
+        None where they were not recorded. `gap_to` is "optimum", or "bound" where there is only a
+        `lower_bound`: with a hidden field, or for a large fleet, whose sampled cost has an
+        `interval`. `absolute_gap` is the cost less the optimum or that bound.
+        `caveats` is empty in a run from before version 0.3.0.
 
         `regret` is the sum of the optimal advantages over the steps taken, `violation` what they
         spent beyond each budget, and `resets` the fresh starts after the first. The first two are
-        None for a fleet, an older run, or steps that were unseen or had other parameters. A policy
-        that was sampled has an `interval` too, and a caveat of the kind "sampled".
+        None for a fleet, an older run, or steps that were unseen or had other parameters; and the
+        first with a hidden field. A policy that was sampled has an `interval` too, and a caveat
+        of the kind "sampled".
         """
         rows = []
         for cell in self.cells:
@@ -250,6 +253,11 @@ def locked(folder: Path) -> Iterator[None]:
         ) from None
     with lock:
         yield
+
+
+def stored_references(folder: Path) -> dict[str, Document]:
+    """Those of the benchmark in `folder`, if there is one."""
+    return BenchmarkResults.load(folder).references if (folder / SETTINGS).exists() else {}
 
 
 def begin(folder: Path, settings: Document, references: Document) -> None:

@@ -66,7 +66,7 @@ def benchmark(
             exact score, for its memory or its chance, is sampled.
         tasks: Names from a suite or environment ids; or a mapping from labels to environments.
             By default, the whole suite.
-        suite: "freshness-v1", or "freshness-v2" with more actions and fleets.
+        suite: "freshness-v1"; "freshness-v2", with more actions and fleets; or "hidden-v1".
         seeds: A number n, for seeds 0 to n − 1, or the seeds themselves.
         steps: The budget of every agent. By default, each learner has its own, and others 1e5.
         jobs: Local processes; -1 is one per core, and 1 runs in this process.
@@ -120,7 +120,11 @@ def benchmark(
         tempfile.TemporaryDirectory(prefix="token-envs-") as scratch,
     ):
         with gathering_caveats(quietly=True):  # the references have them
-            references = {task: task_references(task, problem_of(envs[task])) for task in envs}
+            stored = results.stored_references(folder)
+            references = {
+                task: task_references(task, problem_of(env), stored.get(task))
+                for task, env in envs.items()
+            }
         results.begin(folder, settings, references)
         finished = [cell for cell in BenchmarkResults.load(folder).cells if not cell["error"]]
         if not accept_changes:

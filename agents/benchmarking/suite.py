@@ -36,6 +36,12 @@ SUITES: dict[str, Tasks] = {
         "fleet-10": ("TokenFleet-v0", {"n_sensors": 10, "channels": 1}),
         "fleet-100": ("TokenFleet-v0", {"n_sensors": 100, "channels": 10}),
     },
+    "hidden-v1": {
+        "gilbert-elliott": ("TokenGilbertElliott-v0", {}),
+        "power-hidden": ("TokenPower-v0", {"hidden": ["good"]}),
+        "aoii-hidden": ("TokenAoII-v0", {"hidden": ["age"]}),
+        "lossy-ack": ("TokenLossyAck-v0", {}),
+    },
 }
 ALL_TASKS = {name: task for tasks in SUITES.values() for name, task in tasks.items()}
 

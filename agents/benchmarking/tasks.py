@@ -17,7 +17,7 @@ from ..adapters.tabulating.tabulation import AgentTable, tabulate
 from ..adapters.types import EnvLike
 from ..api.solving import solve_constrained
 from ..planning.chains.averages import overspend, relative_gap
-from ..planning.solver import optimal_cost, optimum_of
+from ..planning.solver import bounds_of, optimal_cost, optimum_of
 from ..policies.baselines import baselines_for, simple_policy
 from ..scoring.estimates import SAMPLED
 from ..scoring.evaluation import score_table
@@ -26,7 +26,7 @@ from ..support.caveats import Caveats
 from ..support.files import Document
 from .discovery import KnownStack, StackLog
 from .fleet_tasks import fleet_references, prepare_fleet_scores
-from .records import is_absolute, ranked_gap
+from .records import is_absolute, ranked_gap, reference_of
 from .suite import FINES
 
 # For a policy with no exact score. Every one is sampled from the same seeds.
@@ -35,12 +35,21 @@ SAMPLED_SLOTS = 2000
 WARMUP = 500
 
 
-def task_references(task: str, problem: Problem) -> Document:
-    """The optimum or a bound, any fines, and the gap of the greedy baseline."""
+def task_references(task: str, problem: Problem, stored: Document | None = None) -> Document:
+    """The optimum or bounds, any fines, and the gap of the greedy baseline.
+
+    Bounds take long, and another processor may round its way to others. So any `stored` ones stay.
+    """
+    if stored is not None and "upper_bound" in stored:
+        return stored
     if is_fleet(problem):
         return _with_greedy(*fleet_references(problem))
     model = model_of(problem)
     references: Document = {"optimum": optimal_cost(model)}
+    if model.system.hidden:
+        best = bounds_of(model)
+        references = {"optimum": None, "lower_bound": best.lower_bound}
+        references |= {"upper_bound": best._upper_bound, "full_view": best.full_view}
     # With a budget that applies in every slot, a multiplier is the price of its rate.
     if task in FINES and model.constrained and model.system.applies.all():
         multipliers = solve_constrained(model).multipliers
@@ -73,6 +82,7 @@ def prepare_scores(
     if is_fleet(problem):
         return prepare_fleet_scores(log, policy, declared, convention)
     model = model_of(problem)
+    _recall_bounds(model, references)
     known = log.known_stack(policy, declared, convention)
     try:
         if known is None:
@@ -83,6 +93,14 @@ def prepare_scores(
         stack = known or KnownStack(log.given, convention)
         return partial(_sampled_scores, model, stack, policy, references)
     return partial(_scores, model, seen, references)
+
+
+def _recall_bounds(model: Model, references: Document) -> None:
+    """So that a run's copy of the model does not find them again."""
+    if "upper_bound" in references:
+        known = optimum_of(model)
+        known.cost, known.upper_bound = references["lower_bound"], references["upper_bound"]
+        known.caveats = references.get("caveats", ())
 
 
 def _scores(model: Model, seen: AgentTable, references: Document) -> Document:
@@ -97,10 +115,11 @@ def _sampled_scores(
 ) -> Document:
     """The cost is the one that the gap implies, which has the less noise."""
     runs = Runs.seeded(0, SAMPLED_RUNS, WARMUP, SAMPLED_SLOTS)
+    _recall_bounds(model_of(stack.env), references)
     estimate = simulate_sensor(stack.env, policy, stack.convention, runs, 0.95, progress=False)
-    optimum = references["optimum"]
+    optimum = reference_of(references)
     cost, (low, high) = estimate.cost, estimate.interval
-    if math.isfinite(estimate.gap) and not is_absolute(references):
+    if math.isfinite(estimate.gap) and not (is_absolute(references) or model.system.hidden):
         gaps = estimate.gap, *estimate.gap_interval
         cost, low, high = (optimum + gap * abs(optimum) for gap in gaps)
     overspends = any(caveat.kind == "overspent" for caveat in estimate.caveats)
@@ -120,4 +139,4 @@ def _with_fines(model: Model, scores: Document, references: Document) -> Documen
         return scores
     excess_rates = np.subtract(scores["rates"], model.system.rates).clip(0)
     fine = float(excess_rates @ references["fines"])
-    return scores | {"gap": relative_gap(scores["cost"] + fine, references["optimum"])}
+    return scores | {"gap": relative_gap(scores["cost"] + fine, reference_of(references))}

@@ -38,12 +38,20 @@ def solve(
     uncapped: options.Uncapped = False,
     grow: options.Grow = None,
     tolerance: Annotated[
-        float, typer.Option(help="With --uncapped: how near to come, as a share of the cost.")
-    ] = 1e-4,
+        float | None,
+        typer.Option(
+            help="How near to come, as a share of the cost: with --uncapped (by default 0.0001), "
+            "or else between the bounds where a field is hidden (0.001)."
+        ),
+    ] = None,
+    max_nodes: Annotated[
+        int | None, typer.Option(help="Where a field is hidden: the most nodes of the controller.")
+    ] = None,
     time_limit: TimeLimit = None,
     as_json: options.Json = False,
 ) -> None:
     """Print the optimal cost, the update rates and the thresholds; or a fleet's bound."""
+    from ..planning.uncapped import TOLERANCE
     from .solutions import Growing, solve_and_report
 
     options.check_outputs(save, plot)
@@ -60,9 +68,11 @@ def solve(
             write_storm(problem, storm)
     growing = None
     if uncapped or grow:
-        growing = Growing(env, options.names(grow) or ["delta_max"], tolerance)
+        growing = Growing(
+            env, options.names(grow) or ["delta_max"], TOLERANCE if tolerance is None else tolerance
+        )
     data, text = solve_and_report(
-        problem, method, discount, time_limit, save, plot, growing, horizon
+        problem, method, discount, time_limit, save, plot, growing, horizon, tolerance, max_nodes
     )
     options.show(as_json, data, text)
 

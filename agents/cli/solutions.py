@@ -2,7 +2,7 @@
 
 from dataclasses import replace
 from pathlib import Path
-from typing import NamedTuple, cast
+from typing import Any, NamedTuple, cast
 
 from token_envs.actions import IDLE
 from token_envs.arrays import Env
@@ -41,6 +41,8 @@ def solve_and_report(
     plot: Path | None,
     growing: Growing | None,
     horizon: int | None = None,
+    tolerance: float | None = None,
+    max_nodes: int | None = None,
 ) -> tuple[Document, str]:
     """Solve, write the files, and return the data and the text."""
     if is_fleet(problem) and growing is None and horizon is None:
@@ -52,7 +54,14 @@ def solve_and_report(
     model = model_of(problem)
     if growing is None:
         solved = solve(
-            model, method, discount=discount, horizon=horizon, time_limit=time_limit, progress=True
+            model,
+            method,
+            discount=discount,
+            horizon=horizon,
+            tolerance=tolerance,
+            max_nodes=max_nodes,
+            time_limit=time_limit,
+            progress=True,
         )
         solution = cast(Solution, solved)
     else:
@@ -72,8 +81,9 @@ def solve_and_report(
         from ..policies.plot import policy_figure
         from ..support import style
 
+        is_table = isinstance(solution.policy, Policy)
         style.save(
-            policy_figure(solution._chain.policy if horizon else solution.policy, heading(model)),
+            policy_figure(solution.policy if is_table else solution._chain.policy, heading(model)),
             plot,
         )
 
@@ -109,7 +119,7 @@ def _data(model: Model, solution: Solution) -> Document:
     data: Document = {
         "env_id": model.env_id,
         "parameters": model.parameters,
-        "states": model.layout.size,
+        "states": model.state_layout.size,
         "cost": solution.cost,
         "lower_bound": solution.lower_bound,
         "rates": solution.rates,
@@ -126,6 +136,8 @@ def _data(model: Model, solution: Solution) -> Document:
     data["actions"] = model.system.actions
     if solution.episode_return is not None:
         data["episode_return"] = solution.episode_return
+    if model.system.hidden:
+        data |= {"full_view": solution.full_view, "nodes": cast(Any, solution.policy).n_nodes}
     if not isinstance(solution.policy, Policy):
         return data
     if _has_thresholds(model, solution):
@@ -145,10 +157,12 @@ def _data(model: Model, solution: Solution) -> Document:
 def _text(model: Model, solution: Solution) -> str:
     system = model.system
     rows = {
-        "states": f"{model.layout.size:,}, solved by {solution.method}",
-        "optimal cost": f"{solution.cost:.6f}",
+        "states": f"{model.state_layout.size:,}, solved by {solution.method}",
+        "controller's cost" if system.hidden else "optimal cost": f"{solution.cost:.6f}",
         "lower bound": f"{solution.lower_bound:.6f}",
     }
+    if system.hidden:
+        rows["full view"] = f"{solution.full_view:.6f}"
     if solution.episode_return is not None:
         rows["episode return"] = f"{solution.episode_return:z.6f}"
     for k, name in enumerate(system.budgets):
@@ -156,6 +170,8 @@ def _text(model: Model, solution: Solution) -> str:
     at_caps = solution.at_caps or ({system.age: solution.at_cap} if system.age else {})
     for name, time in at_caps.items():
         rows[f"time at {name} cap"] = f"{time:.2%}"
+    if system.hidden:
+        return "\n".join([heading(model), *labelled(rows), "", str(solution.policy)])
     if not _has_thresholds(model, solution):
         return "\n".join([heading(model), *labelled(rows)])
     return "\n".join([heading(model), *labelled(rows), "", str(solution.policy.thresholds)])

@@ -12,7 +12,7 @@ from token_envs import checks
 from token_envs.arrays import Floats, Ints
 from token_envs.env import TokenEnv
 from token_envs.hooks import HookableBatch, HookableEnv, TransitionHook
-from token_envs.model import Model
+from token_envs.model import Model, check_in_full_view
 
 from ..api.training import training
 from ..learning.registry import LEARNERS, checkpoints_up_to, default_learners, step_count
@@ -128,6 +128,7 @@ def caveats_at(rows: Rows, key: CurveKey, steps: float) -> Caveats:
 
 
 def _train_and_measure(run: TrainingRun) -> Rows:
+    check_in_full_view(run.model, "the comparison of budgets", "its bound is an exact optimum")
     system = run.model.system
     without_buckets = run.model.resized(None)
     env = TokenEnv(run.model if run.way == "buckets" else without_buckets)

@@ -3,7 +3,7 @@
 import time
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, cast
 
 from token_envs import checks
 from token_envs.arrays import Env
@@ -18,6 +18,7 @@ from ..learning.registry import LEARNERS, checkpoints_up_to, default_learners, s
 from ..learning.training import timed_checkpoints
 from ..planning.chains.averages import Outcome, overspend, relative_gap
 from ..planning.errors import SolverError
+from ..planning.optimum.solution import Solution
 from ..planning.solver import solve_model
 from ..policies.base import heading
 from ..policies.baselines import simple_policy
@@ -88,9 +89,11 @@ def _compare_sensor(
     trainings = {name: training(name, env, checkpoints[name], seed) for name in steps}
 
     began = time.perf_counter()
-    best = solve(env)
-    table = _Standings(model, best.cost, list(notes))
-    table.add("optimal", best, seconds=time.perf_counter() - began, policy=best.policy)
+    best = cast(Solution, solve(env))
+    optimum = best.lower_bound if model.system.hidden else best.cost
+    table = _Standings(model, optimum, list(notes))
+    name = "best controller" if model.system.hidden else "optimal"
+    table.add(name, best, seconds=time.perf_counter() - began, policy=best.policy)
 
     for name, policies in trainings.items():
         curve = []
@@ -98,7 +101,7 @@ def _compare_sensor(
         with holding(name, env):
             for checkpoint in timed_checkpoints(policies, checkpoints[name], label, progress):
                 outcome = measure(model, checkpoint.policy)
-                curve.append((checkpoint.steps, relative_gap(outcome.cost, best.cost)))
+                curve.append((checkpoint.steps, relative_gap(outcome.cost, optimum)))
         table.add(
             name,
             outcome,
@@ -111,7 +114,10 @@ def _compare_sensor(
 
     table.add_baselines()
     table.note_overspending()
-    return Comparison(heading(model), tuple(table.rows), tuple(table.notes))
+    if not model.system.hidden:
+        return Comparison(heading(model), tuple(table.rows), tuple(table.notes))
+    note = f"Gaps are to the lower bound, {optimum:.6f}. The full view costs {best.full_view:.6f}."
+    return Comparison(heading(model), tuple(table.rows), (note, *table.notes), gap_to="bound")
 
 
 @dataclass
@@ -138,7 +144,7 @@ class _Standings:
         if not model.constrained:
             self.add("greedy", measure(model, simple_policy("greedy", model)))
         self.add("never", measure(model, simple_policy("never", model)))
-        if model.system.budgets and not model.constrained:
+        if model.system.budgets and not (model.constrained or model.system.hidden):
             self._add_constrained_bound(without_buckets)
         for name in ("uniform", "random"):
             try:

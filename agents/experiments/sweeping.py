@@ -23,10 +23,11 @@ from ..adapters.environments.stacks import model_of
 from ..adapters.inspecting.layers import added_layer_names, is_tabular, is_transparent
 from ..adapters.tabulating.tabulation import policy_in
 from ..api.scoring import evaluate
-from ..planning.chains.averages import Outcome
+from ..planning.chains.averages import Outcome, relative_gap
 from ..planning.errors import SolverError
 from ..planning.optimum.solution import Solution
-from ..planning.solver import solve_model
+from ..planning.partial.solution import PartialSolution
+from ..planning.solver import optimum_of, solve_model
 from ..planning.uncapped import TOLERANCE, grown_parameters, uncapped_solution
 from ..policies.base import check_size
 from ..policies.baselines import BASELINES, simple_policy
@@ -265,6 +266,10 @@ def _score(
         warn_of(outcome.caveats, "cap")
         policy = outcome.policy
         gap = 0.0
+        if isinstance(outcome, PartialSolution):
+            optimum_of(model).keep(outcome)
+            gap = relative_gap(outcome.cost, outcome.lower_bound)
+            outcome._noting(outcome._caveats_of_a_gap)
     else:
         if isinstance(source, str):
             policy = simple_policy(source, model)

@@ -12,7 +12,6 @@ from typing import NamedTuple
 import numpy as np
 
 from token_envs.arrays import Bools, Env, Floats, Ints
-from token_envs.layout import Layout
 
 RECENCY = 4  # in the frequencies, batch t counts as t to this power
 SCALE_MEMORY = 200  # batches, in the running scale of each budget
@@ -24,7 +23,7 @@ class KnownBudgets(NamedTuple):
     """What a learner is told of the budgets that it must keep."""
 
     rates: Floats
-    applies: Bools  # by budget and state
+    applies: Bools  # by budget and observation
 
     @classmethod
     def of(cls, env: Env) -> "KnownBudgets | None":
@@ -32,10 +31,10 @@ class KnownBudgets(NamedTuple):
         model = getattr(env.unwrapped, "model", None)
         if model is None or not model.constrained:
             return None
-        return cls(model.system.rates, model.system.applies)
+        return cls(model.system.rates, model.system.applies[:, model._examples])
 
     def allowances(self, states: Ints) -> Floats:
-        """For each of some states, what each budget allows there."""
+        """For each of some observations' indices, what each budget allows there."""
         return np.asarray(self.applies.T[states] * self.rates)
 
 
@@ -43,7 +42,7 @@ class Multipliers:
     """Dual ascent on log(1 + λ / unit), which makes it the same in any unit of cost or spend.
 
     Args:
-        layout: The state space.
+        shape: The numbers of states and of actions.
         n_budgets: The number of multipliers.
         step_size: How far a logarithm moves in one batch that overspends by about its budget.
         damping: The weight of the recent excess itself in that logarithm. It steadies a learner
@@ -54,7 +53,7 @@ class Multipliers:
     """
 
     def __init__(
-        self, layout: Layout, n_budgets: int, step_size: float, damping: float = 0
+        self, shape: tuple[int, int], n_budgets: int, step_size: float, damping: float = 0
     ) -> None:
         self.values = np.zeros(n_budgets)
         self._step_size = step_size
@@ -68,8 +67,7 @@ class Multipliers:
         self._usual_spend = np.zeros(n_budgets)
         self._largest_spend = np.zeros(n_budgets)
 
-        self._allowed = layout.possible
-        self._action_weights = np.zeros(layout.possible.shape)
+        self._action_weights = np.zeros(shape)
 
     def update(
         self, states: Ints, actions: Ints, costs: Floats, spent: Floats, allowed: Floats
@@ -87,15 +85,15 @@ class Multipliers:
         damped = self._logarithms + self._damping * self._recent_excess
         self.values = self._unit() * np.expm1(damped).clip(0)
 
-    def action_frequencies(self, latest: Floats) -> Floats:
+    def action_frequencies(self, latest: Floats, allowed: Bools) -> Floats:
         """The learner's recent behaviour, as probabilities by state and action.
 
         Each state gets one more visit, shared between the `latest` probabilities and all allowed
         actions. The policy then cannot be trapped in a state that the learner has hardly seen.
         """
-        uniform = self._allowed / self._allowed.sum(axis=1, keepdims=True)
+        uniform = allowed / allowed.sum(axis=1, keepdims=True)
         newest_weight = float(max(self._batches, 1)) ** RECENCY
-        weights = self._action_weights + newest_weight * (latest + uniform) / 2
+        weights = self._action_weights[: len(latest)] + newest_weight * (latest + uniform) / 2
         return np.asarray(weights / weights.sum(axis=1, keepdims=True))
 
     def _update_scales(self, costs: Floats, spent: Floats, allowed: Floats) -> None:

@@ -6,19 +6,24 @@ critic that values tokens which it has not yet seen.
 
 Without buckets the reward is the Lagrangian's,  r − Σ λ × (spent − allowed),  with learned λ.
 
+With a `window`, the network is given the last few observations side by side. Where a field is
+hidden, the best that it can do may well be random, so the policy keeps its probabilities.
+
 Prior knowledge: the layout, to scale the observations, to tell which of them count tokens, and to
-turn the network into a table; and without buckets, each budget's rate and where it applies.
+turn the network into a table; whether any field is hidden; and without buckets, each budget's rate
+and where it applies.
 """
 
+import copy
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import gymnasium as gym
 import numpy as np
 import torch
 from sb3_contrib import MaskablePPO
+from scipy.special import softmax
 from stable_baselines3.common.vec_env import VecEnv, VecEnvWrapper
 
 from token_envs import checks
@@ -26,11 +31,12 @@ from token_envs.arrays import Array, Bools, Env, Floats, Info, Ints
 from token_envs.layout import Layout
 
 from ..adapters.environments.vec_env import VecEnvAdapter
-from ..policies.policy import Policy
+from ..policies.windowed import WindowController
 from .environments import batched, sensor_layout_of, spread_seed
 from .isolation import isolated_ppo, one_torch_thread
 from .multipliers import KnownBudgets, Multipliers
 from .token_critic import TokenCriticPolicy
+from .windows import Learned, Rows, check_window, filled, hides_a_field, shifted
 
 MIN_UPDATES = 50
 MIN_UPDATES_WITH_MULTIPLIERS = 120  # with fewer, the multipliers outrun the policy
@@ -59,6 +65,7 @@ class Settings:
         reward_scale: The standard deviation given to the rewards.
         price_speed: Without buckets, how far a multiplier's logarithm can move over the whole run.
         price_damping: The weight of the recent excess in that logarithm.
+        window: The observations that it acts on: this slot's, and those before.
     """
 
     copies: int = 256
@@ -73,8 +80,10 @@ class Settings:
     reward_scale: float = 0.03
     price_speed: float = 50.0
     price_damping: float = 2.0
+    window: int = 1
 
     def __post_init__(self) -> None:
+        check_window(self.window)
         for name in ("copies", "epochs", "width"):
             checks.integer(name, getattr(self, name), 1)
         for name in ("rollout", "batch_size"):
@@ -85,7 +94,7 @@ class Settings:
             checks.probability(name, getattr(self, name))
 
 
-def learn(env: Env, checkpoints: Sequence[int], seed: int, settings: Settings) -> Iterator[Policy]:
+def learn(env: Env, checkpoints: Sequence[int], seed: int, settings: Settings) -> Iterator[Learned]:
     """Yield the policy at each checkpoint."""
     layout = sensor_layout_of(env)
     budgets = KnownBudgets.of(env)
@@ -95,14 +104,17 @@ def learn(env: Env, checkpoints: Sequence[int], seed: int, settings: Settings) -
     steps_per_update = copies * settings.rollout
     minibatches = max(2, round(steps_per_update / settings.batch_size))
 
-    envs: VecEnv
-    envs = adapter = VecEnvAdapter(batched(env, copies))
+    adapter = VecEnvAdapter(batched(env, copies))
+    envs: VecEnv = Windowed(adapter, settings.window)
+    rows = Rows(layout, settings.window, total_steps + copies)
+    highs = np.tile(layout.highs, settings.window)
     multipliers = None
     if budgets:
         step_size = settings.price_speed * copies / total_steps
-        multipliers = Multipliers(layout, len(budgets.rates), step_size, settings.price_damping)
-        envs = LagrangianReward(adapter, layout, budgets, multipliers)
-    envs = Normalised(envs, layout, settings.reward_scale)
+        shape = rows.most, len(layout.actions)
+        multipliers = Multipliers(shape, len(budgets.rates), step_size, settings.price_damping)
+        envs = LagrangianReward(envs, adapter, rows, budgets, multipliers)
+    envs = Normalised(envs, highs, settings.reward_scale)
 
     # `agent.learn` is called once for each update, so its own schedule would restart each time.
     learning_rate = settings.learning_rate
@@ -132,49 +144,78 @@ def learn(env: Env, checkpoints: Sequence[int], seed: int, settings: Settings) -
                 if not budgets:
                     agent.ent_coef = settings.entropy * share_left
                 agent.learn(steps_per_update, reset_num_timesteps=False)
-            probabilities = _action_probabilities(agent, layout)
-        if multipliers:
-            yield Policy(layout, multipliers.action_frequencies(probabilities))
-        else:
-            yield Policy(layout, probabilities.argmax(axis=1).astype(np.float64))
+            actor = Actor(agent, layout, highs, draws=bool(budgets) or hides_a_field(env))
+            if multipliers:
+                policy = rows.policy(
+                    multipliers.action_frequencies(actor(rows.windows), rows.masks)
+                )
+            elif settings.window == 1:
+                policy = rows.policy(actor(rows.windows))
+            else:
+                policy = WindowController(layout, settings.window, actor)
+        yield policy
+
+
+class Windowed(VecEnvWrapper):
+    """Shows each copy's window. With a window of 1, that is its observation."""
+
+    def __init__(self, envs: VecEnv, window: int) -> None:
+        super().__init__(envs)
+        self.window = window
+
+    def reset(self) -> Array:
+        self.windows = filled(np.asarray(self.venv.reset()), self.window)
+        return self.windows
+
+    def step_wait(self) -> VecStep:
+        observations, rewards, dones, infos = self.venv.step_wait()
+        for i in np.flatnonzero(dones):
+            last = infos[i]["terminal_observation"]
+            (infos[i]["terminal_observation"],) = shifted(self.windows[i, None], last[None])
+        self.windows = shifted(self.windows, np.asarray(observations), starts=dones)
+        return self.windows, rewards, dones, infos
 
 
 class LagrangianReward(VecEnvWrapper):
     """Charges each budget's excess to the reward, and updates the multipliers at every step."""
 
     def __init__(
-        self, envs: VecEnvAdapter, layout: Layout, budgets: KnownBudgets, multipliers: Multipliers
+        self,
+        envs: VecEnv,
+        adapter: VecEnvAdapter,
+        rows: Rows,
+        budgets: KnownBudgets,
+        multipliers: Multipliers,
     ) -> None:
         super().__init__(envs)
-        self.adapter = envs
-        self.layout = layout
+        self.adapter = adapter
+        self.rows = rows
         self.budgets = budgets
         self.multipliers = multipliers
 
     def reset(self) -> Array:
-        observations: Array = self.adapter.reset()
-        self.states = self.layout.index(observations)
-        return observations
+        self.windows: Array = np.asarray(self.venv.reset())
+        return self.windows
 
     def step_async(self, actions: Array) -> None:
         self.actions = actions
         super().step_async(actions)
 
     def step_wait(self) -> VecStep:
-        observations, rewards, dones, infos = self.adapter.step_wait()
+        windows, rewards, dones, infos = self.venv.step_wait()
         spent = self.adapter.batched_info["cost"]
-        allowed = self.budgets.allowances(self.states)
-        self.multipliers.update(self.states, self.actions, -rewards, spent, allowed)
-        self.states = self.layout.index(observations)
+        allowed = self.budgets.allowances(self.rows.newest_in(self.windows))
+        self.multipliers.update(self.rows(self.windows), self.actions, -rewards, spent, allowed)
+        self.windows = np.asarray(windows)
         penalties = (spent - allowed) @ self.multipliers.values
-        return observations, rewards - penalties, dones, infos
+        return self.windows, rewards - penalties, dones, infos
 
 
 class Normalised(VecEnvWrapper):
     """Gives the observations as `features`, and centres and scales the rewards."""
 
-    def __init__(self, envs: VecEnv, layout: Layout, reward_scale: float) -> None:
-        self.highs = layout.highs
+    def __init__(self, envs: VecEnv, highs: Ints, reward_scale: float) -> None:
+        self.highs = highs
         super().__init__(envs, gym.spaces.Box(-6, 2, (2 * self.highs.size,), np.float32))
         self.reward_scale = reward_scale
         self.mean = 0.0
@@ -214,15 +255,28 @@ def _bucket_sizes(layout: Layout) -> list[int]:
     return [int(layout.highs[k]) // unit for k, unit in enumerate(layout.units)]
 
 
-@torch.no_grad()
-def _action_probabilities(agent: MaskablePPO, layout: Layout) -> Floats:
-    """The network as a table, by observation and action."""
-    observations = layout.observations()
-    masks = layout.masks.reshape(layout.size, -1)
-    probabilities = np.zeros(masks.shape)
-    for first in range(0, layout.size, TABLE_BATCH):
-        rows = slice(first, first + TABLE_BATCH)
-        inputs = torch.as_tensor(features(observations[rows], layout.highs))
-        categorical: Any = agent.policy.get_distribution(inputs, masks[rows])
-        probabilities[rows] = categorical.distribution.probs.numpy()
-    return probabilities
+class Actor:
+    """A copy of the policy's network as it stands. Unless it `draws`, it takes its best action."""
+
+    def __init__(self, agent: MaskablePPO, layout: Layout, highs: Ints, *, draws: bool) -> None:
+        layers = agent.policy.mlp_extractor.policy_net, agent.policy.action_net
+        self.network = copy.deepcopy(torch.nn.Sequential(*layers))
+        self.layout = layout
+        self.highs = highs
+        self.draws = draws
+
+    @torch.no_grad()
+    def __call__(self, windows: Ints) -> Floats:
+        """Each action's probability, for each window."""
+        newest = self.layout.index(windows[:, : len(self.layout.shape)])
+        masks = self.layout.masks.reshape(self.layout.size, -1)[newest]
+        logits = np.zeros(masks.shape)
+        for first in range(0, len(windows), TABLE_BATCH):
+            some = slice(first, first + TABLE_BATCH)
+            logits[some] = self.network(
+                torch.as_tensor(features(windows[some], self.highs))
+            ).numpy()
+        logits[~masks] = -np.inf
+        if self.draws:
+            return np.asarray(softmax(logits, axis=1))
+        return np.asarray(np.eye(masks.shape[1])[logits.argmax(axis=1)])

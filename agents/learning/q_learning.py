@@ -16,6 +16,8 @@ Without buckets, what each budget has to spare is a further *signal* beside the 
 a ρ of its own. Actions are judged by their sum at the current Lagrange multipliers. Half of the
 copies then never explore. They set the multipliers, and the policy is theirs.
 
+With a `window`, the last few observations together take the place of the state s.
+
 Prior knowledge: the layout, to index the table; and without buckets, each budget's rate and where
 it applies. Where it has not yet tried every allowed action, the policy updates, since a sender that
 falls silent at the greatest age may never recover.
@@ -30,13 +32,12 @@ import numpy as np
 from token_envs import checks
 from token_envs.arrays import Bools, Env, Floats, Ints, Masks
 from token_envs.compiled import kernel
-from token_envs.layout import Layout
 
 from ..policies.baselines import greedy_actions
-from ..policies.policy import Policy
 from .environments import batched, sensor_layout_of, spread_seed
 from .multipliers import KnownBudgets, Multipliers
-from .tabular import EpsilonGreedy, StateIndexer
+from .tabular import EpsilonGreedy
+from .windows import Learned, Rows, check_window, filled, shifted
 
 MIN_STEPS_PER_COPY = 8000
 
@@ -56,6 +57,7 @@ class Settings:
             chances below these two every so often, so some copies save up and reach the full
             buckets while others run dry.
         price_speed: Without buckets, how far a multiplier's logarithm can move over the whole run.
+        window: The observations that it acts on: this slot's, and those before.
     """
 
     copies: int = 256
@@ -66,9 +68,11 @@ class Settings:
     explore_update: float = 0.1
     explore_idle: float = 0.6
     price_speed: float = 200.0
+    window: int = 1
 
     def __post_init__(self) -> None:
         checks.integer("copies", self.copies, 1)
+        check_window(self.window)
         for name in ("step_scale", "gain_step", "recency", "price_speed"):
             checks.positive(name, getattr(self, name))
         for name in ("step_power", "explore_update", "explore_idle"):
@@ -155,7 +159,7 @@ def learn_from_batch(
             update_q(estimates, sizes, states[i], actions[i], signals[i], next_states[i], best[i])
 
 
-def learn(env: Env, checkpoints: Sequence[int], seed: int, settings: Settings) -> Iterator[Policy]:
+def learn(env: Env, checkpoints: Sequence[int], seed: int, settings: Settings) -> Iterator[Learned]:
     """Yield the policy at each checkpoint."""
     layout = sensor_layout_of(env)
     budgets = KnownBudgets.of(env)
@@ -165,18 +169,20 @@ def learn(env: Env, checkpoints: Sequence[int], seed: int, settings: Settings) -
     copies = max(min(total_steps // MIN_STEPS_PER_COPY, settings.copies), fewest_copies)
     sets_multipliers = np.arange(copies) < (copies // 2 if budgets else 0)
 
-    estimates = _no_estimates(layout, n_signals=1 + n_budgets)
+    rows_of = Rows(layout, settings.window, total_steps + copies)
+    shape = rows_of.most, len(layout.actions)
+    estimates = _no_estimates(shape, n_signals=1 + n_budgets)
     eta = settings.gain_step / layout.size
     sizes = StepSizes(settings.step_scale, settings.step_power, eta, settings.recency)
     constants = tuple(estimates), tuple(map(float, sizes))
-    multipliers = Multipliers(layout, n_budgets, settings.price_speed * copies / total_steps)
+    multipliers = Multipliers(shape, n_budgets, settings.price_speed * copies / total_steps)
     most_epsilon = (settings.explore_update, settings.explore_idle)
     explorer = EpsilonGreedy(most_epsilon, explores=~sets_multipliers, seed=seed)
-    indexer = StateIndexer(layout)
 
     envs = batched(env, copies)
     observations, info = envs.reset(seed=spread_seed(seed))
-    states = indexer(observations)
+    windows = filled(observations, settings.window)
+    states = rows_of(windows)
     masks = info["action_mask"]
     actions = explorer.first_actions(masks)
     best = np.empty(copies, np.int64)
@@ -185,13 +191,14 @@ def learn(env: Env, checkpoints: Sequence[int], seed: int, settings: Settings) -
     for checkpoint in checkpoints:
         while steps + copies <= checkpoint:
             observations, rewards, _, truncated, info = envs.step(actions)
-            next_states = indexer(observations)
+            next_windows = shifted(windows, observations, starts=was_reset)
+            next_states = rows_of(next_windows)
             masks = info["action_mask"]
             signals = rewards.reshape(copies, 1)
 
             if budgets:
                 spent = info["cost"]
-                allowed = budgets.allowances(states)
+                allowed = budgets.allowances(rows_of.newest_in(windows))
                 rows = sets_multipliers & ~was_reset
                 costs = -rewards[rows]
                 multipliers.update(states[rows], actions[rows], costs, spent[rows], allowed[rows])
@@ -202,20 +209,17 @@ def learn(env: Env, checkpoints: Sequence[int], seed: int, settings: Settings) -
                 *constants, states, actions, signals, next_states, masks, was_reset, best
             )
             actions = explorer.actions(best, masks)
-            states = next_states
+            windows, states = next_windows, next_states
             was_reset = truncated
             steps += copies
 
-        table = _greedy_policy(estimates, layout)
+        table = np.eye(len(layout.actions))[_greedy_policy(estimates, rows_of)]
         if budgets:
-            one_hot = np.eye(len(layout.actions))[table]
-            yield Policy(layout, multipliers.action_frequencies(one_hot))
-        else:
-            yield Policy(layout, table.astype(np.float64))
+            table = multipliers.action_frequencies(table, rows_of.masks)
+        yield rows_of.policy(table)
 
 
-def _no_estimates(layout: Layout, n_signals: int) -> Estimates:
-    shape = (layout.size, len(layout.actions))
+def _no_estimates(shape: tuple[int, int], n_signals: int) -> Estimates:
     weights = np.zeros(n_signals)
     weights[0] = 1
     return Estimates(
@@ -227,11 +231,12 @@ def _no_estimates(layout: Layout, n_signals: int) -> Estimates:
     )
 
 
-def _greedy_policy(estimates: Estimates, layout: Layout) -> Ints:
-    """`best_action` in every state, but an update wherever an allowed action is untried."""
-    masks = layout.masks.reshape(estimates.visits.shape)
-    values = np.where(masks, estimates.q_average @ estimates.weights, -np.inf)
-    last_action = len(layout.actions) - 1
+def _greedy_policy(estimates: Estimates, rows: Rows) -> Ints:
+    """`best_action` in every row, but an update wherever an allowed action is untried."""
+    masks = rows.masks
+    met = slice(len(masks))
+    values = np.where(masks, estimates.q_average[met] @ estimates.weights, -np.inf)
+    last_action = masks.shape[1] - 1
     best = last_action - np.flip(values, axis=1).argmax(axis=1)
-    has_untried = (masks & (estimates.visits == 0)).any(axis=1)
-    return np.where(has_untried, greedy_actions(layout).ravel(), best)
+    has_untried = (masks & (estimates.visits[met] == 0)).any(axis=1)
+    return np.where(has_untried, greedy_actions(rows.layout).ravel()[rows.observations], best)

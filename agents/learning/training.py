@@ -13,6 +13,7 @@ from token_envs.replay import ReplayEnv
 
 from ..policies.base import check_size, origin_of
 from ..policies.policy import Policy
+from ..policies.windowed import WindowController
 from ..support import extras
 from ..support.files import Document
 from ..support.progress import progress_bar
@@ -23,12 +24,19 @@ Learned = TypeVar("Learned")
 
 def sensor_training(
     name: str, env: Env, checkpoints: Sequence[int], seed: int, settings: Mapping[str, float]
-) -> Iterator[Policy]:
+) -> Iterator[Policy | WindowController]:
     """A learner's policy for one sensor at each checkpoint, with its `origin`."""
     check_size(sensor_layout_of(env).size)
     policies = start_learner(f"{__package__}", name, env, checkpoints, seed, settings)
     origin = _origin_of_env(env)
-    return (dataclasses.replace(policy, origin=origin) for policy in policies)
+    return (_with_origin(policy, origin) for policy in policies)
+
+
+def _with_origin(policy: Policy | WindowController, origin: Document) -> Policy | WindowController:
+    if isinstance(policy, Policy):
+        return dataclasses.replace(policy, origin=origin)
+    policy.origin = origin
+    return policy
 
 
 def start_learner(

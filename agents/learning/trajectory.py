@@ -24,6 +24,7 @@ from token_envs.sampling import (
 
 from ..adapters.inspecting.layers import time_limit_of
 from .environments import is_plain, sensor_layout_of, single, spread_seed
+from .windows import hides_a_field
 
 
 class Steps(NamedTuple):
@@ -100,9 +101,9 @@ class CompiledTrajectory(Trajectory):
 
 
 def trajectory_in(env: Env, seed: int) -> Trajectory:
-    """The quicker of the two that suits `env`."""
+    """The quicker of the two that suits `env`. The compiled one would see a hidden field."""
     env = single(env)
-    if is_plain(env) and cast(TokenEnv, env.unwrapped).tap is None:
+    if is_plain(env) and cast(TokenEnv, env.unwrapped).tap is None and not hides_a_field(env):
         return CompiledTrajectory(env, seed)
     return Trajectory(env, seed)
 

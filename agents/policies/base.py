@@ -83,7 +83,7 @@ class Observer:
 
 
 def origin_of(model: Model) -> Document:
-    """The id, the parameters, the buckets' rates and any discount."""
+    """The id, the parameters, the buckets' rates, and any hidden fields or discount."""
     origin = {
         "env_id": model.env_id,
         "parameters": plain(model.parameters),
@@ -91,6 +91,8 @@ def origin_of(model: Model) -> Document:
     }
     if model.observation == NUMBER:
         origin["observation"] = NUMBER
+    if model.system.hidden:
+        origin["hidden"] = list(model.system.hidden)
     if model.discount < 1:
         origin["discount"] = model.discount
     return origin

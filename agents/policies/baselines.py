@@ -76,11 +76,11 @@ def _random_probabilities(model: Model) -> Floats:
     system = model.system
     idle = system.idle
     is_update = np.arange(len(system.actions)) != idle
-    allowed_updates = model.layout.masks.reshape(-1, *system.cost.shape) * is_update
+    allowed_updates = model.layout.masks.reshape(-1, *model.layout.possible.shape) * is_update
     which_update = allowed_updates / allowed_updates.sum(axis=-1, keepdims=True).clip(1)
 
     p_update = allowed_updates.any(axis=-1).astype(np.float64)
-    for spends, rate in zip(system.spends, system.rates, strict=True):
+    for spends, rate in zip(system.spends[:, model._examples], system.rates, strict=True):
         spare = rate - spends[:, idle]
         extra_spend = (which_update * spends).sum(axis=-1) - spends[:, idle]
         affordable = np.divide(
@@ -109,7 +109,7 @@ class Uniform(NumberedController):
 
     def __init__(self, model: Model) -> None:
         self.allowed = policy_for(model, greedy_actions(model.layout))
-        self.applies = model.system.applies.T
+        self.applies = model.system.applies.T[model._examples]
         self.counters = _counters(model.system)
         by_counter = replace(model, buckets=self.counters).layout.prices
         self._spends = by_counter.transpose(1, 2, 0)  # by system state, action and counter

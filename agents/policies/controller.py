@@ -6,13 +6,13 @@
 import reprlib
 from collections.abc import Callable, Hashable
 from functools import cache, cached_property, partial
-from typing import Any
+from typing import Any, NoReturn
 
 import numpy as np
 from gymnasium.spaces import Discrete
 from numpy.typing import ArrayLike
 
-from token_envs.arrays import Env, Envs, Floats, Ints
+from token_envs.arrays import Bools, Env, Envs, Floats, Ints
 from token_envs.layout import Layout, Ranges, observations_at
 from token_envs.model import NUMBER, Model, starts_of, successors_of
 from token_envs.tabular.models import path_of, problem_under
@@ -20,7 +20,7 @@ from token_envs.wrappers import TokenBucket
 
 from ..support.errors import one_line
 from ..support.files import Document, PathLike
-from . import stored
+from . import rules, stored
 from .answers import describe_answers, discrete_answers, draw_actions, likeliest
 from .base import BasePolicy, check_same_layout, check_size, origin_of
 from .exploring import Explorer
@@ -29,6 +29,10 @@ from .stored import NO_NODE
 Step = Callable[[Any, Any], tuple[Any, Hashable]]
 
 MAX_SAVED_PAIRS = 2_000_000
+
+
+class NoThresholds(ValueError, AttributeError):
+    """It is an `AttributeError` too, so that `hasattr` still tells a table from a controller."""
 
 
 class Controller:
@@ -86,6 +90,14 @@ class Controller:
         if probabilities is None:  # an action of some other space
             return answer
         return int(draw_actions(probabilities, self._generator).item())
+
+    @property
+    def thresholds(self) -> NoReturn:
+        """Refused, as they would have no meaning."""
+        raise NoThresholds(
+            "a controller acts on its memory, so it has no table of thresholds on the age; print "
+            "one that solve returned, or one that was loaded, to see its rules"
+        )
 
     def reset(self) -> None:
         """Set the memory back to `start`."""
@@ -145,6 +157,8 @@ class NumberedController(Controller, BasePolicy):
     """One of this package's own, for one sensor. Its memory is the number of a node."""
 
     layout: Layout
+    _is_lazy = False  # whether it has far more nodes than it can reach
+    _can_occur: Bools | None = None  # by node and observation, if that is known
     _is_complete = True  # whether it has an answer for every node and observation
 
     def __init__(self, layout: Layout, origin: Document, n_nodes: int) -> None:
@@ -152,6 +166,11 @@ class NumberedController(Controller, BasePolicy):
         self.layout = layout
         self.origin = origin
         self._n_nodes = n_nodes
+
+    @property
+    def n_nodes(self) -> int:
+        """The number of values that its memory takes."""
+        return self._n_nodes
 
     def check_fits(self, layout: Ranges) -> None:
         """Refuse a state space other than this controller's own."""
@@ -161,10 +180,32 @@ class NumberedController(Controller, BasePolicy):
         """As for any `Controller`."""
         if env is not None:
             self.for_env(env)
-        stored.write_controller(path, self.layout, *self._arrays(), self.origin)
+        stored.write_controller(path, self.layout, *self._arrays(), self.origin, self._can_occur)
+
+    def predict(
+        self,
+        observation: ArrayLike,
+        state: tuple[Ints] | None = None,
+        episode_start: ArrayLike | None = None,
+        deterministic: bool = True,
+    ) -> tuple[Ints, tuple[Ints]]:
+        """As from a recurrent Stable-Baselines3 model: pass the returned state back in."""
+        indices = self._index(observation)
+        (nodes,) = (np.zeros_like(indices),) if state is None else state
+        if episode_start is not None:
+            nodes = np.where(np.reshape(episode_start, indices.shape), 0, nodes)
+        probabilities, nodes = self._move(nodes.ravel(), indices.ravel())
+        actions = draw_actions(probabilities, self._generator)
+        return actions.reshape(indices.shape), (nodes.reshape(indices.shape),)
 
     def __repr__(self) -> str:
-        return f"Controller({self._n_nodes:,} nodes: {self.layout})"
+        return f"Controller({self._n_nodes:,} node{'s' * (self._n_nodes > 1)}: {self.layout})"
+
+    def __str__(self) -> str:
+        """A table of its rules. It starts in node 0."""
+        probabilities, next_nodes = self._arrays()
+        can_occur = next_nodes != NO_NODE if self._can_occur is None else self._can_occur
+        return rules.as_table(self.layout, probabilities, next_nodes, can_occur)
 
     def _move(self, nodes: Ints, observations: Ints) -> tuple[Floats, Ints]:
         """The probabilities and the next node, for each node and index of an observation."""
@@ -192,28 +233,18 @@ class TabulatedController(NumberedController):
     """A controller that is held as two arrays, by node and then observation."""
 
     def __init__(
-        self, layout: Layout, probabilities: Floats, next_nodes: Ints, origin: Document
+        self,
+        layout: Layout,
+        probabilities: Floats,
+        next_nodes: Ints,
+        origin: Document,
+        can_occur: Bools | None = None,
     ) -> None:
         super().__init__(layout, origin, next_nodes.size // layout.size)
         self._probabilities = probabilities
         self._next_nodes = next_nodes
+        self._can_occur = can_occur
         self._is_complete = NO_NODE not in next_nodes
-
-    def predict(
-        self,
-        observation: ArrayLike,
-        state: tuple[Ints] | None = None,
-        episode_start: ArrayLike | None = None,
-        deterministic: bool = True,
-    ) -> tuple[Ints, tuple[Ints]]:
-        """As from a recurrent Stable-Baselines3 model: pass the returned state back in."""
-        indices = self._index(observation)
-        (nodes,) = (np.zeros_like(indices),) if state is None else state
-        if episode_start is not None:
-            nodes = np.where(np.reshape(episode_start, indices.shape), 0, nodes)
-        probabilities, nodes = self._move(nodes.ravel(), indices.ravel())
-        actions = draw_actions(probabilities, self._generator)
-        return actions.reshape(indices.shape), (nodes.reshape(indices.shape),)
 
     def _move(self, nodes: Ints, observations: Ints) -> tuple[Floats, Ints]:
         rows = nodes * self.layout.size + observations
@@ -316,8 +347,11 @@ def _tabulated(controller: Controller, model: Model) -> TabulatedController:
         answer, memory = take_step(controller.step, memory, observations[index].copy())
         return read(answer), memory
 
-    explorer = Explorer(ask, controller.start, layout.size)
-    explorer.search(starts_of(model).tolist(), partial(successors_of, model), horizon=None)
+    shown = model.view.indices.tolist()
+    ask_once = cache(ask)
+    by_state = Explorer(lambda memory, s: ask_once(memory, shown[s]), controller.start, len(shown))
+    by_state.search(starts_of(model).tolist(), partial(successors_of, model), horizon=None)
+    explorer = by_state.renumbered(shown, ask, layout.size)
     n_pairs = len(explorer.memories) * layout.size
     if n_pairs > MAX_SAVED_PAIRS:
         raise ValueError(

@@ -57,8 +57,7 @@ class ControllerTable:
         """The table on a view's states, if it is on the observations and those are fewer."""
         if self.n_states == view.states.size:
             return self
-        indices = np.arange(self.n_states).reshape(view.observations.shape)
-        shown = view.by_state(indices).ravel()
+        shown = view.indices
         pairs = np.add.outer(np.arange(self.n_nodes) * self.n_states, shown).ravel()
         if self.pairs is None:
             next_nodes = None if self.next_nodes is None else self.next_nodes[pairs].clip(0)

@@ -5,7 +5,7 @@ This is a graph search from the start. Each distinct memory that it meets become
 
 import reprlib
 from collections import deque
-from collections.abc import Callable, Hashable, Iterable
+from collections.abc import Callable, Hashable, Iterable, Sequence
 from functools import cache
 
 import numpy as np
@@ -71,6 +71,15 @@ class Explorer:
                     for successor in successors(state, action) - known:
                         known.add(successor)
                         pending.append((next_node, successor, slots + 1))
+
+    def renumbered(self, numbers: Sequence[int], ask: Ask, n_states: int) -> "Explorer":
+        """What has been found, with each state under another number, which several may share."""
+        other = Explorer(ask, self.memories[0], n_states)
+        other.memories, other._nodes = self.memories, self._nodes
+        for pair, row in self.rows.items():
+            node, state = divmod(pair, self.n_states)
+            other.rows[node * n_states + numbers[state]] = row
+        return other
 
     def fill_in(self) -> None:
         """Add the other pairs of a known memory and a state, wherever the step keeps to those."""

@@ -48,9 +48,14 @@ def parse_reachable(document: Document, layout: Layout) -> Bools | None:
 
 
 def write_controller(
-    path: PathLike, layout: Layout, probabilities: Floats, next_nodes: Ints, origin: Document
+    path: PathLike,
+    layout: Layout,
+    probabilities: Floats,
+    next_nodes: Ints,
+    origin: Document,
+    can_occur: Bools | None,
 ) -> None:
-    """Both arrays have a row for each node and then each observation."""
+    """The arrays have a row for each node and then each observation."""
     layout_version, entries = layout_entries(layout)
     content = {
         "origin": origin,
@@ -60,10 +65,12 @@ def write_controller(
         "table": encode_runs(probabilities.T),
         "next_nodes": encode_runs(next_nodes),
     }
+    if can_occur is not None:
+        content["reachable"] = encode_runs(can_occur)
     write_json(path, "controller", CONTROLLER_VERSION, content)
 
 
-def read_controller(path: PathLike) -> tuple[Layout, Floats, Ints, Document]:
+def read_controller(path: PathLike) -> tuple[Layout, Floats, Ints, Document, Bools | None]:
     """What `write_controller` was given."""
     with opened(path, "controller", CONTROLLER_VERSION) as document:
         layout_version = checks.integer(
@@ -80,7 +87,10 @@ def read_controller(path: PathLike) -> tuple[Layout, Floats, Ints, Document]:
             raise ValueError("each row of its table must sum to 1")
         is_node = partial(checks.integer, least=NO_NODE, most=n_nodes - 1)
         next_nodes = decode_runs(document["next_nodes"], n_pairs, is_node).astype(np.int64)
-        return layout, probabilities, next_nodes, dict(document["origin"])
+        can_occur = None
+        if "reachable" in document:
+            can_occur = decode_runs(document["reachable"], n_pairs) > 0
+        return layout, probabilities, next_nodes, dict(document["origin"]), can_occur
 
 
 @contextmanager

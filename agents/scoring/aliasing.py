@@ -15,14 +15,18 @@ from token_envs.tables import effective_actions
 
 from ..planning.chains.caveats import NO_TIME
 from ..planning.errors import SolverError
+from ..planning.markov.mdp import Mdp
 from ..planning.solver import optimal_values, solve_model
 from ..support.caveats import Caveat, Caveats, as_percent
 
 TIE = 1e-7  # an advantage below this share of the optimal cost is none
+FOOTNOTE = "The gap is to an optimum that sees more than the agent does."
 
 
 def aliasing_in(model: Model, aliases: Ints) -> Caveats:
     """The caveat for one sensor whose states look alike where their `aliases` are equal."""
+    if model.system.hidden:
+        return _beyond_the_view(model, aliases)
     best = solve_model(model)
     shape = (model.state_layout.size, -1)
     occupancy = best._chain.occupancy.reshape(shape)
@@ -49,7 +53,20 @@ def aliasing(aliases: Ints, occupancy: Floats, is_optimal: Bools, effective: Int
         "states are aliased: the agent is shown the same observation where the optimum acts "
         f"differently, which decides {as_percent(share)} of the optimum's slots. So the gap is to "
         "an optimum that sees more, and no agent may be able to close it; compare it only with "
-        "agents that see the same"
+        "agents that see the same. If a wrapper hides a field, pass hidden=[...] to gym.make "
+        "instead, which gives bounds on the best that such an agent can do"
     )
-    footnote = "The gap is to an optimum that sees more than the agent does."
-    return (Caveat("aliased", text, footnote, is_grave=True),)
+    return (Caveat("aliased", text, FOOTNOTE, is_grave=True),)
+
+
+def _beyond_the_view(model: Model, aliases: Ints) -> Caveats:
+    """With hidden fields, states may look alike. Only observations that do are worth a caveat."""
+    can_occur = np.resize(Mdp(model).reachable, aliases.size)
+    observations = np.unique(model.view.indices[can_occur])
+    if np.unique(aliases[can_occur]).size >= observations.size:
+        return ()
+    text = (
+        "a wrapper shows the agent the same for different observations, so the gap is to an "
+        "optimum that sees more; if it hides a field, add that one to hidden=[...] instead"
+    )
+    return (Caveat("aliased", text, FOOTNOTE),)

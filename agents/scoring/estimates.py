@@ -30,7 +30,9 @@ class Estimate(Outcome):
             noise than `cost`, and need not follow from it. It is infinite for an agent that
             overspends, and NaN, with a caveat, if the optimum is unknown.
         gap_interval: Its confidence interval, never wider than `interval` would make it.
-        optimum: The least possible cost.
+        optimum: The least possible cost. With a hidden field, a lower bound.
+        gap_bounds: The sampled gap to each end of the optimum's range, the lesser first. Unless a
+            field is hidden, both are `gap`. `gap_interval` covers both.
     """
 
     interval: tuple[float, float]
@@ -38,6 +40,7 @@ class Estimate(Outcome):
     gap: float = field(default=math.nan, kw_only=True)
     gap_interval: tuple[float, float] = field(default=(math.nan, math.nan), kw_only=True)
     optimum: float = field(default=math.nan, kw_only=True, repr=False)
+    gap_bounds: tuple[float, float] = field(default=(math.nan, math.nan), kw_only=True, repr=False)
 
 
 def t_interval(samples: Floats, confidence: float = 0.95) -> tuple[float, float]:

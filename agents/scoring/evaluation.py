@@ -7,6 +7,7 @@ from dataclasses import dataclass, field
 
 from token_envs.arrays import Floats
 from token_envs.model import Model
+from token_envs.problem import behave_alike
 
 from ..adapters.agents.actors import ASSUMED_MASKS, CallingConvention
 from ..adapters.environments.masks import warn_of_masks
@@ -17,7 +18,7 @@ from ..planning.chains.averages import Outcome, overspend, relative_gap
 from ..planning.chains.caveats import overspent, restarts, with_cap_bias
 from ..planning.chains.chain import Chain, Evaluation, Exact, checked_horizon
 from ..planning.errors import SolverError
-from ..planning.solver import discounted, objective_of, optimal_cost, optimum_of
+from ..planning.solver import discounted, objective_of, optimal_cost, optimum_of, upper_bound
 from ..policies.policy import Policy
 from ..support.caveats import Caveat
 from ..support.errors import gathering_caveats, warn, warn_of
@@ -29,6 +30,19 @@ from .traps import Trap, find_trap
 OVERSPEND = 1e-8
 # A large model's optimum and a policy's cost come by two routes, which round differently.
 ROUNDING_GAPS = (-1e-7, 1e-9)
+SEES_MORE = Caveat(
+    "mismatch",
+    "the agent costs less than any that sees only the observations, so it or a wrapper reads a "
+    "hidden field; score it where that field is not hidden",
+    "The agent reads a hidden field.",
+    is_grave=True,
+)
+OVER_A_HORIZON = Caveat(
+    "bounds",
+    "a field is hidden, so the gap is to a lower bound, which was not refined for this horizon; "
+    "the true gap lies within gap_bounds",
+    "The gap is to a lower bound on the optimum.",
+)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -36,10 +50,11 @@ class Score(Outcome, Exact):
     """A policy's exact averages, beside the optimum.
 
     Attributes:
-        optimum: The least possible cost in this environment.
+        optimum: The least possible cost in this environment. With a hidden field, a lower bound.
         gap: (cost − optimum) / |optimum|. It is infinite for a policy that is not feasible.
         feasible: Whether every budget holds. With buckets, it always does.
         overspend: The largest share by which a rate passes its budget, or 0.
+        gap_bounds: The true gap lies between these two. Unless a field is hidden, both are `gap`.
         read_as: One sentence: how the agent was called, and what was done with its answer.
     """
 
@@ -48,6 +63,7 @@ class Score(Outcome, Exact):
     feasible: bool
     overspend: float
     read_as: str = field(default="", repr=False)
+    gap_bounds: tuple[float, float] = field(default=(math.nan, math.nan), kw_only=True, repr=False)
 
     @property
     def absolute_gap(self) -> float:
@@ -109,15 +125,22 @@ def evaluate_sensor(
         with working(f"scoring {horizon:,} slots", show=None):
             score = score_table(model, seen, horizon=horizon)
     warn_of(score.caveats, "trap", "aliased")
+    if SEES_MORE in score.caveats:
+        warn(SEES_MORE)
     return score
 
 
 def evaluate_transferred(
     target: Model, env: EnvLike, agent: object, convention: CallingConvention
 ) -> Score:
-    """The score on `target` of an agent with no memory, seen through `env` of the same states."""
-    seen = tabulate(env, agent, convention)
-    policy = Policy(model_of(env).state_layout, seen.controller.probabilities)
+    """The score on `target` of an agent that is seen through `env` of the same states."""
+    source = model_of(env)
+    is_same = behave_alike(source, target)
+    seen = tabulate(env, agent, convention, with_windows=is_same)
+    if seen.controller.has_memory:
+        return score_table(target, seen)
+    by_state = seen.controller.probabilities.reshape(*source.state_layout.shape, -1)
+    policy = Policy(source.layout, source.view.shown(by_state))
     controller = tabulate(target, policy).controller
     return score_table(target, seen._replace(controller=controller, unmasked=None))
 
@@ -177,6 +200,10 @@ def score_of(
         check_assumed_masks(chain.model, seen, chain.horizon)
         optimum, gap = beside_optimum(outcome.cost, find_optimum)
     excess = _overspend(chain, outcome)
+    gap_bounds = gap, gap
+    if model.system.hidden and not math.isnan(optimum):
+        upper = upper_bound(model, chain.model.discount, chain.horizon)
+        gap_bounds = gaps_between(outcome.cost, optimum, upper) if gap else gap_bounds
     score = Score(
         **vars(outcome),
         optimum=optimum,
@@ -184,14 +211,20 @@ def score_of(
         feasible=not excess,
         overspend=excess,
         read_as=seen.read_as,
+        gap_bounds=(math.inf, math.inf) if excess else gap_bounds,
     )
     score._noting(seen.caveats, doubts)
+    if model.system.hidden and score.gap < 0:
+        score._noting([SEES_MORE])
+    elif model.system.hidden and chain.horizon is not None:
+        score._noting([OVER_A_HORIZON])
     if seen.aliases is not None and gap > 0:
         objective = discounted(model, chain.model.discount) if chain.model.discount < 1 else model
         score._noting(aliasing_in(objective, seen.aliases))
 
     # The optimum's own caps bear on the gap. They are told of unless the agent's already are.
     of_optimum = optimum_of(model, chain.model.discount, chain.horizon).caveats
+    score._noting(caveat for caveat in of_optimum if caveat.kind == "bounds")
     if not any(caveat.kind == "cap" and caveat._is_grave for caveat in score.caveats):
         footnote = "The gap is to an optimum that a cap holds down."
         grave = [caveat for caveat in of_optimum if caveat._is_grave]
@@ -227,6 +260,16 @@ def beside_optimum(cost: float, find_optimum: Callable[[], float]) -> tuple[floa
     if least < gap < most:
         gap = 0.0
     return optimum, gap
+
+
+def gaps_between(cost: float, lower: float, upper: float) -> tuple[float, float]:
+    """The least and the greatest gap, if the optimum is in that range. No agent is below it."""
+    if cost >= lower:
+        upper = min(upper, cost)
+    low, high = sorted([relative_gap(cost, lower), relative_gap(cost, upper)])
+    if lower < 0 < upper:  # the optimum may be as near to 0 as one likes
+        return (low, math.inf) if cost >= lower else (-math.inf, high)
+    return low, high
 
 
 def warn_of_unknown(what: str, error: Exception) -> None:

@@ -68,7 +68,7 @@ def simulate_sensor(
     ):
         seen = None
         with suppress(NoTable):
-            seen = tabulate(env, agent, convention)
+            seen = tabulate(env, agent, convention, with_windows=False)
         optimal = LongRunOptimum.of(model)
         if seen is None or seen.controller.n_nodes * seen.controller.n_states > MAX_STATES:
             shown_report = report if is_shown(progress) else None
@@ -89,11 +89,13 @@ def simulate_sensor(
     gap, *ends = optimal.gap_of(
         costs, shaped if made.ran_through_resets else None, runs.slots, confidence
     )
+    gap = math.inf if overspends else gap
     return Estimate(
         **vars(outcome),
         interval=t_interval(costs, confidence),
         read_as=made.read_as,
-        gap=math.inf if overspends else gap,
+        gap=gap,
+        gap_bounds=optimal.bounds_on(gap, float(costs.mean())),
         gap_interval=(math.inf, math.inf) if overspends else (ends[0], ends[1]),
         optimum=optimal.cost,
     )

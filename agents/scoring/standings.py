@@ -52,7 +52,7 @@ class Comparison:
         title: The id and its parameters.
         rows: One per policy, the optimum first.
         notes: What the buckets cost, and what was skipped.
-        gap_to: "optimum", or "bound" for a fleet that is too large to solve.
+        gap_to: "optimum", or "bound" with a hidden field, or for a fleet too large to solve.
     """
 
     title: str

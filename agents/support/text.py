@@ -15,6 +15,12 @@ def aligned(rows: Sequence[Sequence[str]]) -> list[str]:
     return lines
 
 
+def aligned_left(rows: Sequence[Sequence[str]]) -> list[str]:
+    """The same with every column set left."""
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    return ["  ".join(map(str.ljust, row, widths)).rstrip() for row in rows]
+
+
 def labelled(rows: Mapping[str, str]) -> list[str]:
     """One line for each label and its text, with the texts lined up."""
     width = max(map(len, rows))

@@ -14,7 +14,7 @@ import numpy as np
 from .. import checks
 from ..arrays import Parameters
 from ..layout import OBSERVATIONS
-from ..model import Model, build
+from ..model import Model, build, check_in_full_view
 from ..problem import Problem
 from ..registration import ENTRY_POINT
 from ..states import MAX_SYSTEM_STATES, size_of
@@ -220,6 +220,7 @@ def _build_sensor(entry: Entry) -> Model:
         arguments.pop(name, None)
     model = build(**arguments)
 
+    check_in_full_view(model, "a fleet", "its bound and its schedules rest on each sensor's state")
     system = model.system
     if model.observation != "discrete" and "observation" in entry:
         raise ValueError("observation is set on the fleet, not on a sensor")

@@ -163,7 +163,7 @@ class JaxEnv:
         return self.get_obs(state, params)
 
     def get_obs(self, state: State, params: Params | None = None, key: object = None) -> Array:
-        """Each bucket's level, and then the system's fields."""
+        """Each bucket's level, and then the system's fields that are not hidden."""
         params = params or self.default_params
         values = jnp.concatenate([state.levels, params.field_values[state.system_state]], axis=-1)
         if self._is_scaled:
@@ -251,8 +251,8 @@ def make(id: Description, **parameters: Any) -> tuple[JaxEnv, Params]:
 
     Args:
         id: A registered id, your own included. Or a `System`, or a function that returns one.
-        **parameters: As for `gym.make`: the system's own, `b_max`, `refill`, `observation` and
-            `max_episode_steps`. With −1 for that, an episode lasts 2³¹ − 1 steps.
+        **parameters: As for `gym.make`: the system's own, `b_max`, `refill`, `observation`,
+            `hidden` and `max_episode_steps`. With −1 for that, an episode lasts 2³¹ − 1 steps.
 
     Returns:
         The environment, and the `params` to pass to it.

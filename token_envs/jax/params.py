@@ -41,7 +41,7 @@ class Params:
         max_steps_in_episode: The step at which an episode is truncated.
         start: The distribution of the first system state.
         transitions: Row `n_actions × s + a` is the distribution of the next one.
-        field_values: By system state and field.
+        field_values: By system state, the value of each field that is not hidden.
         highs: What `observation="scaled"` divides each field by.
         rewards: By system state and action.
         charges: By system state, action and budget.
@@ -97,7 +97,7 @@ def params_of(model: Model, max_steps_in_episode: int) -> Params:
         max_steps_in_episode=max_steps_in_episode,
         start=Distributions.of(start_row),
         transitions=Distributions.of(system.rows),
-        field_values=jnp.asarray(system.states, jnp.int32),
+        field_values=jnp.asarray(model._shown_values, jnp.int32),
         highs=jnp.asarray(model.layout.highs, jnp.float32),
         rewards=_as_float32("cost", 0.0 - system.cost * system.allowed),
         charges=_as_float32("spend", np.moveaxis(system.spends * system.allowed, 0, -1)),

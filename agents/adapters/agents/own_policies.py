@@ -9,12 +9,12 @@ from dataclasses import replace
 import gymnasium as gym
 import numpy as np
 
-from token_envs.arrays import Ints
+from token_envs.arrays import Floats, Ints
 from token_envs.model import Model
 
 from ...policies.answers import draw_actions, likeliest
 from ...policies.base import Observer
-from ...policies.controller import NumberedController
+from ...policies.controller import Controller, NumberedController
 from ...policies.policy import Policy
 from ..environments.driver import Fault, StackDriver
 from ..environments.probing import find_faults
@@ -80,13 +80,17 @@ def perceived_states(driver: StateDriver, policy: OwnPolicy) -> Ints:
             return np.array(perceived[scaled])
 
     # Another encoding will do if it tells apart all the states where the policy acts differently.
+    shown = driver.model.view.indices
     if isinstance(policy, Policy):
         deciding = np.flatnonzero(layout.allowed)
-        behaviour = policy.tails[deciding]
+        behaviour = policy.tails[shown[deciding]]
+    elif policy._is_lazy:
+        deciding = all_states
+        behaviour = shown[:, None]
     else:  # its memory moves in every state
         deciding = all_states
-        by_node = np.column_stack(policy._arrays()).reshape(policy._n_nodes, layout.size, -1)
-        behaviour = np.asarray(by_node.swapaxes(0, 1), np.float64)
+        by_node = np.column_stack(policy._arrays()).reshape(policy._n_nodes, policy.layout.size, -1)
+        behaviour = np.asarray(by_node.swapaxes(0, 1)[shown], np.float64)
     _, firsts, groups = np.unique(
         np.array(hashes)[deciding], return_index=True, return_inverse=True
     )
@@ -95,7 +99,26 @@ def perceived_states(driver: StateDriver, policy: OwnPolicy) -> Ints:
             f"the observations of {driver.env} do not tell apart states that the policy must; "
             f"{ADVICE}"
         )
-    return all_states
+    return np.asarray(shown)
+
+
+def as_controller(env: Layer, policy: OwnPolicy, convention: CallingConvention) -> Controller:
+    """One that reads each observation as it comes, for a stack that has memory."""
+    check_action_space(env)
+    reader = _ObservationReader(model_of(env))
+    policy = as_asked(policy, convention)
+
+    def step(node: int, observation: Nest) -> tuple[Floats, int]:
+        shown = reader.states([observation], None, may_be_padded=True)
+        if shown is None:
+            raise ValueError(f"the policy cannot read the observations of {env}; {ADVICE}")
+        if isinstance(policy, Policy):
+            answer = policy.probabilities.reshape(policy.layout.size, -1)[shown[0]]
+        else:
+            (answer,), (node,) = policy._move(np.array([node]), shown)
+        return (answer if answer.size > 2 else answer[1]), int(node)
+
+    return Controller(step)
 
 
 class PolicyActor(Actor):

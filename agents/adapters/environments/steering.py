@@ -226,8 +226,12 @@ class StateDriver(StackDriver):
     def _bare_inputs(self, states: Ints) -> Inputs:
         """With no wrapper to ask, the layout gives them all at once."""
         observations: Observation = observations_at(self.layout, states)
+        shown_layout = self.layout
+        if isinstance(self.model, Model):
+            observations = self.model.view.values_in(observations)
+            shown_layout = self.model.layout
         if self.model.observation == "scaled":
-            observations = self.layout.scale(observations)
+            observations = shown_layout.scale(observations)
         is_number = isinstance(layers.observation_space_of(self.env), Discrete)
         shown = observations.ravel().tolist() if is_number else list(observations)
         if self.with_masks:

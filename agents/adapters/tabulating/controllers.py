@@ -1,8 +1,9 @@
-"""The table of a user's `Controller`, behind any wrappers."""
+"""The table of an agent with memory: a user's `Controller`, or any behind a window."""
 
-from collections.abc import Hashable
+from collections.abc import Callable, Hashable
 from dataclasses import replace
 from functools import cache
+from typing import Any, NamedTuple
 
 import gymnasium as gym
 import numpy as np
@@ -14,28 +15,60 @@ from ...policies.controller import Controller, take_step
 from ...policies.controller_table import ControllerTable
 from ...policies.exploring import REPEATS, Explorer, NotFinite
 from ...support.progress import working
-from ..agents.actors import CallingConvention, actions_of
+from ..agents.actors import Actor, CallingConvention, actions_of
 from ..agents.controllers import reader_for
 from ..environments.probing import SUSPICION, NoTable, check_late_faults, check_stack
 from ..environments.steering import StateDriver
 from ..inspecting import layers, nests
 from ..isolation.snapshots import Snapshot
-from ..types import Nest
+from ..types import Agent, Inputs, Layer, Nest
 from .asking import sum_by_effect
+from .windows import Window, Windows
 
 BLOCK = 256  # states for which the stack is steered at once
 DENSE = 4  # a large table that holds one pair in so many is filled up
 
 
+class Stepper(NamedTuple):
+    """An agent as a function of its memory and of what one copy of a stack shows."""
+
+    agent: Agent
+    start: Hashable
+    step: Callable[[Hashable, Inputs], tuple[tuple[float, ...], Hashable]]
+
+    @classmethod
+    def of_controller(
+        cls, controller: Controller, env: Layer, convention: CallingConvention
+    ) -> "Stepper":
+        read = reader_for(layers.action_space_of(env), convention)
+
+        def step(memory: Hashable, inputs: Inputs) -> tuple[tuple[float, ...], Hashable]:
+            output, memory = take_step(controller.step, memory, inputs.observations[0])
+            return read(output), memory
+
+        return cls(controller, controller.start, step)
+
+    @classmethod
+    def of_actor(cls, actor: Actor, n_copies: int) -> "Stepper":
+        """It is given the same for each copy, since it may expect a whole batch."""
+
+        def step(memory: Hashable, inputs: Inputs) -> tuple[tuple[float, ...], Hashable]:
+            batch = Inputs(inputs.observations * n_copies, inputs.masks * n_copies)
+            return tuple(actor.answers(batch)[0].tolist()), memory
+
+        return cls(actor.agent, None, step)
+
+
 def explored_table(
-    driver: StateDriver, controller: Controller, convention: CallingConvention, horizon: int | None
+    driver: StateDriver, stepper: Stepper, horizon: int | None, windows: Windows | None = None
 ) -> tuple[ControllerTable, Floats | None]:
     """The table on the pairs that can be reached; and if they are known, its masked attempts."""
     driver.restart(0)
-    check_stack(driver)
-    stack = _Stack(driver, controller, convention)
-    explorer = Explorer(stack.ask, controller.start, driver.layout.size)
-    before = Snapshot(controller)
+    if windows is None:
+        check_stack(driver)
+    stack = _Stack(driver, stepper) if windows is None else _WindowStack(windows, stepper)
+    explorer = Explorer(stack.ask, stack.start, driver.layout.size)
+    before = Snapshot(stepper.agent)
     try:
         with working(lambda: f"following {len(explorer.memories):,} memories", show=None):
             explorer.search(driver.numbering.starts().tolist(), stack.successors, horizon)
@@ -43,7 +76,7 @@ def explored_table(
                 explorer.fill_in()
             explorer.confirm(stack.ask_in_place)
             if before.has_drawn():
-                explorer.confirm(stack.ask, SUSPICION * REPEATS)
+                explorer.confirm(stack.ask_again, SUSPICION * REPEATS)
     except NotFinite as error:
         reason, _, remedy = str(error).partition(". ")
         raise NoTable(reason, f"{remedy}. ") from None
@@ -83,14 +116,12 @@ class _Stack:
     A *choice* is one of the stack's actions if those are discrete, and otherwise one of the base's.
     """
 
-    def __init__(
-        self, driver: StateDriver, controller: Controller, convention: CallingConvention
-    ) -> None:
+    def __init__(self, driver: StateDriver, stepper: Stepper) -> None:
         self.driver = driver
-        self.step = controller.step
+        self.step = stepper.step
+        self.start = stepper.start
         self.space = layers.action_space_of(driver.env)
         self.is_discrete = isinstance(self.space, gym.spaces.Discrete)
-        self._read = reader_for(self.space, convention)
         self._observations = cache(self._observations_in)
         self._effects = cache(self._effects_in)
         self._choice = cache(self._choice_for)
@@ -98,7 +129,12 @@ class _Stack:
     def ask(self, memory: Hashable, state: int) -> tuple[tuple[float, ...], Hashable]:
         """The probability of each choice, and the next memory."""
         block, offset = divmod(state, BLOCK)
-        return self._answer(memory, state, nests.copied(self._observations(block)[offset]))
+        observation = nests.copied(self._observations(block)[offset])
+        return self._answer(memory, state, Inputs([observation], [()]))
+
+    def ask_again(self, memory: Hashable, state: int) -> tuple[tuple[float, ...], Hashable]:
+        """The same, but never from a record of earlier answers."""
+        return self.ask(memory, state)
 
     def ask_in_place(self, memory: Hashable, state: int) -> tuple[tuple[float, ...], Hashable]:
         """The same with the environment in that state, which shows up a step that reads it."""
@@ -115,10 +151,9 @@ class _Stack:
         return self.driver.numbering.successors(state, self.effect(state, choice))
 
     def _answer(
-        self, memory: Hashable, state: int, observation: Nest
+        self, memory: Hashable, state: int, inputs: Inputs
     ) -> tuple[tuple[float, ...], Hashable]:
-        output, memory = take_step(self.step, memory, observation)
-        answer = self._read(output)
+        answer, memory = self.step(memory, inputs)
         return (answer if self.is_discrete else self._choice(state, answer)), memory
 
     def _choice_for(self, state: int, answer: tuple[float, ...]) -> tuple[float, ...]:
@@ -139,3 +174,28 @@ class _Stack:
 
     def _states_in(self, block: int) -> Ints:
         return np.arange(block * BLOCK, min((block + 1) * BLOCK, self.driver.layout.size))
+
+
+class _WindowStack(_Stack):
+    """The same behind a window. The memory is the slots before this one, and the agent's own."""
+
+    def __init__(self, windows: Windows, stepper: Stepper) -> None:
+        super().__init__(windows.driver, stepper)
+        self.windows = windows
+        self.start = (), stepper.start
+        self._answers: dict[tuple[Window, Hashable], tuple[tuple[float, ...], Hashable]] = {}
+
+    def ask(self, memory: Any, state: int) -> tuple[tuple[float, ...], Hashable]:
+        past, own = memory
+        window = self.windows.after(past, state)
+        if (window, own) not in self._answers:
+            self._answers[window, own] = self.ask_in_place(memory, state)
+        return self._answers[window, own]
+
+    def ask_in_place(self, memory: Any, state: int) -> tuple[tuple[float, ...], Hashable]:
+        past, own = memory
+        window = self.windows.after(past, state)
+        answer, own = self._answer(own, state, self.windows.inputs(window, state))
+        return answer, (window[1 - self.windows.length :], own)
+
+    ask_again = ask_in_place

@@ -8,6 +8,8 @@ from token_envs.arrays import Array, Floats, Ints
 from token_envs.layout import Layout, with_masks_obeyed
 from token_envs.model import Model
 
+from ...planning.chains.product import reached_pairs
+from ...planning.markov.mdp import Mdp
 from ...policies.answers import likeliest
 from ...policies.controller import NumberedController
 from ...policies.controller_table import ControllerTable
@@ -15,6 +17,7 @@ from ...policies.policy import Policy
 from ..agents.actors import CallingConvention
 from ..agents.own_policies import OwnPolicy, as_asked, check_action_space, perceived_states
 from ..environments.probing import check_late_faults, check_stack
+from ..environments.stacks import model_of
 from ..environments.steering import StateDriver
 from ..inspecting import layers
 from ..isolation.sandbox import sandboxed
@@ -55,6 +58,8 @@ def own_table(
     if isinstance(policy, Policy):
         table = _policy_table(model, policy, wrapping)
         attempts = np.zeros(table.n_states)  # it keeps to the masks
+    elif model.system.hidden or policy._is_lazy:
+        table, attempts = _listed_table(model, policy, wrapping, convention)
     else:
         table, attempts = _controller_table(model, policy, wrapping, convention)
     is_known = with_attempts and (isinstance(env, Model) or layers.is_transparent(env))
@@ -102,6 +107,34 @@ def _controller_table(
     return ControllerTable(rows, layout.size, next_nodes.ravel()), attempts.ravel()
 
 
+def _listed_table(
+    model: Model,
+    controller: NumberedController,
+    wrapping: _Wrapping | None,
+    convention: CallingConvention,
+) -> tuple[ControllerTable, Floats]:
+    """The same on the pairs that can be reached. With hidden fields or a window, few can."""
+    layout = model.state_layout
+    perceived = model.view.indices if wrapping is None else wrapping.perceived
+    effects = np.tile(np.arange(len(layout.actions)), (layout.size, 1))
+    if wrapping is not None:
+        effects[layout.allowed.ravel()] = wrapping.effects
+
+    def choose(nodes: Ints, states: Ints) -> tuple[Floats, Ints]:
+        chosen, next_nodes = controller._move(nodes, perceived[states])
+        return likeliest(chosen) if convention.deterministic else chosen, next_nodes
+
+    def move(nodes: Ints, states: Ints) -> tuple[Floats, Ints]:
+        chosen, next_nodes = choose(nodes, states)
+        rows = np.arange(states.size).repeat(len(layout.actions))
+        return sum_by_effect(layout, rows, effects[states].ravel(), chosen.ravel()), next_nodes
+
+    table = reached_pairs(Mdp(model), move)
+    chosen, _ = choose(table.nodes, table.states)
+    is_masked = ~layout.masks.reshape(layout.size, -1)[table.states]
+    return table, (chosen * is_masked).sum(axis=1)
+
+
 def _by_node_and_state(model: Model, wrapping: _Wrapping | None, table: Array) -> Array:
     """From a table by node and then observation, with an axis for each field."""
     other_axes = table.shape[1 + len(model.layout.shape) :]
@@ -127,7 +160,9 @@ def _wrapping_of(
     bare_effects = np.column_stack(
         [driver.numbering.effects_in(states, np.full(states.size, a)) for a in actions]
     )
-    is_changed = (perceived != np.arange(layout.size)).any() or (effects != bare_effects).any()
+    is_changed = (perceived != model_of(driver.env).view.indices).any() or (
+        effects != bare_effects
+    ).any()
     if is_changed and convention.masked:
         raise ValueError(
             f"masked=True cannot be obeyed: the policy keeps the masks of its own table, and "

@@ -31,7 +31,7 @@ from ..agents.conventions import (
     two_conventions,
     without_coincidence,
 )
-from ..agents.own_policies import own_policy_read_as
+from ..agents.own_policies import as_controller, own_policy_read_as
 from ..agents.predictors import ModelActor
 from ..agents.trials import agreed_actor
 from ..environments.masks import route_masks_by_state, route_masks_by_trial, warn_of_masks
@@ -50,8 +50,9 @@ from ..types import Agent, EnvLike
 from . import asking
 from .attempts import masked_attempts
 from .clocks import clocked_table, sees_only_the_time
-from .controllers import explored_read_as, explored_table
+from .controllers import Stepper, explored_read_as, explored_table
 from .own_tables import own_table
+from .windows import Windows, window_of
 
 AS_USUAL = CallingConvention()
 COARSE_ROUNDING = 0.01  # of a probability, in the mean
@@ -84,12 +85,21 @@ def tabulate(
     *,
     horizon: int | None = None,
     with_attempts: bool = False,
+    with_windows: bool = True,
 ) -> AgentTable:
-    """The table of any agent for one sensor. With a `horizon`, it may end where an episode does."""
+    """The table of any agent for one sensor. With a `horizon`, it may end where an episode does.
+
+    Without `with_windows`, a frame stack or a delay is refused as any other memory is.
+    """
     model = model_of(env)
     agent = policy_in(agent)
     check_size(model.state_layout.size)
     check_own_policy_fits(agent, model.layout)
+    if with_windows and not isinstance(env, Model) and window_of(env) > 1:
+        with gathering_caveats() as caveats:
+            seen = _table_by_window(env, agent, convention, horizon)
+        if seen is not None:
+            return seen._replace(caveats=tuple(caveats))
     if has_own_table(agent) and convention.returns is None:
         own = own_table(env, model, agent, convention, with_attempts)
         return AgentTable(**own._asdict(), read_as=own_policy_read_as(agent, convention))
@@ -123,7 +133,8 @@ def agent_table(
     with sandboxed(env, agent, frozen=convention.frozen) as stack:
         if isinstance(agent, Controller) and convention.returns is None:
             driver = StateDriver(stack, agent, numbering_of=numbering_of)
-            controller, attempts = explored_table(driver, agent, convention, horizon)
+            stepper = Stepper.of_controller(agent, stack, convention)
+            controller, attempts = explored_table(driver, stepper, horizon)
             read_as = explored_read_as(controller, convention)
             return AgentTable(controller, read_as, attempts=attempts, aliases=driver.aliases())
 
@@ -165,6 +176,38 @@ def agent_table(
         return AgentTable(controller, read_as, unmasked, attempts, driver.aliases())
 
 
+def _table_by_window(
+    env: EnvLike, agent: Agent, convention: CallingConvention, horizon: int | None
+) -> AgentTable | None:
+    """For a stack that remembers its last few observations. None if it has other faults too."""
+    with sandboxed(env, agent, frozen=convention.frozen) as stack:
+        is_own = has_own_table(agent) and convention.returns is None
+        if is_own:
+            agent = as_controller(stack, agent, convention)
+        has_step = isinstance(agent, Controller) and convention.returns is None
+        actors = [] if has_step else actors_for(agent, stack, convention)
+        driver = StateDriver(stack, agent, with_masks=bool(actors) and actors[0].takes_masks)
+        windows = Windows.of(driver)
+        if windows is None:
+            return None
+
+        if has_step:
+            stepper = Stepper.of_controller(agent, stack, convention)
+            controller, _ = explored_table(driver, stepper, horizon, windows)
+            read_as = "The agent's answer was taken with each of its memories."
+        else:
+            actor = _actor_by_trial(driver, actors)
+            try:
+                stepper = Stepper.of_actor(actor, driver.n_copies)
+                controller, _ = explored_table(driver, stepper, horizon, windows)
+            except Unreadable as error:
+                raise no_convention([actor], [error]) from error.__cause__
+            _warn_if_masks_mattered(actor)
+            read_as = actor.read_as
+        where = f"It was asked in each window of {windows.length} observations that it can reach."
+        return AgentTable(controller, f"{read_as} {where}")
+
+
 def _table_by_slot(
     driver: StateDriver, actors: list[Actor], horizon: int | None, refusal: NoTable
 ) -> AgentTable:
@@ -176,14 +219,23 @@ def _table_by_slot(
         remedy = f"If it only tells the time, horizon={limit} scores one episode exactly. "
         raise NoTable(refusal.reason, remedy)
 
+    actor = _actor_by_trial(driver, actors)
+    controller = clocked_table(driver, actor, horizon)
+    _warn_if_masks_mattered(actor)
+    return AgentTable(controller, f"{actor.read_as} It was asked in each of {horizon:,} slots.")
+
+
+def _actor_by_trial(driver: StateDriver, actors: list[Actor]) -> Actor:
+    """The convention that works in real runs, for a stack that cannot be asked state by state."""
     if isinstance(actors[0], ModelActor):
         mismatches.check_without_steering(driver, actors[0])
     route_masks_by_trial(driver)
-    actor = agreed_actor(driver, actors)
-    controller = clocked_table(driver, actor, horizon)
+    return agreed_actor(driver, actors)
+
+
+def _warn_if_masks_mattered(actor: Actor) -> None:
     if actor.masks_mattered:
         warn_of_masks(f"masks change some of this network's actions. {ASSUMED_MASKS}")
-    return AgentTable(controller, f"{actor.read_as} It was asked in each of {horizon:,} slots.")
 
 
 def policy_in(agent: Agent) -> Agent:

@@ -7,6 +7,7 @@ horizon.
 
 import copy
 from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import replace
 from functools import cached_property
 from typing import Any, NamedTuple, Self
@@ -16,7 +17,7 @@ import numpy as np
 from token_envs import checks
 from token_envs.arrays import Bools, Floats, Ints
 from token_envs.episodes import EpisodeModel
-from token_envs.model import Model
+from token_envs.model import Model, in_full_view
 
 from ...policies.base import origin_of
 from ...policies.baselines import greedy_actions
@@ -157,6 +158,8 @@ class Chain:
         Where μ(s) is 0, it is then greedy; or if the memory counts the slots, as in the first.
         """
         layout = self.model.state_layout
+        if self.model.system.hidden:
+            return self._policy_by_observation()
         if self.table.has_memory:
             table = np.eye(len(layout.actions))[greedy_actions(layout)]
             if self.horizon and self.table.counts(self.horizon):
@@ -167,6 +170,18 @@ class Chain:
             table = self.table.probabilities.reshape(*layout.shape, -1)
         policy = Policy(self.model.layout, self.model.view.shown(table), self._origin)
         return policy._within(self.mdp.reachable)
+
+    def _policy_by_observation(self) -> Policy:
+        layout, view = self.model.layout, self.model.view
+        table = np.eye(len(layout.actions))[greedy_actions(layout)]
+        if not self.table.has_memory:
+            with suppress(ValueError):  # it reads a hidden field
+                table = view.shown(self.table.probabilities.reshape(*view.states.shape, -1))
+                return Policy(layout, table, self._origin)._within(self.mdp.shown_reachable)
+        occupancy = view.by_observation(self.occupancy)
+        totals = occupancy.sum(axis=-1, keepdims=True)
+        np.divide(occupancy, totals, out=table, where=totals > 0)
+        return Policy(layout, table, self._origin)._within(self.mdp.shown_reachable)
 
     def gradient(self, cost: Floats | None = None) -> Floats:
         """That of the long-run average cost in π(a | s), in the shape of `occupancy`.
@@ -394,7 +409,7 @@ class Exact:
         return 0.0 - float(vars(self)["cost"]) * slots
 
     def distribution(self, field: str | None = None) -> Distribution:
-        """The exact long-run distribution of a field of the observation, or of a bucket's level.
+        """The exact long-run distribution of a field, hidden or not, or of a bucket's level.
 
         Args:
             field: Its name. By default, the age.
@@ -405,7 +420,7 @@ class Exact:
         Raises:
             ValueError: If there is no such field.
         """
-        model = self._chain.model
+        model = in_full_view(self._chain.model)
         layout = model.layout
         name = checks.choice("field", field or layout.age, layout.fields)
         others = tuple(axis for axis, other in enumerate(layout.fields) if other != name)

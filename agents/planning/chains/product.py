@@ -8,20 +8,31 @@ Its states are the pairs of a node n and a state s, and
 `product_of` writes out the matrix on the pairs that can be reached, which may be far fewer.
 """
 
+from collections.abc import Callable
 from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
 from token_envs.arrays import Bools, Floats, Ints
-from token_envs.layout import equal_rows
-from token_envs.model import Model
+from token_envs.layout import equal_rows, fallbacks_at
+from token_envs.model import Model, starts_of
 
 from ...policies.controller_table import ControllerTable
+from ...support.deadlines import check_deadline
 from ..markov.graphs import reachable
 from ..markov.matrices import Matrix, blocks_of, csr, origins_of, stacked, submatrix
 from ..markov.mdp import Mdp
 from ..markov.sparse_mdp import SparseMdp
+
+MAX_PAIRS = 2_000_000
+
+# From nodes and the indices of states: each action's probability, and the next nodes.
+Move = Callable[[Ints, Ints], tuple[Floats, Ints]]
+
+
+class TooManyPairs(ValueError):
+    """A controller's chain is past the limit of size."""
 
 
 class ControlledMdp(Mdp):
@@ -58,6 +69,45 @@ class Product(NamedTuple):
     rows: Ints  # each pair's, in the controller's table
     matrix: Matrix  # as the MDP's is: discounted, and without the restart
     start: Floats
+
+
+def reached_pairs(mdp: Mdp, move: Move) -> ControllerTable:
+    """A controller's table on the pairs that it can reach, by a breadth-first search.
+
+    A masked action is replaced, as the environment does.
+    """
+    model = mdp.model
+    layout = model.state_layout
+    masks = layout.masks.reshape(layout.size, -1)
+    indices = np.argsort(mdp.numbers_of(np.arange(layout.size)))  # by the planners' number
+    seen = frontier = starts_of(model)
+    layers = []
+    while frontier.size:
+        check_deadline()
+        if seen.size > MAX_PAIRS:
+            raise TooManyPairs(
+                f"the controller reaches over {MAX_PAIRS:,} pairs of a node and a state, which is "
+                "the limit for an exact score"
+            )
+        nodes, states = np.divmod(frontier, layout.size)
+        chosen, next_nodes = move(nodes, states)
+        probabilities = chosen * masks[states]
+        replaced = (chosen - probabilities).sum(axis=1)
+        probabilities[np.arange(states.size), fallbacks_at(layout, states)] += replaced
+        layers.append((frontier, probabilities, next_nodes))
+
+        rows, actions = np.nonzero(probabilities)
+        moves = mdp.explicit.matrix[actions * mdp.size + mdp.numbers_of(states[rows])]
+        nodes = next_nodes[rows][origins_of(moves)]
+        found = np.unique(nodes * layout.size + indices[moves.indices])
+        places = seen.searchsorted(found)
+        is_new = seen[places.clip(max=seen.size - 1)] != found
+        frontier = found[is_new]
+        seen = np.insert(seen, places[is_new], frontier)
+
+    pairs, probabilities, next_nodes = map(np.concatenate, zip(*layers, strict=True))
+    order = np.argsort(pairs)
+    return ControllerTable(probabilities[order], layout.size, next_nodes[order], seen)
 
 
 def product_of(mdp: SparseMdp, controller: ControllerTable, numbers: Ints) -> Product:

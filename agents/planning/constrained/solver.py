@@ -158,15 +158,21 @@ def constrained_solution(
     return monitor.run(lambda: by_method_or_auto(solve_by, method), progress)
 
 
+def optimal_mixture(mdp: Mdp) -> tuple[Lagrangian, Mixture]:
+    """The dual at its highest, and the cheapest mixture of policies that meets the budgets."""
+    dual, mixture, _ = _search(mdp, "auto", None, None)
+    return dual, mixture
+
+
 def constrained_bracket(model: Model) -> tuple[float, float]:
     """A lower bound and the optimum. They exist even where no stationary policy reaches them."""
-    dual, mixture, _ = _search(Mdp(model), "auto", None, None)
+    dual, mixture = optimal_mixture(Mdp(model))
     return dual.lower_bound, mixture.cost + dual.costs.offset
 
 
 def constrained_averages(model: Model) -> Outcome:
     """Those of the optimal mixture, with the bias of the one policy that spends its time alike."""
-    dual, mixture, _ = _search(Mdp(model), "auto", None, None)
+    dual, mixture = optimal_mixture(Mdp(model))
     outcome = replace(
         summarise(model.system, mixture.occupancy), cost=mixture.cost + dual.costs.offset
     )
@@ -183,7 +189,7 @@ def constrained_averages(model: Model) -> Outcome:
 
 def optimal_multipliers(model: Model) -> Floats:
     """The multipliers at which the dual function is highest."""
-    dual, _, _ = _search(Mdp(model), "auto", None, None)
+    dual, _ = optimal_mixture(Mdp(model))
     return dual.best_multipliers
 
 

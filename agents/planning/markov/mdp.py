@@ -97,6 +97,13 @@ class Mdp:
         return len(self.model.buckets) + (self.n_nodes > 1)
 
     @property
+    def shown_reachable(self) -> Bools:
+        """`reachable`, by the value of the system's visible fields."""
+        if not self.model.system.hidden:
+            return self.reachable
+        return np.bincount(self.model.view.indices[: self.shape[0]], self.reachable) > 0
+
+    @property
     def start(self) -> Floats:
         """The start distribution, in which the buckets are empty."""
         start = np.zeros(self.shape)

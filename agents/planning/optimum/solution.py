@@ -8,7 +8,7 @@ import numpy as np
 
 from token_envs.arrays import Actions, Floats, Ints
 from token_envs.layout import fallbacks_at
-from token_envs.model import Model
+from token_envs.model import Model, check_in_full_view
 
 from ...policies.base import check_size
 from ...policies.baselines import greedy_actions
@@ -55,6 +55,11 @@ class Solution(Outcome, Exact):
     def parameters(self) -> Document:
         """Those of the environment that was solved, or that `solve_uncapped` ended on."""
         return dict(self.policy.origin["parameters"])
+
+    @property
+    def full_view(self) -> float:
+        """The optimum if nothing were hidden. Nothing is, so it is `cost`."""
+        return self.cost
 
     @cached_property
     def action_values(self) -> Floats:
@@ -112,6 +117,7 @@ def _next_reachable(mdp: Mdp) -> Ints:
 def monitor_for(model: Model, time_limit: float | None) -> SolveMonitor:
     """A monitor that starts from what takes no work: the costs' range, and a simple policy."""
     check_size(model.state_layout.size)
+    check_in_full_view(model, "an exact optimum", "solve gives bounds on it")
     monitor = SolveMonitor(f"solving {model.state_layout.size:,} states", time_limit)
     system = model.system
     layout = model.layout

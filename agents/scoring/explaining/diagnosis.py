@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from token_envs.episodes import until_the_end
-from token_envs.model import Model
+from token_envs.model import Model, check_in_full_view
 
 from ...adapters.agents.actors import CallingConvention
 from ...adapters.agents.critics import discount_of
@@ -14,10 +14,11 @@ from ...adapters.tabulating.tabulation import AgentTable, tabulate
 from ...adapters.types import EnvLike
 from ...planning.chains.averages import overspend
 from ...planning.chains.chain import Chain
+from ...planning.chains.product import TooManyPairs
 from ...planning.errors import SolverError
 from ...planning.horizon import HorizonOptimum, checked_for_slots
 from ...planning.markov.mdp import Mdp
-from ...planning.solver import discounted, objective_of, optimal_values, solve_model
+from ...planning.solver import bounds_of, discounted, objective_of, optimal_values, solve_model
 from ...policies.base import heading
 from ...policies.policy import Policy, policy_for
 from ...support.errors import warn_of
@@ -27,6 +28,7 @@ from ..traps import find_trap
 from .critic import critic_of
 from .explanation import Explanation
 from .habits import baseline_like, tokens_lost
+from .hidden import account_for_hidden
 from .losses import account_for, account_over_horizon
 
 
@@ -44,13 +46,27 @@ def explain_sensor(
     else:
         discount = discounted(model, discount).discount
     if horizon is not None:
+        check_in_full_view(model, "explaining a horizon", "leave it out, or use evaluate")
         horizon = checked_for_slots(model, horizon)
     seen = tabulate(env, agent, convention, horizon=horizon, with_attempts=True)
 
     with working(f"explaining {model.layout.size:,} states", show=None):
         chain = Chain(objective_of(model, None, horizon), seen.controller, horizon)
         trap = None
-        if horizon is None:
+        unavoidable = 0.0, 0.0
+        if model.system.hidden:
+            best = bounds_of(model)
+            optimum = best.lower_bound
+            unavoidable = (
+                max(optimum - best.full_view, 0),
+                max(best._upper_bound - best.full_view, 0),
+            )
+            optimal_chain = best._chain
+            evaluation = chain.evaluate_precisely()
+            account = account_for_hidden(model, chain, best)
+            if account.has_gap:
+                trap = find_trap(chain, evaluation)
+        elif horizon is None:
             optimum = optimal_values(model).gain
             optimal_chain = Chain(model, _optimal_policy(model))
             evaluation = chain.evaluate_precisely()
@@ -74,7 +90,7 @@ def explain_sensor(
         score = score_of(model, chain, outcome, seen, lambda: optimum)
         warn_of(score.caveats, "aliased")
         critic = None
-        if not seen.controller.has_memory:
+        if not (seen.controller.has_memory or model.system.hidden):
             critic = critic_of(model, env, agent, convention, score.occupancy.sum(axis=-1))
         return Explanation(
             score=score,
@@ -89,6 +105,7 @@ def explain_sensor(
             discount_gap=_discount_gap(model, discount, horizon, optimum),
             trap=trap,
             critic=critic,
+            unavoidable=unavoidable,
             _title=heading(model),
             _account=account,
             _optimal_policy=optimal_chain.policy,
@@ -99,8 +116,12 @@ def largest_cause(model: Model, policy: object) -> str | None:
     """`Explanation.cause` alone. None also where the system has no relative values."""
     chain = Chain(model, tabulate(model, policy).controller)
     try:
-        return account_for(model, chain).largest_cause(find_trap(chain, chain.evaluate_precisely()))
-    except SolverError:
+        if model.system.hidden:
+            account = account_for_hidden(model, chain, bounds_of(model))
+        else:
+            account = account_for(model, chain)
+        return account.largest_cause(find_trap(chain, chain.evaluate_precisely()))
+    except (SolverError, TooManyPairs):
         return None
 
 
@@ -122,9 +143,10 @@ def _share_of_attempts(chain: Chain, seen: AgentTable) -> float:
 def _discount_gap(
     model: Model, discount: float | None, horizon: int | None, optimum: float
 ) -> float | None:
-    """None also where an episode's return, with no discount, may have no optimum."""
+    """None also where an episode's return, with no discount, may have no optimum; and with a
+    hidden field, where no policy is known to be the discount's optimum."""
     episode = until_the_end(model)
-    if discount is None or (discount == 1 and episode is not model):
+    if discount is None or model.system.hidden or (discount == 1 and episode is not model):
         return None
     if discount == 1 and horizon is None:
         return 0.0

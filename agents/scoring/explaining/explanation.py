@@ -27,7 +27,11 @@ class Explanation(Findings):
         totals: The losses by kind: "sending" when it should wait, "waiting" when it should send,
             and the "wrong_update". Without buckets, "budget" prices what is left unspent, and is
             negative for overspending. They always sum to cost − optimum. With no idle action,
-            "wrong_action" takes the place of the first three.
+            "wrong_action" takes the place of the first three. With a hidden field, an action is
+            judged only by what the agent has in front of it. What it loses by not remembering is
+            "forgetting", and what the bounds cannot lay at its door is "unproved".
+        unavoidable: What hidden fields add to the optimum, for any agent, as a least and a most.
+            It is no part of the gap.
         cause: The largest, in a word or two; None if there is no gap.
         baseline: The baseline that the agent acts as wherever it goes, or None.
         tokens_lost: For each bucket, the share of its tokens that arrive when it is full. It is

@@ -81,6 +81,7 @@ class Findings:
     _title: str
     _account: Account
     _optimal_policy: Policy
+    unavoidable: tuple[float, float] = (0.0, 0.0)
 
     @property
     def caveats(self) -> Caveats:

@@ -34,6 +34,7 @@ CAUSES = {
     "waiting": "waiting when it should send",
     "wrong_update": "choosing the wrong update",
     "wrong_action": "choosing the wrong action",
+    "forgetting": "forgetting what it has seen",
     "budget": "leaving budget unspent",
 }
 # The same in a word or two, for a table.
@@ -42,6 +43,7 @@ LABELS = {
     "waiting": "waits too long",
     "wrong_update": "wrong update",
     "wrong_action": "wrong action",
+    "forgetting": "forgets",
     "budget": "underspends",
 }
 
@@ -54,7 +56,7 @@ class Account:
         losses: By observation and action.
         best_actions: Likewise, the best action where that loss is made.
         budget_terms: −λ × excess, by budget.
-        totals: By some keys of `CAUSES`. They sum to cost − optimum.
+        totals: By some keys of `CAUSES`, and perhaps "unproved". They sum to cost − optimum.
         overspends: Whether a budget without a bucket is broken.
         rounding: A loss up to this is none.
     """
@@ -69,7 +71,8 @@ class Account:
     @property
     def whole(self) -> float:
         """What shares are taken of: cost − optimum, but with no credit for overspending."""
-        return float(self.losses.sum()) + max(self.totals["budget"], 0.0)
+        unseen = self.totals.get("forgetting", 0.0) + self.totals.get("unproved", 0.0)
+        return float(self.losses.sum()) + unseen + max(self.totals["budget"], 0.0)
 
     @property
     def has_gap(self) -> bool:
@@ -84,7 +87,7 @@ class Account:
             return None
         if trap is not None and trap._added_cost > self.whole / 2:
             return "trap"
-        return LABELS[max(self.totals, key=self.totals.__getitem__)]
+        return LABELS[max(filter(LABELS.__contains__, self.totals), key=self.totals.__getitem__)]
 
 
 def account_for(model: Model, chain: Chain) -> Account:
@@ -92,8 +95,8 @@ def account_for(model: Model, chain: Chain) -> Account:
     optimum = optimal_values(model)
     losses = chain.occupancy * optimum.advantages
     best_actions = np.broadcast_to(optimum.actions[..., None], losses.shape)
-    by_kind = _by_kind(losses, optimum.actions, model.system.idle)
-    return _account(chain, losses, best_actions, by_kind, optimum.gain, optimum.multipliers)
+    totals = by_kind(losses, optimum.actions, model.system.idle)
+    return _account(chain, losses, best_actions, totals, optimum.gain, optimum.multipliers)
 
 
 def account_over_horizon(optimum: HorizonOptimum, chain: Chain) -> Account:
@@ -102,24 +105,24 @@ def account_over_horizon(optimum: HorizonOptimum, chain: Chain) -> Account:
     losses = np.zeros(chain.occupancy.shape)
     greatest = np.zeros(losses.shape)
     best_actions = np.zeros(losses.shape, np.int64)
-    by_kind = Counter[str]()
+    totals = Counter[str]()
     occupancies = chain.occupancies_by_slot(optimum.horizon)
     for occupancy, action_values in zip(occupancies, optimum.action_values(), strict=True):
         advantages = np.where(mdp.choices, action_values - action_values.min(axis=0), 0)
         best = mdp.to_table(action_values.argmin(axis=0))
         loss = occupancy * mdp.to_table(advantages) / optimum.horizon
         losses += loss
-        by_kind.update(_by_kind(loss, best, mdp.model.system.idle))
+        totals.update(by_kind(loss, best, mdp.model.system.idle))
         np.copyto(best_actions, best[..., None], where=loss > greatest)
         np.maximum(greatest, loss, out=greatest)
-    return _account(chain, losses, best_actions, by_kind, optimum.cost, optimum.multipliers)
+    return _account(chain, losses, best_actions, totals, optimum.cost, optimum.multipliers)
 
 
 def _account(
     chain: Chain,
     losses: Floats,
     best_actions: Array,
-    by_kind: Mapping[str, float],
+    of_actions: Mapping[str, float],
     optimum: float,
     multipliers: Floats,
 ) -> Account:
@@ -128,7 +131,7 @@ def _account(
     system = model.system
     occupancy = chain.system_occupancy
     budget_terms = 0 - multipliers * np.tensordot(system.excess, occupancy, 2)
-    totals = {**by_kind, "budget": float(budget_terms.sum())}
+    totals = {**of_actions, "budget": float(budget_terms.sum())}
 
     outcome = chain.evaluate_precisely().outcome
     sizes = abs(system.cost) + np.tensordot(multipliers, abs(system.excess), 1)
@@ -145,7 +148,8 @@ def _account(
     return Account(losses, best_actions, budget_terms, totals, overspends, 10 * ACCURACY * scale)
 
 
-def _by_kind(losses: Floats, best_actions: Array, idle: int | None) -> dict[str, float]:
+def by_kind(losses: Floats, best_actions: Array, idle: int | None) -> dict[str, float]:
+    """The totals of some losses, whose last axis is the action."""
     if idle is None:
         return {"wrong_action": float(losses.sum())}
     should_wait = best_actions == idle

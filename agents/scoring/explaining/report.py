@@ -48,6 +48,7 @@ def as_document(why: Findings, n_mistakes: int) -> Document:
         **(
             {} if why.score.episode_return is None else {"episode_return": why.score.episode_return}
         ),
+        **({"unavoidable": why.unavoidable} if why.score._chain.model.system.hidden else {}),
         "cause": why.cause,
         "totals": why.totals,
         "mistakes": [asdict(mistake) for mistake in costliest_mistakes(why, n_mistakes)],
@@ -66,6 +67,7 @@ def as_document(why: Findings, n_mistakes: int) -> Document:
 def sentences(why: Findings) -> Iterator[str]:
     """The headline, the causes by their size, and then what may lie behind them."""
     yield _headline(why)
+    yield from _unavoidable(why)
     yield from _overspending(why)
     if why.cause == "trap":
         yield f"It {why.trap}."
@@ -98,6 +100,11 @@ def _headline(why: Findings) -> str:
             return f"The agent is optimal, with {returns}."
         gap = f": a gap of {score.gap:.2%}" if score.optimum else ""
         return f"The agent has {returns}, and the optimum {-score.optimum * horizon:z.6g}{gap}."
+    if score._chain.model.system.hidden and score.feasible:
+        if why.cause is None:
+            return f"The agent costs {score.cost:.6g}, and none is known that costs less."
+        gap = " to ".join(dict.fromkeys(f"{gap:.2%}" for gap in score.gap_bounds))
+        return f"The agent costs {score.cost:.6g}: {gap} above the best that is shown the same."
     if why.cause is None:
         return f"The agent is optimal, at a cost of {score.cost:.6g}."
     if not score.feasible:
@@ -110,6 +117,13 @@ def _headline(why: Findings) -> str:
         f"The agent costs {score.cost:.6g}, which is {score.gap:.2%} above the optimum of "
         f"{score.optimum:.6g}."
     )
+
+
+def _unavoidable(why: Findings) -> Iterator[str]:
+    hidden = " and ".join(why.score._chain.model.system.hidden)
+    if hidden:
+        amount = " to ".join(dict.fromkeys(f"{end:.4g}" for end in why.unavoidable))
+        yield f"Not seeing {hidden} costs any agent {amount} per slot, which is no part of the gap."
 
 
 def _overspending(why: Findings) -> Iterator[str]:
@@ -134,7 +148,7 @@ def _causes(why: Findings) -> Iterator[str]:
         return
     for kind, loss in sorted(why.totals.items(), key=lambda item: -item[1]):
         share = loss / why._account.whole
-        if share >= WORTH_SAYING:
+        if share >= WORTH_SAYING and kind in CAUSES:
             cause = CAUSES[kind].capitalize()
             horizon = why.score._chain.horizon
             amount = f"{loss * horizon:.4g} an episode" if horizon else f"{loss:.4g} per slot"

@@ -27,8 +27,8 @@ class Charges:
     """Two tables by pair, which is the index of a state and an action. Nothing changes them.
 
     Attributes:
-        regrets: The optimal advantage. See `OptimalValues.regrets`. None for a fleet, or if the
-            solver has failed.
+        regrets: The optimal advantage. See `OptimalValues.regrets`. None for a fleet, with a hidden
+            field, or if the solver has failed.
         excess: By pair and budget. None if buckets keep the budgets, so that none can be violated.
         n_budgets: The length of a violation.
     """
@@ -45,7 +45,8 @@ class Charges:
         system = problem.system
         regrets = excess = None
         try:
-            regrets = _frozen(optimal_values_and_gains(problem).regrets.flatten())
+            if not system.hidden:
+                regrets = _frozen(optimal_values_and_gains(problem).regrets.flatten())
         except SolverError as error:
             warn_of_unknown("expected regret", error)
         if problem.constrained:

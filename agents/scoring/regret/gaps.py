@@ -11,11 +11,11 @@ from token_envs.model import Model
 
 from ...planning.chains.averages import relative_gap
 from ...planning.errors import SolverError
-from ...planning.solver import discounted, optimal_cost
+from ...planning.solver import caveats_of_bounds, discounted, optimal_cost, upper_bound
 from ...policies.base import check_size
 from ...support.caveats import Caveats
 from ...support.errors import gathering_caveats
-from ..evaluation import warn_of_unknown
+from ..evaluation import gaps_between, warn_of_unknown
 from .shaping import Estimated, Shaping
 
 MOST_STATES = 1_000_000  # beyond this, solving would take far longer than simulating
@@ -27,11 +27,13 @@ class LongRunOptimum:
 
     Attributes:
         cost: It is NaN if it is unknown, and a caveat then says why.
+        upper_bound: With a hidden field `cost` is a lower bound, and this is the other.
         shaping: None if the advantages are unknown.
         is_floor: Whether no agent can cost less. Without buckets, one that overspends can.
     """
 
     cost: float
+    upper_bound: float
     shaping: Shaping | None
     is_floor: bool
     caveats: Caveats
@@ -41,17 +43,21 @@ class LongRunOptimum:
         """Solve a model. A simulation is still of use if that fails, so it gives no warning."""
         if model.discount < 1:
             model = discounted(model, 1.0)
-        cost = math.nan
+        cost = upper = math.nan
         shaping = None
         with gathering_caveats(quietly=True) as doubts:
             try:
                 check_size(model.state_layout.size, MOST_STATES, "a simulated gap")
                 cost = optimal_cost(model)
-                with suppress(SolverError):
-                    shaping = Shaping.of(model)
+                upper = upper_bound(model)
+                if model.system.hidden:
+                    doubts += caveats_of_bounds(model)
+                else:
+                    with suppress(SolverError):
+                        shaping = Shaping.of(model)
             except (SolverError, ValueError) as error:
                 warn_of_unknown("gap", error)
-        return cls(cost, shaping, not model.constrained, tuple(doubts))
+        return cls(cost, upper, shaping, not model.constrained, tuple(doubts))
 
     @property
     def shaped_costs(self) -> Floats:
@@ -62,6 +68,12 @@ class LongRunOptimum:
         self, costs: Floats, shaped: Floats | None, slots: int, confidence: float
     ) -> Estimated:
         """From each run's mean costs. The `shaped` ones are None if resets moved the system."""
+        if self.upper_bound > self.cost:
+            mean, *ends = Estimated.of(costs, confidence)
+            gaps = [gap for end in ends for gap in gaps_between(end, self.cost, self.upper_bound)]
+            least = 0.0 if self.is_floor and max(gaps) >= 0 else -math.inf
+            gaps = [relative_gap(mean, self.cost), min(gaps), max(gaps)]
+            return Estimated(*(max(gap, least) for gap in gaps))
         if self.shaping is None or shaped is None:
             return Estimated(*self._gaps(Estimated.of(costs, confidence)))
         estimate = self.shaping.estimate(costs, shaped, slots, confidence)
@@ -69,6 +81,12 @@ class LongRunOptimum:
         if self.is_floor and estimate.high + self.shaping.rounding >= self.cost:
             gaps = [max(gap, 0.0) for gap in gaps]
         return Estimated(*gaps)
+
+    def bounds_on(self, gap: float, cost: float) -> tuple[float, float]:
+        """Those of a gap that was sampled with this mean cost."""
+        if self.upper_bound > self.cost and math.isfinite(gap):
+            return gaps_between(cost if gap else self.cost, self.cost, self.upper_bound)
+        return gap, gap
 
     def _gaps(self, costs: Estimated) -> list[float]:
         if self.cost == 0:  # a gap is then 0 or infinite

@@ -1,9 +1,10 @@
-"""Write a tuned rule or a deterministic policy as a self-contained C99 header."""
+"""Write a tuned rule, a deterministic policy or a controller as a self-contained C99 header."""
 
 from pathlib import Path
 
 from jinja2 import UndefinedError
 
+from ...policies.controller import Controller, NumberedController
 from ...policies.policy import Policy
 from ...support.files import PathLike, write_text
 from ..rules.tuned.rule import SendingRule
@@ -12,11 +13,14 @@ from .rule_header import rule_header
 from .templating import identifier
 
 
-def export_c(policy: Policy | SendingRule, path: PathLike, name: str | None = None) -> str:
+def export_c(
+    policy: Policy | Controller | SendingRule, path: PathLike, name: str | None = None
+) -> str:
     """Write a policy as a C99 header that needs no allocation.
 
     Args:
-        policy: A rule from `tune`, or a deterministic policy, solved, learned or fitted.
+        policy: A rule from `tune`, or a deterministic policy, solved, learned or fitted. Or a
+            `Controller` that was solved, learned or loaded, which may be random.
         path: The header to write.
         name: The prefix of its identifiers. By default, the file's name.
 
@@ -24,7 +28,7 @@ def export_c(policy: Policy | SendingRule, path: PathLike, name: str | None = No
         The prefix, as cleaned for C.
 
     Raises:
-        ValueError: If the policy is randomised, or its `origin` is damaged.
+        ValueError: If a `Policy` that sees every field is randomised, or its `origin` is damaged.
         OSError: If the file cannot be written.
 
     Examples:
@@ -41,11 +45,15 @@ def export_c(policy: Policy | SendingRule, path: PathLike, name: str | None = No
         write_text(path, rule_header(policy, prefix))
         return prefix
 
-    if not isinstance(policy, Policy):
-        raise ValueError(f"only the Policy of one sensor can be exported, got {policy!r}")
+    if not isinstance(policy, Policy | NumberedController):
+        advice = "; save it, and export what is loaded" if isinstance(policy, Controller) else ""
+        raise ValueError(
+            f"only the Policy of one sensor, or a controller's table, can be exported, got "
+            f"{policy!r}{advice}"
+        )
     if policy.layout.idle != 0:
         raise ValueError("a sender's action 0 must idle, and this policy's does not")
-    if not policy.deterministic:
+    if isinstance(policy, Policy) and not (policy.deterministic or policy.origin.get("hidden")):
         raise ValueError(
             "only a deterministic policy can be exported, and this one is randomised; solve with "
             "a b_max of at least 1"

@@ -1,4 +1,4 @@
-"""The C header of a deterministic policy: its table, its buckets, and the age that it keeps."""
+"""The C header of a policy or a controller: its table, its buckets, and the age that it keeps."""
 
 import zlib
 from collections.abc import Iterable, Sequence
@@ -9,9 +9,11 @@ from numpy.typing import ArrayLike
 
 from token_envs import checks
 from token_envs.arrays import Array, Ints
-from token_envs.layout import Layout
+from token_envs.layout import Layout, equal_rows, with_masks_obeyed
 
-from ...policies.policy import Policy
+from ...policies.base import BasePolicy
+from ...policies.controller import NumberedController
+from ...policies.policy import Policy, tails_of
 from ..rules.fitted.levels import given_edges
 from ..rules.tuned.program import FIRST_RANDOM, MAX_COUNT
 from ..rules.tuned.rule import period_of
@@ -66,12 +68,19 @@ class Field(NamedTuple):
 
 
 class Lookup(NamedTuple):
-    """How the action is found: by a threshold on `age`, or else in a table of `bits` per state."""
+    """How the action is found: by a threshold on `age`, or in a table of `bits` per state.
+
+    A controller's table holds instead the number of a *rule*. By rule there are its `next_nodes`,
+    and its `actions`; or if any is random, the `odds` that the action is at least 1, 2 and so on.
+    """
 
     table: ConstantArray
     position: Code
     age: Code | None = None
     bits: int = 0
+    next_nodes: ConstantArray | None = None
+    actions: ConstantArray | None = None
+    odds: ConstantArray | None = None
 
 
 class CBucket(NamedTuple):
@@ -94,14 +103,19 @@ class CBucket(NamedTuple):
     applies: ConstantArray | None
 
 
-def policy_header(policy: Policy, prefix: str) -> str:
+def policy_header(policy: Policy | NumberedController, prefix: str) -> str:
     layout = policy.layout
     origin = policy.origin
     sensor = origin.get("sensor")
     age = AGES.get(origin.get("env_id") or "", "unknown") if sensor is None else "incorrect"
-    fields = _fields(layout, KEPT_FIELDS[age])
+    is_hidden = bool(origin.get("hidden"))
+    age = "unknown" if is_hidden else age
+    fields = _fields(layout, list(layout.fields)[-1:] if is_hidden else KEPT_FIELDS[age])
     offsets = _offsets(layout, fields)
-    lookup = _lookup(policy, offsets)
+    if isinstance(policy, Policy) and policy.deterministic:
+        lookup = _lookup(policy, offsets)
+    else:
+        lookup = _lookup_of_rules(policy, offsets)
     rates = origin.get("rates", [])
     buckets = _buckets(layout, rates)
 
@@ -112,6 +126,8 @@ def policy_header(policy: Policy, prefix: str) -> str:
     elif sensor is not None and sensor["edges"] is not None:
         edges = _table("edges", given_edges(sensor["edges"]))
     tables = [lookup.table, edges]
+    if lookup.next_nodes:
+        tables += [lookup.next_nodes, lookup.actions, lookup.odds]
     for bucket in buckets:
         tables += [bucket.prices, bucket.applies]
 
@@ -135,13 +151,14 @@ def policy_header(policy: Policy, prefix: str) -> str:
         buckets=buckets,
         age=age,
         has_probe=has_probe,
+        last_action=Code(identifier(fields[-1].name)) if is_hidden else None,
         period=period_of(rates[0]) if has_probe else None,
         fingerprint=zlib.crc32(repr((about, tables, buckets)).encode()),
         first_random=FIRST_RANDOM,
     )
 
 
-def _about(policy: Policy) -> list[str]:
+def _about(policy: BasePolicy) -> list[str]:
     origin = policy.origin
     lines = [
         f"System: {origin.get('env_id') or origin.get('rule', 'unregistered')}",
@@ -209,6 +226,27 @@ def _lookup(policy: Policy, offsets: dict[str, Code]) -> Lookup:
     bits = next(bits for bits in (1, 2, 4, 8) if len(layout.actions) <= 2**bits)
     index = _index(layout, layout.fields, offsets)
     return Lookup(_table("table", _packed(actions, bits)), index, bits=bits)
+
+
+def _lookup_of_rules(policy: Policy | NumberedController, offsets: dict[str, Code]) -> Lookup:
+    """Where a controller has no answer, since it cannot get there, it idles and starts afresh."""
+    layout = policy.layout
+    if isinstance(policy, Policy):
+        probabilities, next_nodes = policy.probabilities, np.zeros(layout.size, np.int64)
+    else:
+        probabilities, next_nodes = policy._arrays()
+    by_node = probabilities.reshape(-1, layout.size, len(layout.actions))
+    tails = tails_of(with_masks_obeyed(layout, by_node).reshape(next_nodes.size, -1))
+    odds = np.rint(tails.clip(max=1) * MAX_COUNT).astype(np.int64)
+    rows = np.column_stack([next_nodes.clip(0), odds])
+    examples, rules = equal_rows(rows)
+    odds = odds[examples]
+
+    position = Code(f"s->node * {layout.size}u + {_index(layout, layout.fields, offsets)}")
+    lookup = Lookup(_table("rules", rules), position, next_nodes=_table("next", rows[examples, 0]))
+    if np.isin(odds, (0, MAX_COUNT)).all():
+        return lookup._replace(actions=_table("actions", np.count_nonzero(odds, axis=1)))
+    return lookup._replace(odds=_table("odds", odds))
 
 
 def _buckets(layout: Layout, rates: Sequence[float]) -> list[CBucket]:
