@@ -74,9 +74,10 @@ def explored_table(
             explorer.search(driver.numbering.starts().tolist(), stack.successors, horizon)
             if len(explorer.memories) == 1:  # then it has values in every state, as a function has
                 explorer.fill_in()
-            explorer.confirm(stack.ask_in_place)
+            repeats = REPEATS // (1 if windows is None else windows.length)
+            explorer.confirm(stack.ask_in_place, repeats)
             if before.has_drawn():
-                explorer.confirm(stack.ask_again, SUSPICION * REPEATS)
+                explorer.confirm(stack.ask_again, SUSPICION * repeats)
     except NotFinite as error:
         reason, _, remedy = str(error).partition(". ")
         raise NoTable(reason, f"{remedy}. ") from None

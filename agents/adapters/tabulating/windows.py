@@ -104,7 +104,8 @@ class Windows:
         pool = rng.choice(driver.layout.size, 3)
         moves: dict[tuple[int, int], int] = {}
         window: Window = ()
-        driver.reset()
+        # With landings, the base draws nothing. So any draw is a wrapper's.
+        driver.reset(landings=driver.positions() if jumps else None)
         for _ in range(steps):
             state = driver.states().item(0)
             window = self.after(() if driver.episode_starts[0] else window, state)

@@ -126,11 +126,16 @@ class _Valued:
         )
 
     def pruned(self, n_nodes: int) -> "_Valued":
-        """Without some of the nodes that are least missed, on the way down to so many."""
+        """Without some of the nodes that are least missed, on the way down to so many.
+
+        G may send an entry back along a count, which then never ends. So skipping is tried too.
+        """
         order = np.argsort(self._losses_without, kind="stable")
         n_dropped = min(order.size - n_nodes, order.size // 8)
-        drops = [order[:n_dropped]] if n_dropped > 1 else order[:DROPS_TRIED, None]
-        trials = [_Valued(self.setting, self._without(nodes)) for nodes in drops]
+        drops = (
+            [order[:n_dropped]] if order.size > NODES_TO_BEGIN_WITH else order[:DROPS_TRIED, None]
+        )
+        trials = [self._without(nodes, skips) for nodes in drops for skips in (False, True)]
         return min(trials, key=lambda each: each.cost)
 
     def improved(self) -> "_Valued":
@@ -141,7 +146,7 @@ class _Valued:
             least_gain = NO_GAIN * abs(controller.cost)
             changes = np.argsort(-gains, kind="stable")[: np.count_nonzero(gains > 0)]
             while changes.size:
-                trial = _Valued(self.setting, controller._taking(best, changes), controller)
+                trial = _Valued(self.setting, _taking(controller.table, best, changes), controller)
                 if trial.cost < controller.cost + least_gain / 100:
                     break
                 changes = changes[: np.count_nonzero(gains[changes] > least_gain) // 4]
@@ -168,18 +173,30 @@ class _Valued:
         by_node[entries, next_nodes] = np.inf
         return np.asarray(np.bincount(next_nodes, by_node.min(axis=1) - own, self.table.n_nodes))
 
-    def _without(self, nodes: Ints) -> ControllerTable:
-        """The table without some nodes. It starts in the best one that is left."""
-        is_kept = ~np.isin(np.arange(self.table.n_nodes), nodes)
+    def _without(self, nodes: Ints, skips: bool) -> "_Valued":
+        """An entry that led to one of some nodes takes its next best, or `skips` to the usual next.
+
+        The controller starts in the best node that is left.
+        """
+        table = self.table
+        is_kept = ~np.isin(np.arange(table.n_nodes), nodes)
         _, best = self._best_entries(is_kept)
-        table = self._taking(best, np.flatnonzero(~is_kept[self.table.next_nodes]))
+        next_nodes = np.asarray(table.next_nodes)
+        if skips:
+            moving_on = self._weights * (next_nodes != table.nodes)
+            usual = moving_on.reshape(table.n_nodes, -1).argmax(axis=1)
+            after = next_nodes.reshape(table.n_nodes, -1)[np.arange(table.n_nodes), usual]
+            next_nodes = np.where(is_kept[next_nodes], next_nodes, after[next_nodes])
+        table = _taking(replace(table, next_nodes=next_nodes), best, ~is_kept[next_nodes])
+
         kept = np.flatnonzero(is_kept)
         kept = kept[np.argsort(self.values[kept] @ self.setting.start, kind="stable")]
         numbers = np.zeros(is_kept.size, np.int64)
         numbers[kept] = np.arange(kept.size)
         rows = np.add.outer(kept * table.n_states, np.arange(table.n_states)).ravel()
         next_nodes = numbers[np.asarray(table.next_nodes)[rows]]
-        return ControllerTable(table.probabilities[rows], table.n_states, next_nodes)
+        smaller = ControllerTable(table.probabilities[rows], table.n_states, next_nodes)
+        return _Valued(self.setting, smaller)
 
     def _chain_under(self, probabilities: Floats) -> Matrix:
         """The transitions between all pairs, from probabilities by node, state and action."""
@@ -233,9 +250,11 @@ class _Valued:
         is_rounding = gains <= NO_GAIN * abs(self.cost) * self._weights
         return np.where(is_rounding, 0, gains), values.argmin(axis=1)
 
-    def _taking(self, choices: Ints, entries: Ints) -> ControllerTable:
-        probabilities = self.table.probabilities.copy()
-        next_nodes = np.array(self.table.next_nodes)
-        actions, next_nodes[entries] = np.divmod(choices[entries], self.table.n_nodes)
-        probabilities[entries] = np.eye(probabilities.shape[1])[actions]
-        return ControllerTable(probabilities, self.table.n_states, next_nodes)
+
+def _taking(table: ControllerTable, choices: Ints, entries: Ints | Bools) -> ControllerTable:
+    """The table in which some entries make their choices."""
+    probabilities = table.probabilities.copy()
+    next_nodes = np.array(table.next_nodes)
+    actions, next_nodes[entries] = np.divmod(choices[entries], table.n_nodes)
+    probabilities[entries] = np.eye(probabilities.shape[1])[actions]
+    return ControllerTable(probabilities, table.n_states, next_nodes)
