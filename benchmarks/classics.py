@@ -100,3 +100,28 @@ def restarting(name, **parameters):
         capped=(),
     )
     return TokenEnv(system)
+
+
+def tiger(accuracy=0.85):
+    """Tiger (Kaelbling, Littman and Cassandra, 1998). What is `heard` is 1 or 2, or 0 for nothing."""
+    anywhere = {(0, 0): 0.5, (1, 0): 0.5}
+
+    def transition(state, action):
+        if action:
+            return anywhere
+        door = state.tiger
+        return {(door, 1 + door): accuracy, (door, 2 - door): 1 - accuracy}
+
+    def cost(state, action):
+        return 1 if action == 0 else 100 if action - 1 == state.tiger else -10
+
+    system = System(
+        fields={"tiger": range(2), "heard": range(3)},
+        actions=("listen", "left", "right"),
+        transition=transition,
+        cost=cost,
+        start=anywhere,
+        budgets=[],
+        hidden=["tiger"],
+    )
+    return TokenEnv(system)

@@ -18,7 +18,7 @@ from ..learning.registry import LEARNERS, step_count
 from ..learning.training import sensor_training
 from ..planning.markov.mdp import Mdp
 from ..planning.partial.merging import as_controller, by_observation, merged
-from ..policies.controller import TabulatedController
+from ..policies.controller import MAX_SAVED_PAIRS, TabulatedController
 from ..policies.fleets.schedules import FleetPolicy
 from ..policies.policy import Policy
 from ..policies.windowed import WindowController
@@ -104,5 +104,12 @@ def _to_be_read(
 
 
 def _small_table(model: Model, controller: WindowController) -> TabulatedController:
-    table = tabulate(model, controller).controller
-    return as_controller(merged(by_observation(table, model.view)), model.layout, controller.origin)
+    """Few nodes of a random network act just alike, so merging cannot make that one fit."""
+    table = by_observation(tabulate(model, controller).controller, model.view)
+    is_random = table.probabilities.max(axis=1).min() < 1
+    if is_random and table.n_nodes * table.n_states > MAX_SAVED_PAIRS:
+        raise ValueError(
+            f"the controller has {table.n_nodes:,} memories for each of {table.n_states:,} "
+            f"observations; the limit for a table is {MAX_SAVED_PAIRS:,} pairs. Lower window"
+        )
+    return as_controller(merged(table), model.layout, controller.origin)

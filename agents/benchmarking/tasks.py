@@ -119,7 +119,7 @@ def _sampled_scores(
     estimate = simulate_sensor(stack.env, policy, stack.convention, runs, 0.95, progress=False)
     optimum = reference_of(references)
     cost, (low, high) = estimate.cost, estimate.interval
-    if math.isfinite(estimate.gap) and not (is_absolute(references) or model.system.hidden):
+    if math.isfinite(estimate.gap) and not is_absolute(references):
         gaps = estimate.gap, *estimate.gap_interval
         cost, low, high = (optimum + gap * abs(optimum) for gap in gaps)
     overspends = any(caveat.kind == "overspent" for caveat in estimate.caveats)

@@ -95,7 +95,7 @@ def simulate_sensor(
         interval=t_interval(costs, confidence),
         read_as=made.read_as,
         gap=gap,
-        gap_bounds=optimal.bounds_on(gap, float(costs.mean())),
+        gap_bounds=optimal.bounds_on(gap),
         gap_interval=(math.inf, math.inf) if overspends else (ends[0], ends[1]),
         optimum=optimal.cost,
     )

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from token_envs.arrays import Floats
-from token_envs.model import Model
+from token_envs.model import Model, in_full_view
 
 from ...planning.chains.averages import relative_gap
 from ...planning.errors import SolverError
@@ -52,9 +52,8 @@ class LongRunOptimum:
                 upper = upper_bound(model)
                 if model.system.hidden:
                     doubts += caveats_of_bounds(model)
-                else:
-                    with suppress(SolverError):
-                        shaping = Shaping.of(model)
+                with suppress(SolverError):  # any values will do, and so those of the full view
+                    shaping = Shaping.of(in_full_view(model))
             except (SolverError, ValueError) as error:
                 warn_of_unknown("gap", error)
         return cls(cost, upper, shaping, not model.constrained, tuple(doubts))
@@ -68,24 +67,23 @@ class LongRunOptimum:
         self, costs: Floats, shaped: Floats | None, slots: int, confidence: float
     ) -> Estimated:
         """From each run's mean costs. The `shaped` ones are None if resets moved the system."""
-        if self.upper_bound > self.cost:
-            mean, *ends = Estimated.of(costs, confidence)
-            gaps = [gap for end in ends for gap in gaps_between(end, self.cost, self.upper_bound)]
-            least = 0.0 if self.is_floor and max(gaps) >= 0 else -math.inf
-            gaps = [relative_gap(mean, self.cost), min(gaps), max(gaps)]
-            return Estimated(*(max(gap, least) for gap in gaps))
         if self.shaping is None or shaped is None:
-            return Estimated(*self._gaps(Estimated.of(costs, confidence)))
-        estimate = self.shaping.estimate(costs, shaped, slots, confidence)
+            estimate, rounding = Estimated.of(costs, confidence), None
+        else:
+            estimate = self.shaping.estimate(costs, shaped, slots, confidence)
+            rounding = self.shaping.rounding
         gaps = self._gaps(estimate)
-        if self.is_floor and estimate.high + self.shaping.rounding >= self.cost:
+        if self.upper_bound > self.cost:
+            ends = [gaps_between(end, self.cost, self.upper_bound) for end in estimate[1:]]
+            gaps[1:] = np.min(ends).item(), np.max(ends).item()
+        if self.is_floor and rounding is not None and estimate.high + rounding >= self.cost:
             gaps = [max(gap, 0.0) for gap in gaps]
         return Estimated(*gaps)
 
-    def bounds_on(self, gap: float, cost: float) -> tuple[float, float]:
-        """Those of a gap that was sampled with this mean cost."""
+    def bounds_on(self, gap: float) -> tuple[float, float]:
+        """From a gap to `cost`: the least and the greatest that the true one can then be."""
         if self.upper_bound > self.cost and math.isfinite(gap):
-            return gaps_between(cost if gap else self.cost, self.cost, self.upper_bound)
+            return gaps_between(self.cost + gap * abs(self.cost), self.cost, self.upper_bound)
         return gap, gap
 
     def _gaps(self, costs: Estimated) -> list[float]:

@@ -8,11 +8,12 @@ import capped
 import gymnasium as gym
 import numpy as np
 import pytest
+from hidden import BURSTY, LOSSY
 from oracles import wide_env
 from references import AOI, AOII, HARQ, POWER, TWO_RATE, VAOI
 from support import DATA
 
-from token_agents import Policy, baseline, export_c, fit, solve
+from token_agents import Controller, Policy, baseline, export_c, fit, solve
 from token_agents.sensors.firmware.templating import render
 from token_envs import Budget, System
 from token_envs.env import TokenEnv
@@ -38,7 +39,8 @@ SEND = 'int send = rule_step(&s ARGUMENTS); printf("%d ", send); if (send && y) 
 def run(tmp_path):
     def compile_and_run(policy, body, rows):
         policy.save(tmp_path / "rule.json")
-        export_c(Policy.load(tmp_path / "rule.json"), tmp_path / "rule.h")
+        kind = Policy if isinstance(policy, Policy) else Controller
+        export_c(kind.load(tmp_path / "rule.json"), tmp_path / "rule.h")
         (tmp_path / "main.c").write_text(MAIN.replace("BODY", body))
         flags = ["-std=c99", "-pedantic", "-Wall", "-Wextra", "-Werror"]
         subprocess.run(["cc", *flags, "main.c", "-o", "main"], cwd=tmp_path, check=True)
@@ -221,3 +223,27 @@ def test_a_field_that_is_negative(run, age):
     body = 'printf("%d ", rule_step(&s, (int32_t)x))'
     assert run(policy, body, rows) == decisions
     assert run(policy, body, [(-999, 0)] * 9) == run(policy, body, [(-6, 0)] * 9)
+
+
+@pytest.mark.parametrize(
+    ("env_id", "parameters", "max_nodes"),
+    [(BURSTY, {"alpha": 0.25}, None), (POWER, {"hidden": ["good"], "alpha": 0.5}, 3)],
+)
+def test_a_controller_decides_as_in_python(run, env_id, parameters, max_nodes):
+    env = gym.make(env_id, refill="steady", b_max=3, delta_max=25, **parameters).unwrapped
+    policy = solve(env, max_nodes=max_nodes).policy
+    assert policy.n_nodes > 1
+    observation, _ = env.reset(seed=0)
+    rows, actions = [], []
+    for _ in range(3000):
+        rows.append((observation[1], 0))
+        actions.append(policy(observation))
+        observation, *_ = env.step(actions[-1])
+    assert run(policy, 'printf("%d ", rule_step(&s, (uint32_t)x))', rows) == actions
+
+
+def test_a_random_controller_keeps_its_rate(run):
+    best = solve(gym.make(LOSSY, p_ack=0, alpha=0.29, b_max=None, delta_max=12), tolerance=0.05)
+    actions = run(best.policy, 'printf("%d ", rule_step(&s, 0))', [(0, 0)] * SLOTS)
+    assert np.mean(actions) == pytest.approx(0.29, abs=0.002)
+    assert set(np.diff(np.flatnonzero(actions))) == {3, 4}
