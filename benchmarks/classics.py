@@ -1,4 +1,4 @@
-"""The MDPs on which papers on exploration test their learners."""
+"""The problems on which papers on exploration and on memory test their methods."""
 
 import gymnasium as gym
 import numpy as np
@@ -103,7 +103,7 @@ def restarting(name, **parameters):
 
 
 def tiger(accuracy=0.85):
-    """Tiger (Kaelbling, Littman and Cassandra, 1998). What is `heard` is 1 or 2, or 0 for nothing."""
+    """Kaelbling, Littman and Cassandra (1998). What is `heard` is door 1 or 2, or else 0."""
     anywhere = {(0, 0): 0.5, (1, 0): 0.5}
 
     def transition(state, action):

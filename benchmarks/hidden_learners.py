@@ -2,7 +2,7 @@
 
     python benchmarks/hidden_learners.py FOLDER
 
-Each takes a million steps. It runs for about half an hour on two cores, and resumes if it is stopped.
+Each takes a million steps. It runs for half an hour on two cores, and resumes if it is stopped.
 The settings of RecurrentPPO were chosen on seeds from 100.
 """
 

@@ -1,4 +1,4 @@
-"""Random systems with a hidden field, and the cost of every small controller, worked out naively."""
+"""Random systems with a hidden field, and the cost of every small controller, found naively."""
 
 import itertools
 from typing import NamedTuple
@@ -47,7 +47,7 @@ def drawn(seed, n_hidden=3, n_shown=2, n_actions=2, density=0.5, rate=None):
 
 
 def small_controllers(system, n_nodes=2, discount=1.0, most=300):
-    """The cost and the rate of deterministic controllers that read the visible field; no buckets."""
+    """The costs and rates of deterministic controllers that read the visible field. No buckets."""
     n_actions, n, _ = system.transitions.shape
     choices = list(itertools.product(range(n_actions), range(n_nodes)))
     tables = list(itertools.product(choices, repeat=n_nodes * system.n_shown))

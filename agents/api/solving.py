@@ -119,6 +119,8 @@ def solve(
     model = objective_of(model_of(problem), discount, horizon)
     if horizon is not None:
         check_in_full_view(model, "solving for a horizon", "give a discount instead")
+        if max_nodes is not None:
+            raise ValueError(f"with a horizon each slot has a node, got max_nodes={max_nodes}")
         solution = solve_horizon(model_of(problem), horizon, method, time_limit, progress)
     else:
         solution = solve_model(

@@ -124,7 +124,7 @@ def value_of(text: str) -> Any:
                 f'a list of sensors must be JSON, such as [{{"id": "TokenAoI-v0", "count": 5}}], '
                 f"got {text!r}: {error}"
             ) from None
-    if "," in text:
+    if "," in text or text in ("[]", "()"):
         return tuple(value_of(part) for part in text.strip("()[]").split(",") if part.strip())
     for read in (int, float, lambda fraction: float(Fraction(fraction))):
         try:

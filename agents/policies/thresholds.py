@@ -156,7 +156,7 @@ def _evenly_spaced(count: int, most: int) -> Ints:
 def read_thresholds(layout: Layout, probabilities: Floats, reachable: Bools) -> Thresholds:
     """The thresholds of a policy, from its probabilities in the states that are `reachable`."""
     if layout.age is None:
-        raise ValueError(f"thresholds need an age field, and the system names none ({layout})")
+        raise ValueError(f"thresholds need an age field, and the policy sees none ({layout})")
     if layout.idle != IDLE:
         raise ValueError("thresholds need action 0 to idle, and the others to be updates")
     age_axis = list(layout.fields).index(layout.age)

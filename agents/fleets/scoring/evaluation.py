@@ -50,6 +50,11 @@ class FleetScore(FleetOutcome):
     read_as: str = field(default="", repr=False)
 
     @property
+    def gap_bounds(self) -> tuple[float, float]:
+        """Both are `gap`, since nothing is hidden."""
+        return self.gap, self.gap
+
+    @property
     def absolute_gap(self) -> float:
         """cost − optimum."""
         return absolute_gap(self.cost, self.optimum, self.gap)

@@ -37,16 +37,17 @@ from .beliefs import BeliefSet, Pomdp
 from .candidates import Candidate, move_of, overspends_in_a_class
 from .controllers import follower
 from .improving import with_fewer_nodes
-from .lower_bound import mixtures_of, solve_on
+from .lower_bound import BeliefMdp, mixtures_of, solve_on
 from .merging import as_controller, by_observation, merged
 from .refinement import Outlook
 from .solution import METHOD, TOLERANCE, Limits, PartialSolution, Relaxation, Round
 
 USUAL_BELIEFS = 20_000
 MOST_BELIEFS = 200_000
-# Of the MDP on the beliefs. With these it needs under 3 GB.
-MOST_STATES = 1_500_000
-MOST_TRANSITIONS = 30_000_000
+# Of the MDP on the beliefs, for the sake of memory.
+MOST_STATES = 800_000
+MOST_TRANSITIONS = 20_000_000
+MOST_PROBABILITIES = 15_000_000  # in the next state's distributions, of all beliefs and actions
 
 GROWTH = 0.25
 FEWEST_ADDED = 20
@@ -150,7 +151,7 @@ class _Search:
                 return ""
             if beliefs.size >= most_members:
                 return f"the limit of {max_beliefs:,} beliefs came first; raise max_beliefs"
-            if bound.mdp.size > MOST_STATES or transitions_in(bound.mdp.model) > MOST_TRANSITIONS:
+            if _is_at_the_limit(bound):
                 return "more beliefs would take too much memory; lower b_max or the fields' ranges"
             n_added = max(FEWEST_ADDED, int(GROWTH * beliefs.size))
             outlook = outlook.refined(min(n_added, most_members - beliefs.size))
@@ -216,6 +217,14 @@ class _Search:
     def _record(self, n_beliefs: int) -> None:
         seconds = time.monotonic() - self._began
         self.history.append(Round(seconds, n_beliefs, self.lower, self.upper))
+
+
+def _is_at_the_limit(bound: BeliefMdp) -> bool:
+    return (
+        bound.mdp.size >= MOST_STATES
+        or transitions_in(bound.mdp.model) > MOST_TRANSITIONS
+        or bound.beliefs.predictions.nnz > MOST_PROBABILITIES
+    )
 
 
 def _of_width(lower: float, upper: float, tolerance: float, reason: str) -> Caveat:
