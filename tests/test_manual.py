@@ -98,6 +98,14 @@ def test_three_overlapping_budgets(example):
     assert 0 <= gaps["q_learning"] < 5 < gaps["greedy"]
 
 
+def test_what_feedback_is_worth(example, tmp_path):
+    run = example("worth_of_feedback.py", {"0.25, 0.5, 0.75, 0.9, ": "", "= 0.002": "= 0.1"})
+    blind, told = run.solutions
+    assert told.cost == pytest.approx(blind.full_view)
+    assert blind.lower_bound > told.cost + 0.1
+    assert (tmp_path / "feedback.png").stat().st_size > 5000
+
+
 def test_first_steps(example):
     run = example("first_steps.py")
     assert "optimal average AoII 5.9682" in run.printed

@@ -86,12 +86,13 @@ def evaluate(
             that was scored, its `occupancy`, its `values` and `action_values`, and each field's
             `distribution`. A small fleet's has `sensor_costs` in the place of those. `caveats`
             says what to know before using the numbers, and `absolute_gap` is cost − optimum.
+            With a hidden field the optimum is a lower bound, and `gap_bounds` holds the true gap.
 
     Raises:
-        ValueError: If the agent or a wrapper has memory or chance of its own, which `simulate`
-            can score; if the agent fails, does not fit the environment, or can be read in two
-            ways; if an argument cannot be obeyed; if the model is too large; or if no policy can
-            meet the budgets.
+        ValueError: If the agent or a wrapper has chance, or other memory than a controller, a
+            frame stack or a delay has, which `simulate` can score; if the agent fails, does not fit
+            the environment, or can be read in two ways; if an argument cannot be obeyed; if the
+            model is too large; or if no policy can meet the budgets.
 
     Examples:
         >>> import gymnasium as gym
@@ -212,9 +213,9 @@ def simulate(
 
     Returns:
         The sampled `cost`, `rates` and `at_cap`, the cost's `interval`, `read_as` and any
-            `caveats`. One sensor's has the `gap` and its `gap_interval`, for a model of up to a
-            million states. A fleet's has `sensor_costs`, the relaxed `lower_bound`, and the
-            `gap_to_bound`.
+            `caveats`. One sensor's has the `gap` with its `gap_interval` and `gap_bounds`, for a
+            model of up to a million states. A fleet's has `sensor_costs`, the relaxed
+            `lower_bound`, and the `gap_to_bound`.
 
     Raises:
         ValueError: If an argument is out of range, the policy does not fit the environment, or

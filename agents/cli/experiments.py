@@ -173,7 +173,7 @@ def benchmark(
     ] = None,
     suite: Annotated[
         str,
-        typer.Option(metavar="NAME", help="freshness-v1 or freshness-v2, if no --task is given."),
+        typer.Option(metavar="NAME", help="freshness-v1, freshness-v2 or hidden-v1."),
     ] = "freshness-v1",
     settings: options.Settings = None,
     seeds: Annotated[str, typer.Option(help="How many, from 0; or a list such as 3,4,5.")] = "10",

@@ -11,6 +11,7 @@ Each of these imports only those above it.
 | `chains/` | One policy's chain: its cost, occupancy, values and gradient |
 | `optimum/` | The optimum with buckets, its values and its advantages |
 | `constrained/` | The optimum without buckets |
+| `partial/` | Bounds on the optimum where a field is hidden |
 | `solver.py` | The way in, and the cache of optima |
 | `uncapped.py` | Solves with ever higher caps |
 """
