@@ -92,7 +92,8 @@ class Rows:
         """By row so far."""
         if self.window == 1:
             return self.layout.observations()
-        return np.frombuffer(b"".join(self._rows), np.int64).reshape(len(self._rows), -1)
+        width = self.window * len(self.layout.shape)
+        return np.frombuffer(b"".join(self._rows), np.int64).reshape(-1, width)
 
     @property
     def masks(self) -> Bools:

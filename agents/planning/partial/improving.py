@@ -27,7 +27,7 @@ from ..optimum.values import lagrangian_cost
 from .candidates import Candidate, within_budgets
 from .merging import completed
 
-MOST_ENTRIES = 30_000_000  # of G
+MOST_ENTRIES = 30_000_000  # of G, and of the action values behind it
 NODES_TO_BEGIN_WITH = 24
 DROPS_TRIED = 4
 MOST_STEPS = 10
@@ -47,7 +47,7 @@ def with_fewer_nodes(
     layout = mdp.model.layout
     limits = n_nodes, max(2 * n_nodes, NODES_TO_BEGIN_WITH)
     for size in sorted({max([min(known), *(n for n in known if n <= most)]) for most in limits}):
-        if size**2 * layout.masks.size > MOST_ENTRIES:
+        if size * max(size * layout.masks.size, setting.costs.size) > MOST_ENTRIES:
             return
         controller = _Valued(setting, completed(known[size].table, layout)).improved()
         while controller.table.n_nodes > n_nodes:

@@ -82,7 +82,7 @@ class PartialSolution(Solution):
             "true one. To narrow them, first call solve on the same environment with a lower "
             "tolerance"
         )
-        footnote = f"The optimum is a lower bound, and at most {FIGURE} below the true one."
+        footnote = f"The gap is to a lower bound, which is at most {FIGURE} below the optimum."
         return (Caveat("bounds", text, footnote, share),)
 
     @property

@@ -143,7 +143,7 @@ class _Search:
             outlook = Outlook.of(bound)
             if not self.is_within(tolerance):
                 n_nodes = max(FEWEST_NODES, STATES_TO_A_BELIEF * beliefs.size // most_alike)
-                with suppress(TooManyPairs):
+                with suppress(TooManyPairs, SolverError):  # the next round has another
                     self._offer(follower(self.mdp, bound, outlook, n_nodes))
             self._record(beliefs.size)
 

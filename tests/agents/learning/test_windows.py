@@ -62,6 +62,14 @@ def test_it_keeps_a_budget_and_repeats_through_resets(name):
     assert first.rates[0] == pytest.approx(0.3, abs=0.04)
 
 
+@pytest.mark.parametrize("name", ["q_learning", "ppo"])
+def test_it_has_a_controller_before_it_has_met_any_window(name):
+    if name == "ppo":
+        pytest.importorskip("sb3_contrib")
+    agent = train(name, gym.make(LOSSY, b_max=None), 1, window=2)
+    assert agent([0, 0]) in (0, 1)
+
+
 @pytest.mark.parametrize("window", [0, 1.5, 65])
 def test_a_bad_window(window):
     with pytest.raises(ValueError, match="window must be an integer from 1 to 64"):
