@@ -120,23 +120,28 @@ def storms_interval(model):
 
 
 def width(lower, upper):
-    return (upper - lower) / abs(lower)
+    return (upper - lower) / abs(lower) if lower else math.inf
 
 
-def main():
-    misses = []
+def against_time(names):
+    """Print a table, and yield each system that misses its aim."""
     print("| System | Lower | Upper | Nodes |", *(f"{mark} s |" for mark in MARKS), "Aim | GB |")
-    for name, (_, aim) in SYSTEMS.items():
+    for name in names:
+        _, aim = SYSTEMS[name]
         history, lower, upper, nodes, peak = json.loads(in_a_process("ours", name, 1))
         widths = [min(width(a, b) for t, _, a, b in history if t <= mark) for mark in MARKS]
         cells = [f"{100 * each:.2g}%" for each in (*widths, aim)]
         print(f"| {name} | {lower:.6f} | {upper:.6f} | {nodes} |", end=" ")
         print(" | ".join(cells), f"| {peak / 1e9:.1f} |", flush=True)
         if width(lower, upper) > aim or peak > MOST_BYTES:
-            misses.append(name)
+            yield name
 
+
+def against_storm(names):
+    """Likewise."""
     print(f"\n| Discounted by {DISCOUNT} | Ours | Width | Storm's | Width |")
-    for name, (make, aim) in SYSTEMS.items():
+    for name in names:
+        make, aim = SYSTEMS[name]
         model = make().unwrapped.model
         if model.constrained:
             continue
@@ -150,7 +155,11 @@ def main():
         overlaps = max(lower, low) <= min(upper, high) + STORMS_ROUNDING * abs(upper)
         is_narrower = upper - lower < abs(high - low) and width(lower, upper) <= aim
         if not (overlaps and is_narrower):
-            misses.append(f"{name}, discounted")
+            yield f"{name}, discounted"
+
+
+def main():
+    misses = [*against_time(SYSTEMS), *against_storm(SYSTEMS)]
     print(f"Missed: {'; '.join(misses)}." if misses else "Every aim is met.")
     return bool(misses)
 

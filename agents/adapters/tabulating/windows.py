@@ -12,6 +12,8 @@ import numpy as np
 from token_envs.arrays import Floats
 from token_envs.model import Model
 
+from ...planning.markov.matrices import graph_of, origins_of
+from ...planning.markov.mdp import Mdp
 from ..environments.driver import Fault
 from ..environments.probing import PROBE_STEPS, SUSPICION, NoTable, find_faults, nearly_equal
 from ..environments.steering import StateDriver
@@ -52,9 +54,11 @@ class Windows:
         # A termination would empty the window, and a controller is not told of those.
         if length == 1 or not isinstance(model, Model) or model.system._episodes is not None:
             return None
+        windows = cls(driver, length)
+        if _fewest_windows(model, length) * length > MAX_STEPS:
+            raise windows._too_many()
         if find_faults(driver) - {Fault.OBSERVATIONS}:
             return None
-        windows = cls(driver, length)
         return windows if windows._is_all_there_is() else None
 
     def after(self, past: Window, state: int) -> Window:
@@ -68,10 +72,7 @@ class Windows:
         """
         self._steps += len(window)
         if self._steps > MAX_STEPS:
-            raise NoTable(
-                f"the agent can reach over {MAX_STEPS // self.length:,} windows of {self.length} "
-                "observations, which is the limit"
-            )
+            raise self._too_many()
         driver = self.driver
         path = self._examples[list(window)]
         path[-1] = path[-1] if state is None else state
@@ -80,6 +81,17 @@ class Windows:
         for states in others:
             driver.step_into(self._any_actions, states)
         return driver.inputs([0])
+
+    def _too_many(self) -> NoTable:
+        names = [
+            type(each).__name__
+            for each in layers.first_copy(self.driver.env)
+            if _past_slots_in(each)
+        ]
+        return NoTable(
+            f"{' around '.join(names)} can hold over {MAX_STEPS // self.length:,} windows of "
+            f"{self.length} observations, which is the limit"
+        )
 
     def _is_all_there_is(self) -> bool:
         self.driver.faults.clear()
@@ -124,6 +136,27 @@ class Windows:
 def window_of(env: Layer) -> int:
     """How many of the base's observations the wrappers say that they hold, this slot's included."""
     return 1 + sum(map(_past_slots_in, layers.first_copy(env)))
+
+
+def _fewest_windows(model: Model, length: int) -> float:
+    """Those from every observation that can occur, if each action leaves the fewest open."""
+    mdp = Mdp(model)
+    size = model.layout.size
+    observations = np.empty(mdp.size, np.int64)
+    observations[mdp.numbers_of(np.arange(mdp.size))] = model.view.indices
+    moves = mdp.explicit.matrix
+    actions, states = np.divmod(origins_of(moves), mdp.size)
+    can_occur = mdp.can_be_reached[states]
+    rows = (actions * size + observations[states])[can_occur]
+    follows = (
+        graph_of(rows, observations[moves.indices][can_occur], mdp.n_actions * size)[:, :size] > 0
+    )
+    counts = np.ones(size)
+    for _ in range(length - 1):
+        by_action = (follows @ counts).reshape(-1, size)
+        counts = np.where(by_action, by_action, np.inf).min(axis=0)
+        counts = np.where(np.isinf(counts), 0, counts.clip(max=MAX_STEPS))
+    return float(counts.sum())
 
 
 def _past_slots_in(layer: object) -> int:

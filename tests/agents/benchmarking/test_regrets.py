@@ -98,9 +98,13 @@ def coin(env, checkpoints, seed):
     return lambda observation: int(observation[1] >= 8 or rng.random() < 1e-3)
 
 
-@pytest.mark.parametrize("agent", [stacked, coin])
-def test_an_agent_with_no_table_is_sampled_and_marked(tmp_path, no_report, agent):
-    benchmark(tmp_path, [agent], ["aoii"], seeds=1, steps=100, jobs=1)
+def test_an_agent_behind_a_frame_stack_is_scored_exactly(tmp_path, no_report):
+    results = benchmark(tmp_path, [stacked], ["aoii"], seeds=1, steps=100, jobs=1)
+    assert (results.rows[0]["cost"], results.exact) == (pytest.approx(6.33258, abs=1e-5), True)
+
+
+def test_an_agent_with_no_table_is_sampled_and_marked(tmp_path, no_report):
+    benchmark(tmp_path, [coin], ["aoii"], seeds=1, steps=100, jobs=1)
     results = BenchmarkResults.load(tmp_path)
     (row,) = results.rows
     assert row["cost"] == pytest.approx(6.33258, abs=0.05)

@@ -243,8 +243,8 @@ def test_mistakes_are_named(score, step, options, message):
 
 
 def test_a_wrapper_with_memory_is_still_refused():
-    with pytest.raises(ValueError, match="DelayObservation"):
-        evaluate(wrappers.DelayObservation(gym.make(AOII), 1), every(10))
+    with pytest.raises(ValueError, match="NormalizeObservation"):
+        evaluate(wrappers.NormalizeObservation(gym.make(AOII)), every(10))
 
 
 def test_simulation_covers_the_exact_cost():

@@ -50,10 +50,10 @@ def test_relabelled_actions(env):
     assert evaluate(relabelled, best.policy).cost == pytest.approx(direct.cost)
 
 
-def test_memory_is_refused_and_sampled(env):
+def test_a_frame_stack_is_scored_and_sampled(env):
     best, framed = solve(env), gym.wrappers.FrameStackObservation(env, 2)
-    with pytest.raises(ValueError, match="FrameStackObservation"):
-        evaluate(framed, lambda frames: best.policy(frames[-1]))
+    exact = evaluate(framed, lambda frames: best.policy(frames[-1]))
+    assert exact.cost == pytest.approx(best.cost)
     sampled = simulate(framed, lambda frames: best.policy(frames[-1]), 500, 8, confidence=0.999)
     assert sampled.interval[0] < best.cost < sampled.interval[1]
 

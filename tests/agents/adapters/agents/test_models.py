@@ -133,7 +133,7 @@ class Coin:
             lambda env: RecurrentPPO("MlpLstmPolicy", env, **SMALL),
             "RecurrentPPO is recurrent",
         ),
-        (VecFrameStack(scaled(), 2), lambda env: PPO("MlpPolicy", env, **SMALL), "VecFrameStack"),
+        (VecFrameStack(scaled(), 12), lambda env: PPO("MlpPolicy", env, **SMALL), "VecFrameStack"),
         (PLAIN, lambda env: Coin(), "Coin gave two answers"),
     ],
 )

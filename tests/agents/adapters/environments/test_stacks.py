@@ -74,7 +74,7 @@ MEMORY = {
 }
 
 
-@pytest.mark.parametrize("culprit", MEMORY)
+@pytest.mark.parametrize("culprit", list(MEMORY)[2:])  # the first two remember only a window
 def test_memory_and_chance_are_refused_by_name(culprit):
     env = wrappers.RecordEpisodeStatistics(MEMORY[culprit](Halved(gym.make(AOII))))
     with pytest.raises(ValueError, match=rf"^{culprit} .*simulate\("):
@@ -111,7 +111,7 @@ def test_simulation_goes_on_through_time_limits():
 
 
 @pytest.mark.slow
-def test_a_policy_sees_through_an_encoding_but_not_through_a_delay():
+def test_a_policy_sees_through_an_encoding_but_not_through_a_long_delay():
     best = solve(endless())
     assert evaluate(wrappers.FlattenObservation(endless()), best.policy).cost == rounded(best.cost)
     greedy = baseline("greedy", endless())

@@ -110,6 +110,11 @@ def test_so_is_an_agent_that_draws_and_one_past_the_limit(monkeypatch):
     rng = np.random.default_rng(0)
     with pytest.raises(ValueError, match="no exact score"):
         evaluate(env, lambda window: int(rng.random() < 0.5))
-    monkeypatch.setattr(windows, "MAX_STEPS", 20)
-    with pytest.raises(ValueError, match=r"over 10 windows of 2 observations.* simulate"):
+    monkeypatch.setattr(windows, "MAX_STEPS", 400)
+    with pytest.raises(ValueError, match=r"over 200 windows of 2 observations.* simulate"):
         evaluate(env, rule)
+
+
+def test_a_window_that_is_far_too_long_is_refused_before_the_agent_is_asked():
+    with pytest.raises(ValueError, match=r"^DelayObservation can hold over 25,806 windows of 31"):
+        evaluate(DelayObservation(gym.make(LOSSY), 30), lambda _: pytest.fail("it was asked"))
