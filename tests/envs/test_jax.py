@@ -71,7 +71,7 @@ def check_against_matrices(env, params):
 
 @pytest.mark.parametrize("env_id", IDS)
 def test_every_id_samples_its_matrices(env_id):
-    check_against_matrices(*make(env_id, **SMALL))
+    check_against_matrices(*make(env_id, hidden=[], **SMALL))
 
 
 @pytest.mark.parametrize(
