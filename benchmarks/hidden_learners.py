@@ -2,8 +2,8 @@
 
     python benchmarks/hidden_learners.py FOLDER
 
-Each takes a million steps. It runs for half an hour on two cores, and resumes if it is stopped.
-The settings of RecurrentPPO were chosen on seeds from 100.
+Each takes a million steps. It runs for about an hour on one core, and resumes if it is stopped.
+The settings of RecurrentPPO were checked on lossy-ack, with seed 100.
 """
 
 import argparse
