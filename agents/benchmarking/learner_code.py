@@ -27,12 +27,17 @@ SAME_CODE = {
     "295bd96ad0fe": "b8eb6e5993b0",  # fleets.learning.q_learning
     "6ac236011e97": "c7715ce63c75",  # learning.environments
     "fcd2dc0d9905": "bb32def13264",  # learning.isolation
-    "ae237d904d04": "aae2c6f7a645",  # learning.multipliers
-    "b007fc0916df": "7e1df30de8ff",  # learning.ppo
-    "5fc1109f122b": "87ee24a667ec",  # learning.q_learning
+    "ae237d904d04": "446e3319ef1b",  # learning.multipliers
+    "b007fc0916df": "0ecb239ec73e",  # learning.ppo
+    "5fc1109f122b": "d1a4caea5154",  # learning.q_learning
     "dad194aba5fc": "55b3343c215d",  # learning.tabular
     "8b777abfa372": "45c98044d52c",  # learning.token_critic
+    "1e5ee2cf4e52": "e451d043fc90",  # the settings of q_learning, with a window of 1
+    "ae3c24522ec9": "2ba64ea5ad3f",  # those of ppo
 }
+# Its `learning.ppo` and `learning.q_learning` did by themselves what these modules now do for them.
+WITHOUT_WINDOWS = frozenset({"b007fc0916df", "5fc1109f122b"})
+FOR_WINDOWS = {"learning.windows": "459ec2820a7b", "learning.tabular": "55b3343c215d"}
 
 
 def learner_fingerprint(name: str, *, for_fleet: bool) -> dict[str, str]:
@@ -53,7 +58,9 @@ def learner_fingerprint(name: str, *, for_fleet: bool) -> dict[str, str]:
 
 def brought_up_to_date(stored: Mapping[str, str]) -> dict[str, str]:
     """A stored fingerprint, as this version would have taken it."""
-    return {part: SAME_CODE.get(digest, digest) for part, digest in stored.items()}
+    added = {} if WITHOUT_WINDOWS.isdisjoint(stored.values()) else FOR_WINDOWS
+    parts = {f"the code of {ROOT}.{module}": digest for module, digest in added.items()}
+    return parts | {part: SAME_CODE.get(digest, digest) for part, digest in stored.items()}
 
 
 def _source_of(module: str) -> str | None:

@@ -206,10 +206,10 @@ def test_tables_of_results_measure_to_the_bound(cli, tmp_path):
     code, text, _ = cli("solve", BURSTY, *settings, "--max-nodes", 1, "--plot", tmp_path / "a.png")
     assert (code, "full view" in text, "next node" in text) == (0, True, True)
     code, text, _ = cli(
-        "solve", AOI, *settings, "--set", "hidden=age", "--tolerance", 0.1, "--json"
+        "solve", AOI, *settings, "--set", "hidden=age", "--tolerance", 0.005, "--json"
     )
     data = json.loads(text)
-    assert data["full_view"] < data["lower_bound"] < data["cost"] <= 1.1 * data["lower_bound"]
+    assert data["full_view"] < data["lower_bound"] <= data["cost"] <= 1.005 * data["lower_bound"]
 
 
 def test_the_jax_oracle_takes_a_table_by_observation():
